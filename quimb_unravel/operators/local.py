@@ -1,0 +1,106 @@
+"""An operator on a few named sites: what terms and jumps have in common."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import checks, limits
+from .checks import Array, Sites, Where
+from .matrices import PAULI, check_spans, frozen, is_stack, square
+
+
+def paulis(name: str, letters: str) -> tuple[Array, ...]:
+    """The matrices of a Pauli string."""
+    if not letters or not set(letters) <= set(PAULI):
+        raise ValueError(
+            f"`{name}` as a string takes the letters I, X, Y and Z, but got {letters!r}. "
+            "Give a raising or lowering operator as a matrix."
+        )
+    return tuple(frozen(PAULI[letter]) for letter in letters)
+
+
+def _factor(op: Any) -> Array:
+    return paulis("op", op)[0] if isinstance(op, str) and len(op) == 1 else square("op", op)
+
+
+def check_size(name: str, size: int, where: Sites, limit: int = limits.OPERATOR_SIZE) -> None:
+    """Refuse an operator that is too wide to be applied to a state."""
+    if len(where) > limits.TERM_SITES:
+        raise ValueError(f"`{name}` acts on {len(where)} sites; the limit is {limits.TERM_SITES}.")
+    if size > limit:
+        raise ValueError(f"`{name}` is a matrix of {size} rows; the limit is {limit}.")
+
+
+def check_fits(name: str, size: int, where: Sites, dims: Sequence[int]) -> None:
+    """Refuse an operator that is off the chain, or of the wrong size for its sites."""
+    if max(where) >= len(dims):
+        raise ValueError(
+            f"`{name}` has `where` = {where}, but the state has sites 0 to {len(dims) - 1}."
+        )
+    local = tuple(dims[site] for site in where)
+    if size != math.prod(local):
+        raise ValueError(
+            f"`{name}` is an operator of size {size}, but sites {where} have `dims` {local}."
+        )
+
+
+class LocalOperator:
+    """An operator on the sites ``where``.
+
+    A tensor product is kept as its factors, so a Pauli string may be of any length.
+    """
+
+    def __init__(self, op: Any, where: Where) -> None:
+        self.where = checks.sites(where)
+        if isinstance(op, str) or is_stack(op):
+            self._parts = paulis("op", op) if isinstance(op, str) else tuple(map(_factor, op))
+            if len(self._parts) != len(self.where):
+                raise ValueError(
+                    f"`op` has {len(self._parts)} one-site factors, "
+                    f"but `where` = {self.where} has {len(self.where)} sites."
+                )
+        else:
+            self._parts = (square("op", op),)
+            check_spans("op", self._size, self.where)
+
+    @property
+    def _size(self) -> int:
+        return math.prod(len(part) for part in self._parts)
+
+    @property
+    def _is_product(self) -> bool:
+        return len(self._parts) == len(self.where)
+
+    @property
+    def _site_dims(self) -> dict[int, int]:
+        """The dimensions that this operator reveals."""
+        if not self._is_product:
+            return {}
+        return {site: len(part) for site, part in zip(self.where, self._parts, strict=True)}
+
+    @functools.cached_property
+    def matrix(self) -> Array:
+        """The operator as one matrix, on the sites in the order of ``where``."""
+        check_size("op", self._size, self.where)
+        return frozen(functools.reduce(np.kron, self._parts))
+
+    def _check_fits(self, name: str, dims: Sequence[int]) -> None:
+        check_fits(name, self._size, self.where, dims)
+        for site, size in self._site_dims.items():
+            check_fits(name, size, (site,), dims)
+
+
+def site_dims(operators: Mapping[str, LocalOperator]) -> dict[int, int]:
+    """The dimensions that some named operators reveal, on which they must agree."""
+    found: dict[int, tuple[int, str]] = {}
+    for name, operator in operators.items():
+        for site, d in operator._site_dims.items():
+            size, first = found.setdefault(site, (d, name))
+            if size != d:
+                raise ValueError(
+                    f"`{name}` gives site {site} the dimension {d}, but `{first}` gives it {size}."
+                )
+    return {site: size for site, (size, _) in found.items()}

@@ -1,0 +1,114 @@
+"""Reading users' matrices, and moving them between sets of sites."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from . import limits
+from .checks import Array, Dims, Sites
+
+PAULI = {
+    "I": np.array([[1, 0], [0, 1]], complex),
+    "X": np.array([[0, 1], [1, 0]], complex),
+    "Y": np.array([[0, -1j], [1j, 0]], complex),
+    "Z": np.array([[1, 0], [0, -1]], complex),
+}
+
+
+def frozen(array: Array) -> Array:
+    """The same array, made read-only so that it can be shared."""
+    array.flags.writeable = False
+    return array
+
+
+def dagger(matrices: Array) -> Array:
+    """The adjoint of a matrix, or of each in a stack."""
+    return np.conj(matrices).swapaxes(-1, -2)
+
+
+def as_array(name: str, value: Any) -> Array:
+    """A finite complex copy of a NumPy, SciPy, quimb or QuTiP array, or of nested lists."""
+    if getattr(value, "issuper", False):
+        raise TypeError(f"`{name}` must be an operator or a state, not a QuTiP superoperator.")
+    for densify in ("full", "toarray"):
+        if hasattr(value, densify):
+            value = getattr(value, densify)()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "US" or value is None:
+            raise TypeError
+        array = np.array(array, dtype=complex, order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be an array of numbers, but got {type(value).__name__}."
+        ) from error
+    if not np.isfinite(array).all():
+        raise ValueError(f"`{name}` must be finite, but holds NaN or infinity.")
+    return array
+
+
+def square(name: str, value: Any) -> Array:
+    """A square matrix within the size limit, which is checked before a sparse one is filled."""
+    rows = max(getattr(value, "shape", None) or (len(value) if isinstance(value, list) else 0,))
+    if rows > limits.OPERATOR_SIZE:
+        raise ValueError(f"`{name}` has {rows} rows; the limit is {limits.OPERATOR_SIZE}.")
+    matrix = as_array(name, value)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or len(matrix) < 2:
+        raise ValueError(
+            f"`{name}` must be a square matrix, 2 × 2 or larger, but has shape {matrix.shape}."
+        )
+    return frozen(matrix)
+
+
+def is_stack(value: Any) -> bool:
+    """Whether ``value`` is a sequence of matrices, and not the rows of one."""
+    return _depth(value) >= 3
+
+
+def _depth(value: Any) -> int:
+    if hasattr(value, "shape"):
+        return len(value.shape)
+    if isinstance(value, list | tuple):
+        return 1 + (_depth(value[0]) if value else 0)
+    return 2 if isinstance(value, str) or hasattr(value, "__array__") else 0
+
+
+def check_spans(name: str, size: int, where: Sites) -> None:
+    """Refuse a matrix whose size is no product of one dimension for each site."""
+    factors, rest, prime = 0, size, 2
+    while rest > 1:
+        if rest % prime:
+            prime += 1
+        else:
+            factors, rest = factors + 1, rest // prime
+    if factors < len(where):
+        raise ValueError(
+            f"`{name}` is {size} × {size}, which cannot act on the {len(where)} sites "
+            f"of `where` = {where}."
+        )
+
+
+def embed(matrices: Array, where: Sites, onto: Sites, dims: Dims) -> Array:
+    """Write a matrix on the sites ``where``, or a stack of them, on the sites ``onto``."""
+    if where == onto:
+        return matrices
+    order = where + tuple(site for site in onto if site not in where)
+    shape = [dims[site] for site in order]
+    size = math.prod(shape)
+    wide = np.kron(matrices, np.eye(size // matrices.shape[-1]))
+    axes = [1 + order.index(site) for site in onto]
+    wide = wide.reshape(-1, *shape, *shape).transpose(0, *axes, *(a + len(onto) for a in axes))
+    return np.ascontiguousarray(wide).reshape(*matrices.shape[:-2], size, size)
+
+
+def is_hermitian(matrix: Array, tolerance: float = 1e-12) -> bool:
+    """Whether ``A = A†``, relative to the size of ``A``."""
+    return bool(np.abs(matrix - dagger(matrix)).max() <= tolerance * np.abs(matrix).max())
+
+
+def propagator(hamiltonians: Array, dt: float) -> Array:
+    """``exp(−i H dt)`` of a Hermitian matrix, or of each in a stack."""
+    energies, vectors = np.linalg.eigh(hamiltonians)
+    unitaries: Array = (vectors * np.exp(-1j * dt * energies)[..., None, :]) @ dagger(vectors)
+    return unitaries
