@@ -1,0 +1,105 @@
+"""Compiled action of small matrices on the middle index of a tensor ``θ[left, D, right]``."""
+
+import numpy as np
+
+from ..operators.checks import Array
+from .jit import kernel
+from .linalg import adjoint, scale_, weight
+
+# Multiplications from which a BLAS call repays its overhead.
+_BLAS_WORK = 512
+
+
+@kernel
+def act(matrix: Array, theta: Array) -> Array:
+    """``Σ_t matrix[s, t] θ[a, t, b]``."""
+    left, size, right = theta.shape
+    out = np.zeros(theta.shape, theta.dtype)
+    if size * size * right >= _BLAS_WORK:
+        for a in range(left):
+            np.dot(matrix, theta[a], out[a])
+        return out
+    for s in range(size):
+        for t in range(size):
+            entry = matrix[s, t]
+            if entry != 0:
+                for a in range(left):
+                    for b in range(right):
+                        out[a, s, b] += entry * theta[a, t, b]
+    return out
+
+
+@kernel
+def reduced(theta: Array) -> Array:
+    """``ρ[s, t] = Σ_ab θ[a, s, b] θ*[a, t, b]``."""
+    left, size, right = theta.shape
+    rho = np.zeros((size, size), theta.dtype)
+    if size > 8:
+        for a in range(left):
+            rho += theta[a] @ adjoint(theta[a])
+        return rho
+    for s in range(size):
+        for t in range(s + 1):
+            total = rho[s, t]
+            for a in range(left):
+                for b in range(right):
+                    total += theta[a, s, b] * np.conj(theta[a, t, b])
+            rho[s, t], rho[t, s] = total, np.conj(total)
+    return rho
+
+
+@kernel
+def probability(matrix: Array, rho: Array) -> float:
+    """``tr(K ρ K†)``."""
+    total = 0.0
+    for r in range(len(rho)):
+        for s in range(len(rho)):
+            if matrix[r, s] != 0:
+                for t in range(len(rho)):
+                    total += (matrix[r, s] * rho[s, t] * np.conj(matrix[r, t])).real
+    return total
+
+
+@kernel
+def pick(matrices: Array, rho: Array, uniform: float) -> tuple[int, Array]:
+    """Born's rule: the index of the matrix that ``uniform`` selects, and that matrix over ``√p``."""
+    threshold = 0.0
+    for s in range(len(rho)):
+        threshold += uniform * rho[s, s].real
+    index, chosen, total = 0, 0.0, 0.0
+    for j in range(len(matrices)):
+        p = probability(matrices[j], rho)
+        total += p
+        if total > threshold and p > 0:
+            index, chosen = j, p
+            break
+        if p > chosen:  # If rounding leaves the sum short, the likeliest takes the gap.
+            index, chosen = j, p
+    matrix = matrices[index].copy()
+    scale_(matrix, 1 / np.sqrt(chosen))
+    return index, matrix
+
+
+@kernel
+def near_identity(matrix: Array) -> bool:
+    """Whether most of the weight of ``matrix`` lies along the identity."""
+    trace = matrix[0, 0]
+    for s in range(1, len(matrix)):
+        trace += matrix[s, s]
+    return bool(abs(trace) ** 2 > 0.8 * len(matrix) * weight(matrix))
+
+
+@kernel
+def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array:
+    """``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, taken as a matrix of ``rows`` rows."""
+    k, columns = len(matrices), theta.size // rows
+    n, traced = (rows, columns) if keep_left else (columns, rows)
+    stacked = np.empty((k, n, traced), theta.dtype)
+    for a in range(k):
+        branch = act(matrices[a], theta).reshape(rows, columns)
+        for i in range(n):
+            for j in range(traced):
+                stacked[a, i, j] = branch[i, j] if keep_left else branch[j, i]
+    flat = stacked.reshape(k * n, traced)
+    blocks = (flat @ adjoint(flat)).reshape(k, n, k, n)
+    return np.ascontiguousarray(blocks.transpose(0, 2, 1, 3))

@@ -1,0 +1,178 @@
+"""The compiled sweep.
+
+A chain is two arrays: row ``i`` of ``store`` starts with the entries of tensor ``i``, and
+``shapes[i]`` is its shape. A kernel that may outgrow the store returns the one to use next.
+"""
+
+import numpy as np
+
+from ..operators.checks import Array
+from .jit import kernel
+from .linalg import adjoint, guided_split, orthonormal_rows, scale_, split, transposed, weight
+from .local import act, near_identity, pick, reduced
+
+
+@kernel
+def as_matrix(store: Array, shapes: Array, i: int, site_in_rows: bool) -> Array:
+    """Tensor ``i`` as a matrix, with no copy."""
+    left, d, right = shapes[i, 0], shapes[i, 1], shapes[i, 2]
+    entries = store[i, : left * d * right]
+    return entries.reshape(left * d, right) if site_in_rows else entries.reshape(left, d * right)
+
+
+@kernel
+def _put(store: Array, shapes: Array, i: int, matrix: Array, left: int, right: int) -> Array:
+    if matrix.size > store.shape[1]:
+        larger = np.empty((len(store), matrix.size * 3 // 2), store.dtype)
+        for j in range(len(store)):
+            for n in range(shapes[j, 0] * shapes[j, 1] * shapes[j, 2]):
+                larger[j, n] = store[j, n]
+        store = larger
+    entries, row = matrix.ravel(), store[i]
+    for n in range(entries.size):
+        row[n] = entries[n]
+    shapes[i, 0], shapes[i, 1], shapes[i, 2] = left, matrix.size // (left * right), right
+    return store
+
+
+@kernel
+def _move(store: Array, shapes: Array, centre: int, target: int) -> None:
+    """Move the centre by QR. No tensor grows."""
+    for i in range(centre, target):
+        A = transposed(as_matrix(store, shapes, i, True))
+        Q = orthonormal_rows(A)
+        B = transposed(A @ adjoint(Q)) @ as_matrix(store, shapes, i + 1, False)
+        _put(store, shapes, i, transposed(Q), shapes[i, 0], len(Q))
+        _put(store, shapes, i + 1, B, len(Q), shapes[i + 1, 2])
+    for i in range(centre, target, -1):
+        B = as_matrix(store, shapes, i, False)
+        Q = orthonormal_rows(B)
+        A = as_matrix(store, shapes, i - 1, True) @ (B @ adjoint(Q))
+        _put(store, shapes, i, Q, len(Q), shapes[i, 2])
+        _put(store, shapes, i - 1, A, shapes[i - 1, 0], len(Q))
+
+
+@kernel
+def open_window(store: Array, shapes: Array, centre: int, start: int, width: int) -> Array:
+    """The merged tensor of a window, flat."""
+    _move(store, shapes, centre, min(max(centre, start), start + width - 1))
+    theta = as_matrix(store, shapes, start, True)
+    for i in range(start + 1, start + width):
+        theta = (theta @ as_matrix(store, shapes, i, False)).reshape(-1, shapes[i, 2])
+    return theta.ravel()
+
+
+@kernel
+def around(theta: Array, shapes: Array, start: int, offset: int, width: int) -> Array:
+    """A flat window as ``θ[left, D, right]``, with ``width`` sites from ``offset`` in ``D``."""
+    left, size = shapes[start, 0], 1
+    for i in range(start, start + offset):
+        left *= shapes[i, 1]
+    for i in range(start + offset, start + offset + width):
+        size *= shapes[i, 1]
+    return theta.reshape(left, size, -1)
+
+
+@kernel
+def apply(
+    store: Array, shapes: Array, start: int, theta: Array, offset: int, width: int,
+    stack: Array, uniform: float,
+) -> tuple[Array, int, bool]:  # fmt: skip
+    """The new window, the index picked, and whether the old tensors can still guide a split.
+
+    They can after a matrix near the identity, or after one on a single site, which they follow.
+    """
+    tensor = around(theta, shapes, start, offset, width)
+    index, matrix = (0, stack[0]) if len(stack) == 1 else pick(stack, reduced(tensor), uniform)
+    theta = act(matrix, tensor).ravel()
+    if width > 1:
+        return theta, index, near_identity(matrix)
+    i = start + offset
+    old = as_matrix(store, shapes, i, True).reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
+    _put(store, shapes, i, act(matrix, old).reshape(1, -1), shapes[i, 0], shapes[i, 2])
+    return theta, index, True
+
+
+@kernel
+def one_site(store: Array, shapes: Array, start: int, theta: Array, offset: int) -> Array:
+    """One site of a two-site window as the centre, with the bond between them at its old size."""
+    matrix = theta.reshape(shapes[start, 0] * shapes[start, 1], -1)
+    if offset:
+        guide = transposed(as_matrix(store, shapes, start + 1, False))
+        W = transposed(guided_split(transposed(matrix), guide)[0])
+    else:
+        W = guided_split(matrix, as_matrix(store, shapes, start, True))[0]
+    scale_(W, 1 / np.sqrt(weight(W)))
+    i = start + offset
+    return W.reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
+
+
+@kernel
+def _swapped(theta: Array, left: int, first: int, second: int) -> Array:
+    old = theta.reshape(left, first, second, -1)
+    return np.ascontiguousarray(old.transpose(0, 2, 1, 3)).ravel()
+
+
+@kernel
+def close_window(
+    store: Array, shapes: Array, losses: Array, theta: Array, start: int, width: int,
+    swap: bool, rightward: bool, guided: bool, max_bond: int, cutoff: float,
+) -> tuple[Array, float]:  # fmt: skip
+    """Split a window site by site. ``losses[i]`` follows what the bond left of ``i`` loses."""
+    end = start + width - 1
+    left, right = shapes[start, 0], shapes[end, 2]
+    dims = shapes[start : end + 1, 1].copy()
+    if swap:
+        theta = _swapped(theta, left, dims[0], dims[1])
+        dims[0], dims[1] = dims[1], dims[0]
+    guide = np.empty((0, 0), theta.dtype)
+    if guided and width == 2 and not swap:
+        old = as_matrix(store, shapes, end if rightward else start, not rightward)
+        guide = transposed(old) if rightward else old
+    discarded = 0.0
+    rest = theta.reshape(1, -1)
+    for n in range(width - 1):
+        if rightward:
+            bond, matrix = start + n + 1, transposed(rest.reshape(left * dims[n], -1))
+        else:
+            bond, matrix = end - n, rest.reshape(-1, dims[width - 1 - n] * right)
+        W, Q, lost = split(matrix, guide, max_bond, cutoff, losses[bond])
+        losses[bond] = max(lost, 0.9 * losses[bond])
+        discarded += lost
+        if rightward:
+            store = _put(store, shapes, bond - 1, transposed(Q), left, len(Q))
+            rest, left = transposed(W), len(Q)
+        else:
+            store = _put(store, shapes, bond, Q, len(Q), right)
+            rest, right = W, len(Q)
+    if width == 1:
+        scale_(rest, 1 / np.sqrt(weight(rest)))
+    return _put(store, shapes, end if rightward else start, rest, left, right), discarded
+
+
+@kernel
+def sweep(
+    store: Array, shapes: Array, losses: Array, centre: int, windows: Array, members: Array,
+    stacks: Array, pool: Array, uniforms: Array, max_bond: int, cutoff: float,
+) -> tuple[Array, int, float]:  # fmt: skip
+    """Run the tables of a `Program`. Returns the store, the centre and the discarded weight."""
+    discarded = 0.0
+    for w in range(len(windows)):
+        start, width, swap, rightward, first, last = windows[w]
+        theta, guided = open_window(store, shapes, centre, start, width), True
+        for m in range(first, last):
+            number, offset, span = members[m]
+            at, count = stacks[number]
+            size = around(theta, shapes, start, offset, span).shape[1]
+            stack = pool[at : at + count * size * size].reshape(count, size, size)
+            theta, _, gentle = apply(
+                store, shapes, start, theta, offset, span, stack, uniforms[number]
+            )
+            guided &= gentle
+        store, lost = close_window(
+            store, shapes, losses, theta, start, width,
+            swap > 0, rightward > 0, guided, max_bond, cutoff,
+        )  # fmt: skip
+        centre = start + width - 1 if rightward else start
+        discarded += lost
+    return store, centre, discarded
