@@ -1,0 +1,41 @@
+"""Unravelings: a channel and a view of the state in, an isometry out."""
+
+from typing import Any
+
+from .fixed import Fixed, Homodyne, Jumps, Projector
+from .gedo import GEDO
+from .geo import GEO
+from .protocol import Policy, Unraveling, UserPolicy
+from .wootters import Wootters
+
+__all__ = ["GEDO", "GEO", "NAMED", "Fixed", "Homodyne", "Policy", "Unraveling", "resolve"]
+
+NAMED: dict[str, Policy] = {
+    "auto": GEDO(),
+    "jump": Jumps(),
+    "homodyne": Homodyne(),
+    "qsd": Homodyne(),
+    "projector": Projector(),
+    "gedo": GEDO(),
+    "2-geo": GEO(2),
+    "geo": GEO(4),
+    "wootters": Wootters(),
+}
+# A user's subclass may choose differently, so it is checked like any other callable.
+_TRUSTED = {Fixed, UserPolicy, *map(type, NAMED.values())}
+
+
+def resolve(unraveling: Any, sites: int, name: str = "unraveling") -> Policy:
+    """The policy that an argument stands for, on a chain of so many sites."""
+    if isinstance(unraveling, str) and unraveling in NAMED:
+        return NAMED[unraveling]
+    if isinstance(unraveling, type):
+        raise TypeError(f"`{name}` must be an instance: write {unraveling.__name__}().")
+    if not callable(unraveling):
+        error = ValueError if isinstance(unraveling, str) else TypeError
+        known = ", ".join(map(repr, NAMED))
+        raise error(f"`{name}` must be a callable or one of {known}, but got {unraveling!r}.")
+    policy: Policy = unraveling if type(unraveling) in _TRUSTED else UserPolicy(unraveling)
+    if isinstance(policy, GEDO | GEO) and policy.cut is not None and policy.cut >= sites:
+        raise ValueError(f"`cut` must be below {sites}, the number of sites, not {policy.cut}.")
+    return policy

@@ -1,0 +1,116 @@
+"""Unravelings that do not look at the state."""
+
+import abc
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..chain.view import View
+from ..operators import checks
+from ..operators.checks import Array
+from ..operators.matrices import frozen
+from .mixing import diffusion, mix, pivot_of
+from .protocol import Policy, checked_isometry
+
+
+class _Blind(Policy):
+    @abc.abstractmethod
+    def _constant(self, kraus: Array) -> Array: ...
+
+    def __call__(self, kraus: Array, view: View, /) -> Array:
+        return self._constant(kraus)
+
+
+class Jumps(_Blind):
+    """The Kraus operators as given."""
+
+    _label = "jump"
+
+    def _constant(self, kraus: Array) -> Array:
+        return np.eye(len(kraus), dtype=complex)
+
+
+@dataclass(frozen=True)
+class Homodyne(_Blind):
+    """Quantum state diffusion: the operators ``(K0 ± e^(−i phase) K1) / √2``.
+
+    More than two operators are mixed by a Hadamard matrix.
+
+    Parameters
+    ----------
+    phase : float
+        The quadrature that is measured: ``φ`` in the paper's ``T(π/4, φ)``.
+    """
+
+    phase: float = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "phase", checks.real("phase", self.phase))
+
+    @property
+    def _label(self) -> str:
+        return f"homodyne(phase={self.phase:.12g})" if self.phase else "homodyne"
+
+    def _constant(self, kraus: Array) -> Array:
+        pivot = pivot_of(kraus)
+        phases = {a: -self.phase for a in range(len(kraus)) if a != pivot}
+        return diffusion(len(kraus), pivot, phases)
+
+
+class Projector(_Blind):
+    """Rotates each operator against the pivot until it is singular: ``∝ |1⟩⟨1|`` for dephasing."""
+
+    _label = "projector"
+
+    def _constant(self, kraus: Array) -> Array:
+        pivot, isometry = pivot_of(kraus), np.eye(len(kraus), dtype=complex)
+        for a in range(len(kraus)):
+            if a != pivot:
+                pair = isometry[[pivot, a]]
+                isometry[[pivot, a]] = _make_singular(*mix(pair, kraus)) @ pair
+        return isometry
+
+
+def _make_singular(K0: Array, K1: Array) -> Array:
+    """The unitary whose second row gives ``β K1 − α K0``, with a null vector nearest ``|0⟩``."""
+    sizes = np.linalg.svd(K1, compute_uv=False)
+    if sizes[-1] <= 1e-7 * sizes[0]:
+        return np.eye(2)
+    roots, null = scipy.linalg.eig(K1, K0, homogeneous_eigvals=True)
+    nearness = np.abs(null[0]) / np.linalg.norm(null, axis=0)
+    # Between equally near vectors, a direction that no symmetry favours decides.
+    lean = (roots[0] * roots[1].conj() * np.exp(-1j)).real / (np.abs(roots) ** 2).sum(axis=0)
+    root = roots[:, np.lexsort((lean, nearness.round(6)))[-1]]
+    alpha, beta = root / np.linalg.norm(root) * np.exp(-1j * np.angle(root[1]))
+    return np.array([[beta, np.conj(alpha)], [alpha, -beta]])
+
+
+class Fixed(_Blind):
+    """A constant isometry on the leading Kraus operators. Any others stay as they are.
+
+    Parameters
+    ----------
+    isometry : array of shape (r, m)
+        A matrix with ``T†T = 1``. A channel of fewer than ``m`` operators takes its first columns.
+    """
+
+    _label = "fixed"
+
+    def __init__(self, isometry: Any) -> None:
+        self.isometry = frozen(checked_isometry("`isometry`", isometry))
+
+    def __repr__(self) -> str:
+        return "Fixed(<{} × {}>)".format(*self.isometry.shape)
+
+    @property
+    def _identity(self) -> Any:
+        return self.isometry
+
+    def _constant(self, kraus: Array) -> Array:
+        leading = self.isometry[:, : len(kraus)]
+        rows, columns = leading.shape
+        isometry = np.zeros((rows + len(kraus) - columns, len(kraus)), complex)
+        isometry[:rows, :columns], isometry[rows:, columns:] = leading, np.eye(len(kraus) - columns)
+        return isometry
