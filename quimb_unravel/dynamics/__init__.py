@@ -1,0 +1,1 @@
+"""Master equations and circuits, as layers of local channels."""

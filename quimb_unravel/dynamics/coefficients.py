@@ -1,0 +1,62 @@
+"""Reading the coefficients and rates that depend on time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..operators import checks, limits
+from ..operators.checks import Array
+from ..operators.jump import Jump
+from ..operators.term import Term
+
+
+class Coefficients:
+    """The strength of each term and jump, as a number or as a column of a table over time."""
+
+    def __init__(self, terms: Sequence[Term], jumps: Sequence[Jump]) -> None:
+        # One function may serve many terms. It is called once for them all.
+        self._functions: dict[tuple[int, bool], tuple[str, Callable[[float], Any]]] = {}
+        for i, term in enumerate(terms):
+            if callable(term.coeff):
+                name = f"coeff` of `H[{i}]` on sites {term.where}"
+                self._functions.setdefault((id(term.coeff), False), (name, term.coeff))
+        for i, jump in enumerate(jumps):
+            if callable(jump.rate):
+                name = f"rate` of `jumps[{i}]` on sites {jump.where}"
+                self._functions.setdefault((id(jump.rate), True), (name, jump.rate))
+        columns = {key: column for column, key in enumerate(self._functions)}
+        #: The column of each term and of each jump, or None where it is constant.
+        self.of_terms = [columns.get((id(term.coeff), False)) for term in terms]
+        self.of_jumps = [columns.get((id(jump.rate), True)) for jump in jumps]
+
+    def __len__(self) -> int:
+        return len(self._functions)
+
+    def at(self, t: float) -> list[complex]:
+        """Every function's value at ``t``, checked."""
+        values = []
+        for (_, is_rate), (name, function) in self._functions.items():
+            try:
+                value = function(t)
+            except Exception as error:
+                error.add_note(f"This came from the `{name}, at t = {t:g}.")
+                raise
+            try:
+                values.append(checks.real("", value, 0) if is_rate else checks.number("", value))
+            except (TypeError, ValueError) as error:
+                fault = str(error).removeprefix("``")
+                raise type(error)(f"At t = {t:g}, the `{name}{fault}") from None
+        return values
+
+    def table(self, times: Array) -> Array:
+        """The values at each of ``times``, one row a time."""
+        if len(self) * len(times) > limits.TABULATED_VALUES:
+            raise ValueError(
+                f"`dt` makes {len(times):,} steps for {len(self):,} functions of time; "
+                f"the limit on their product is {limits.TABULATED_VALUES:,}."
+            )
+        table = np.empty((len(times), len(self)), complex)
+        for row, t in zip(table, times.tolist(), strict=True):
+            row[:] = self.at(t)
+        return table

@@ -1,0 +1,106 @@
+"""A master equation on a chain."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..operators import checks, limits
+from ..operators.checks import Array, Sites
+from ..operators.jump import Jump
+from ..operators.local import LocalOperator, check_size, site_dims
+from ..operators.term import Term
+from .coefficients import Coefficients
+from .grid import Grid
+from .hamiltonian import Hamiltonian
+from .noise import Noise
+from .quimb_hamiltonians import read_hamiltonian
+from .schedule import Dynamics, Schedule
+from .trotter import Trotter, fastest_rate
+
+# The default step, in units of the fastest local time scale.
+_SAFE_STEP = 0.1
+
+
+class Lindblad(Dynamics):
+    """``dρ/dt = −i[H, ρ] + Σ rate · (c ρ c† − ½{c†c, ρ})``.
+
+    Parameters
+    ----------
+    H : list of Term, LocalHam1D, SpinHam1D, SparseOperatorBuilder or None
+        Single terms need not be Hermitian, but their sum must be. A quimb Hamiltonian is
+        read now, in its own conventions: later changes to it have no effect.
+    jumps : list of Jump
+        Any number, on any sites.
+
+    Examples
+    --------
+    >>> from quimb_unravel import Jump, Term
+    >>> Lindblad([Term("XX", (0, 1))], [Jump("Z", 0, rate=0.1)])
+    Lindblad(<1 terms>, <1 jumps>)
+    """
+
+    def __init__(self, H: Any, jumps: Iterable[Jump] = ()) -> None:
+        self._source = read_hamiltonian(H)
+        self.jumps: tuple[Jump, ...] = checks.list_of("jumps", () if jumps is None else jumps, Jump)
+        for i, term in enumerate(self._source.listed):
+            check_size(f"H[{i}]", term._size, term.where)
+        self._check_early()
+
+    def __repr__(self) -> str:
+        return f"Lindblad({self._source}, <{len(self.jumps)} jumps>)"
+
+    def _check_early(self) -> None:
+        """Test a constant ``H`` now if its dimensions can be told. A solver always does."""
+        terms, dims = self._source.listed, defaultdict(lambda: 2, self._site_dims())
+        if all(
+            not callable(term.coeff) and term._size == math.prod(dims[i] for i in term.where)
+            for term in terms
+        ):
+            Hamiltonian(terms, [None] * len(terms), dims).check_hermitian(np.empty((1, 0)), [0])
+
+    def _terms(self, sites: int) -> tuple[Term, ...]:
+        return self._source.terms(sites)
+
+    def _named(self, terms: Iterable[Term]) -> dict[str, LocalOperator]:
+        named: dict[str, LocalOperator] = {f"H[{i}]": term for i, term in enumerate(terms)}
+        return named | {f"jumps[{i}]": jump for i, jump in enumerate(self.jumps)}
+
+    def _site_dims(self) -> dict[int, int]:
+        return site_dims(self._named(self._source.listed))
+
+    def _default_dim(self) -> int:
+        return self._source.dim
+
+    def _extent(self) -> int:
+        listed = self._named(self._source.listed).values()
+        return max([self._source.sites or 0, *(max(op.where) + 1 for op in listed)])
+
+    def _check(self, dims: Sites, size_limit: int = limits.OPERATOR_SIZE) -> None:
+        for name, operator in self._named(self._terms(len(dims))).items():
+            operator._check_fits(name, dims)
+            check_size(name, operator._size, operator.where, size_limit)
+
+    def _resolve(self, dims: Sites) -> tuple[Hamiltonian, Noise, Coefficients]:
+        terms = self._terms(len(dims))
+        coefficients = Coefficients(terms, self.jumps)
+        H = Hamiltonian(terms, coefficients.of_terms, dims)
+        if not any(callable(term.coeff) for term in terms):
+            H.check_hermitian(np.empty((1, 0)), [0])
+        return H, Noise(self.jumps, coefficients.of_jumps, dims), coefficients
+
+    def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule:
+        H, noise, coefficients = self._resolve(dims)
+        if dt is None:
+            if len(coefficients):
+                raise ValueError("`dt` must be given: a function of time has no scale to pick by.")
+            rate = fastest_rate(H, noise, len(dims))
+            dt = _SAFE_STEP / rate if rate else float(times[-1] - t0) or 1.0
+        grid = Grid(t0, times, dt)
+        midpoints = grid.midpoints() if len(coefficients) else np.zeros(1)
+        table = coefficients.table(midpoints)
+        if len(coefficients):
+            H.check_hermitian(table, midpoints)
+        return Trotter(H, noise, grid, table, dt)

@@ -1,0 +1,78 @@
+"""The channels of all jumps over one time step, to second order."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operators.checks import Array, Sites
+from ..operators.jump import Jump, jump_kraus
+from ..operators.matrices import dagger, embed
+
+
+class _Source(NamedTuple):
+    sites: Sites
+    c: Array
+    rate: float
+    #: Of the table of coefficients, which then multiplies ``rate``.
+    column: int | None
+
+
+class Noise:
+    """Jumps in classes that commute within themselves, applied as ``A(dt/2) B(dt) A(dt/2)``."""
+
+    def __init__(self, jumps: Sequence[Jump], columns: Sequence[int | None], dims: Sites) -> None:
+        self.sources: list[_Source] = []
+        for jump, column in zip(jumps, columns, strict=True):
+            sites, rate = tuple(sorted(jump.where)), 1 if callable(jump.rate) else jump.rate
+            if rate and jump.matrix.any():
+                c = embed(jump.matrix, jump.where, sites, dims)
+                self.sources.append(_Source(sites, c, rate, column))
+        self.varies = any(source.column is not None for source in self.sources)
+        *outer, inner = _classes(self.sources, dims) or [[]]
+        halves = [(source, 0.5) for members in outer for source in members]
+        self._sequence = [*halves, *((source, 1.0) for source in inner), *halves[::-1]]
+        self._known: dict[tuple[bytes, float], Array] = {}
+
+    def channels(self, dt: float, row: Array) -> list[tuple[Sites, Array]]:
+        """The sites and Kraus operators of a step, with the rates of one ``row`` of the table."""
+        known = self._known if len(self._known) < 1000 else {}
+        found = []
+        for (sites, c, rate, column), share in self._sequence:
+            exposure = rate * share * dt * (1 if column is None else row[column].real)
+            if exposure:
+                key = c.tobytes(), exposure
+                if key not in known:
+                    known[key] = jump_kraus(c, exposure)
+                found.append((sites, known[key]))
+        self._known = known
+        return found
+
+
+def _classes(sources: Sequence[_Source], dims: Sites) -> list[list[_Source]]:
+    classes: list[list[_Source]] = []
+    placed: dict[int, list[tuple[int, _Source]]] = defaultdict(list)
+    for source in sources:
+        neighbours = (pair for site in source.sites for pair in placed[site])
+        barred = {index for index, other in neighbours if not _commute(source, other, dims)}
+        index = min(set(range(len(classes) + 1)) - barred)
+        classes += [[]] * (index == len(classes))
+        classes[index].append(source)
+        for site in source.sites:
+            placed[site].append((index, source))
+    return classes
+
+
+def _commute(first: _Source, second: _Source, dims: Sites) -> bool:
+    """Whether two dissipators surely commute: equal, or ``ab = λ ba`` and ``ab† = λ* b†a``."""
+    if first.sites == second.sites and np.array_equal(first.c, second.c):
+        return True
+    sites = tuple(sorted({*first.sites, *second.sites}))
+    if math.prod(dims[site] for site in sites) > 64:
+        return False
+    a, b = (embed(s.c / np.abs(s.c).max(), s.sites, sites, dims) for s in (first, second))
+    phase = np.exp(1j * np.angle(np.vdot(b @ a, a @ b)))
+    defects = a @ b - phase * b @ a, a @ dagger(b) - phase.conjugate() * dagger(b) @ a
+    return bool(np.abs(defects).max() < 1e-12)
