@@ -1,0 +1,1 @@
+"""Running many trajectories: seeds, workers, stopping and checkpoints."""

@@ -1,0 +1,107 @@
+"""Sharing trajectories out to a pool, and getting them back in order."""
+
+import concurrent.futures as futures
+import pickle
+import uuid
+from collections.abc import Callable, Generator
+
+import cloudpickle
+
+from ..results.tally import Record
+from . import deadline
+from .pools import Pool
+from .tasks import Batch, Job, run_batch
+
+# A task takes about this many seconds, and has at most so many trajectories.
+_TASK_SECONDS, _TASK_SIZE = 0.25, 200
+# Tasks sent or waiting to be counted, for each worker.
+_AHEAD = 3
+# Deaths of a worker, with no progress between them, before giving up.
+_DEATHS = 3
+
+
+class Dispatch:
+    """The trajectories ``numbers`` of a job on a pool. ``wanted()`` guesses where it will stop."""
+
+    def __init__(self, job: Job, numbers: range, pool: Pool, wanted: Callable[[], float]) -> None:
+        self._key, self._payload = uuid.uuid4().hex, _serialised(job)
+        self._unsent, self._pool, self._wanted = numbers, pool, wanted
+        self._running: dict[futures.Future[Batch | None], range] = {}
+        self._queued: list[tuple[range, bool]] = []
+        self._finished: dict[int, Batch] = {}
+        self._pace, self._deaths = 1, 0
+
+    def records(self) -> Generator[Record, None, None]:
+        """Each trajectory in turn. Closing the generator leaves no task of ours running."""
+        following, last, failed = self._unsent.start, self._unsent.stop, True
+        try:
+            while following < last:
+                while following not in self._finished:
+                    self._exchange()
+                batch = self._finished.pop(following)
+                following += len(batch.records)
+                yield from batch.records
+                if batch.failure:
+                    raise pickle.loads(batch.failure)
+            failed = False
+        except GeneratorExit:
+            failed = False
+            raise
+        finally:
+            self._stop(failed)
+
+    def _stop(self, failed: bool) -> None:
+        # A failed local pool is killed whole, and loky cannot do that to cancelled tasks.
+        if not self._pool.owned:
+            for future in self._running:
+                future.cancel()
+        patience = 0 if failed or not self._pool.owned else 4 * _AHEAD * _TASK_SECONDS
+        self._pool.release(bool(futures.wait(self._running, patience).not_done) or failed)
+
+    def _exchange(self) -> None:
+        deadline.check()
+        try:
+            self._send()
+            for future in futures.wait(self._running, 0.2, futures.FIRST_COMPLETED).done:
+                self._receive(future)
+        except futures.BrokenExecutor:
+            self._deaths += 1
+            if self._deaths > _DEATHS or not self._pool.replace():
+                raise
+            self._queued += [(numbers, False) for numbers in self._running.values()]
+            self._running.clear()
+
+    def _send(self) -> None:
+        workers = self._pool.workers
+        while self._unsent and (
+            len(self._running) + len(self._finished) + len(self._queued) < _AHEAD * workers
+        ):
+            left = min(len(self._unsent), self._wanted() - self._unsent.start)
+            size = max(1, min(self._pace, int(left / (2 * workers))))
+            self._queued.append((self._unsent[:size], False))
+            self._unsent = self._unsent[size:]
+        while self._queued:
+            numbers, attach = self._queued[0]
+            payload = self._payload if attach else None
+            future = self._pool.executor.submit(run_batch, self._key, payload, numbers)
+            self._running[future] = self._queued.pop(0)[0]
+
+    def _receive(self, future: futures.Future[Batch | None]) -> None:
+        batch = future.result()
+        numbers = self._running.pop(future)
+        if batch is None:
+            self._queued.append((numbers, True))
+            return
+        self._finished[numbers.start], self._deaths = batch, 0
+        affordable = _TASK_SECONDS * len(numbers) / max(batch.seconds, 1e-6)
+        self._pace = int(min(affordable, _TASK_SIZE))
+
+
+def _serialised(job: Job) -> bytes:
+    try:
+        data: bytes = cloudpickle.dumps(job)
+    except (TypeError, pickle.PicklingError) as error:
+        raise TypeError(
+            f"`unraveling` cannot be sent to workers: {error}. Pass workers=1 to stay here."
+        ) from error
+    return data

@@ -1,0 +1,101 @@
+"""Where tasks run: this machine's workers, or a user's executor."""
+
+import concurrent.futures
+import os
+import signal
+import threading
+import time
+from typing import Any
+
+import loky
+
+# Idle workers stay this many seconds, for the next run to use.
+_IDLE = 60
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return int(loky.cpu_count())
+
+
+class Pool:
+    """A user's executor, which stays theirs: it is never shut down."""
+
+    owned = False
+
+    def __init__(self, executor: Any, workers: int | None) -> None:
+        if hasattr(executor, "get_executor"):  # A Dask client.
+            workers = workers or sum(executor.nthreads().values())
+            executor = executor.get_executor(pure=False)
+        if not isinstance(executor, concurrent.futures.Executor):
+            raise TypeError(
+                "`executor` must be a concurrent.futures.Executor or a Dask Client, "
+                f"but got {type(executor).__name__}."
+            )
+        self.executor: Any = executor
+        stated = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
+        self.workers: int = workers or stated or cores()
+
+    def replace(self) -> bool:
+        """Start new workers after one has died, and say whether that could be done."""
+        return False
+
+    def release(self, busy: bool) -> None:
+        """The run is over. If ``busy``, workers may be running tasks that nobody wants."""
+
+
+class LocalPool(Pool):
+    """Processes of our own. loky's take lambdas, and need no ``__main__`` guard."""
+
+    owned = True
+    _spare: tuple[int, Any, float] | None = None
+    _lock = threading.Lock()
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+        with self._lock:
+            spare, LocalPool._spare = LocalPool._spare, None
+        if spare and spare[0] != workers:
+            spare[1].shutdown(wait=False)
+        self.executor = spare[1] if spare and spare[0] == workers else self._start()
+
+    @classmethod
+    def is_warm(cls, workers: int) -> bool:
+        """Whether so many workers are waiting from an earlier run."""
+        spare = cls._spare
+        return spare is not None and spare[0] == workers and time.monotonic() < spare[2]
+
+    def _start(self) -> Any:
+        return loky.ProcessPoolExecutor(
+            self.workers,
+            timeout=_IDLE,
+            initializer=_serve,
+            initargs=(os.getpid(),),
+            env=dict.fromkeys(_THREAD_VARIABLES, "1"),
+        )
+
+    def replace(self) -> bool:
+        self.executor.shutdown(kill_workers=True)
+        self.executor = self._start()
+        return True
+
+    def release(self, busy: bool) -> None:
+        with self._lock:
+            if not busy and LocalPool._spare is None:
+                LocalPool._spare = self.workers, self.executor, time.monotonic() + _IDLE
+                return
+        self.executor.shutdown(kill_workers=True)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end when it does, even if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,118 @@
+"""Running an ensemble until it is done, or interrupted."""
+
+import contextlib
+import time
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import Any
+
+from ..results.result import Result
+from ..results.tally import Record, Tally
+from . import deadline
+from .checkpoint import Checkpoint
+from .dispatch import Dispatch
+from .pools import LocalPool, Pool, cores
+from .progress import progress
+from .stopping import Target
+from .tasks import Job
+from .threads import one_thread
+
+# Seconds that it takes to put local workers to use: new ones, and ones that are waiting.
+_COLD_START, _WARM_START = 4.0, 0.3
+
+
+@dataclass
+class Ensemble:
+    """A job, where it runs, when it stops, and what it adds up to."""
+
+    job: Job
+    tally: Tally
+    target: Target
+    checkpoint: Checkpoint | None
+    workers: int | None
+    pool: Pool | None
+    settings: dict[str, Any]
+
+    def run(self, progbar: bool | None) -> Result:
+        """Run. An exception leaves with the finished trajectories as its ``partial_result``."""
+        tally, target, checkpoint = self.tally, self.target, self.checkpoint
+        started = time.perf_counter()
+        if checkpoint and checkpoint.earlier:
+            tally.restore(checkpoint.earlier)
+            started -= checkpoint.earlier.seconds
+
+        def result() -> Result:
+            return tally.result(time.perf_counter() - started, target.met(tally.moments))
+
+        done = tally.moments.n
+        if target.stops(tally.moments):
+            return result()
+        try:
+            with (
+                one_thread(),
+                progress(progbar, target.cap, " trajectories", done) as bar,
+                contextlib.closing(self._records(range(done, target.cap))) as records,
+            ):
+                for record in records:
+                    tally.add(record)
+                    bar.update()
+                    if target.stops(tally.moments):
+                        break
+                    if checkpoint:
+                        checkpoint.write_if_due(result)
+            finished = result()
+            if checkpoint:
+                checkpoint.write(finished)
+        except BaseException as error:
+            self._rescue(error, result)
+            raise
+        return finished
+
+    def _rescue(self, error: Any, result: Callable[[], Result]) -> None:
+        error.partial_result = partial = result() if self.tally.moments.n else None
+        if partial is None:
+            return
+        error.add_note(
+            f"The {partial.trajectories} finished trajectories are this exception's "
+            "`partial_result`; at a prompt, `sys.last_value.partial_result`."
+        )
+        if self.checkpoint:
+            try:
+                self.checkpoint.write(partial)
+            except OSError as failure:
+                error.add_note(f"They could not be saved: {failure}")
+
+    def _wanted(self) -> float:
+        return min(self.target.cap, self.target.needed(self.tally.moments))
+
+    def _records(self, numbers: range) -> Generator[Record, None, None]:
+        pool, workers = self.pool, min(self.workers or cores(), len(numbers))
+        if pool is None and workers == 1:
+            yield from map(self.job, numbers)
+            return
+        if pool is None:
+            self.job.warm_up()
+            if self.workers is None:
+                numbers = yield from self._while_short(numbers, workers)
+            if not numbers:
+                return
+            pool = LocalPool(workers)
+        self.settings["workers"] = pool.workers
+        yield from Dispatch(self.job, numbers, pool, self._wanted).records()
+
+    def _while_short(self, numbers: range, workers: int) -> Generator[Record, None, range]:
+        """Run here until workers would repay their start. Returns what is left."""
+        start_up = _WARM_START if LocalPool.is_warm(workers) else _COLD_START
+        began = time.perf_counter()
+        for done, number in enumerate(numbers, 1):
+            try:
+                with deadline.within(_COLD_START):
+                    record = self.job(number)
+            except deadline.OutOfTime:
+                deadline.check()
+                return numbers[done - 1 :]
+            yield record
+            spent = time.perf_counter() - began
+            if spent > 0.2 and spent / done * (self._wanted() - number - 1) > 2 * start_up:
+                return numbers[done:]
+        return range(0)

@@ -1,0 +1,31 @@
+"""Holding BLAS to one thread, which is the fastest at the bonds that trajectories have."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import threadpoolctl
+
+_LOCK = threading.Lock()
+# One entry for each caller inside. The last to leave restores the limits that the first found.
+_HELD: list[Any] = []
+
+
+@functools.cache
+def _controller() -> Any:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Use one BLAS thread inside."""
+    with _LOCK:
+        _HELD.append(None if _HELD else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            if (limit := _HELD.pop()) is not None:
+                limit.restore_original_limits()

@@ -1,0 +1,1 @@
+"""Observables' statistics, files and plots."""

@@ -1,0 +1,131 @@
+"""The result file. The manual's page on long runs describes its format."""
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import quimb.tensor as qtn
+
+from ..chain.convert import site_array, to_mpo, to_mps, to_numpy
+
+FORMAT = "quimb-unravel result"
+VERSION = 1
+_PLAIN = ("trajectories", "seed", "seconds", "converged", "settings", "counts")
+_ARRAYS = ("times", "discarded", "bond")
+_NAMED = ("mean", "stderr", "samples", "choices")
+
+
+def as_path(name: str, path: Any) -> Path:
+    """A user's path, with ``~`` and links resolved."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`{name}` must be a path, but got {type(path).__name__}.")
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+@contextlib.contextmanager
+def _beside(name: str, path: Path) -> Iterator[tuple[IO[bytes], Path]]:
+    """A new file in the folder of ``path``, gone afterwards unless it was renamed."""
+    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        if path.is_dir():
+            raise IsADirectoryError(0, "it is a folder")
+        with scratch.open("xb") as file:
+            yield file, scratch
+    except OSError as error:
+        cause = error.strerror or error
+        raise type(error)(f"`{name}` {str(path)!r} cannot be written: {cause}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def check_writable(name: str, path: Path) -> None:
+    """Refuse a path that a later write would fail on."""
+    with _beside(name, path):
+        pass
+
+
+def write(path: Any, fields: Mapping[str, Any]) -> None:
+    """Write the fields of a result. An old file is replaced only by a complete new one."""
+    path, states = as_path("path", path), fields["final_states"]
+    header = {key: fields[key] for key in _PLAIN} | {
+        "format": FORMAT,
+        "names": {group: list(fields[group]) for group in _NAMED},
+        "states": "mpo" if states and isinstance(states[0], qtn.MatrixProductOperator) else "mps",
+    }
+    tensors = [[to_numpy(site_array(state, i)) for i in range(state.L)] for state in states]
+    arrays = {key: fields[key] for key in _ARRAYS} | {
+        "format_version": np.array(VERSION),
+        "header": np.array(json.dumps(header).encode()),
+        "state_shapes": np.array([[t.shape for t in state] for state in tensors], np.int64),
+        "state_entries": np.concatenate([t for s in tensors for t in s] or [[]], axis=None),
+    }
+    for group in _NAMED:
+        arrays |= {f"{group}_{i}": values for i, values in enumerate(fields[group].values())}
+    with _beside("path", path) as (file, scratch):
+        np.savez(file, **arrays)
+        file.flush()
+        os.fsync(file.fileno())
+        file.close()
+        if path.exists():
+            shutil.copymode(path, scratch)
+        os.replace(scratch, path)
+
+
+def read(path: Any) -> dict[str, Any]:
+    """The fields of a result."""
+    path = as_path("path", path)
+    subject = f"The file {str(path)!r}"
+    with path.open("rb") as file:
+        start = file.read(4)
+        if not start:
+            raise ValueError(f"{subject} is empty.")
+        if not b"PK\3\4".startswith(start):
+            raise ValueError(f"{subject} is not a quimb-unravel result: it is no .npz archive.")
+        file.seek(0)
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                refusal = _refusal(archive)
+                if refusal is None:
+                    return _fields(archive)
+        except _DAMAGE as error:
+            raise ValueError(f"{subject} is truncated or damaged: {error}") from error
+    raise ValueError(f"{subject} {refusal}")
+
+
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, RuntimeError, ValueError)
+
+
+def _refusal(archive: Any) -> str | None:
+    foreign = "is not a quimb-unravel result: it is an archive of something else."
+    if "format_version" not in archive:
+        return foreign
+    version = archive["format_version"]
+    if version.shape or version.dtype.kind not in "iu":
+        return foreign
+    if version > VERSION:
+        return (
+            f"has format version {version}, which is newer than this release reads "
+            f"({VERSION}). Upgrade quimb-unravel."
+        )
+    return None if "header" in archive and FORMAT in str(archive["header"]) else foreign
+
+
+def _fields(archive: Any) -> dict[str, Any]:
+    header = json.loads(archive["header"].item())
+    fields = {key: header[key] for key in _PLAIN} | {key: archive[key] for key in _ARRAYS}
+    for group in _NAMED:
+        names = header["names"][group]
+        fields[group] = {name: archive[f"{group}_{i}"] for i, name in enumerate(names)}
+    shapes, build = archive["state_shapes"], to_mpo if header["states"] == "mpo" else to_mps
+    pieces = iter(np.split(archive["state_entries"], np.cumsum(shapes.prod(axis=-1))))
+    fields["final_states"] = [build([next(pieces).reshape(s) for s in state]) for state in shapes]
+    return fields

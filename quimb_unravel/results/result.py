@@ -1,0 +1,95 @@
+"""What a solver returns."""
+
+import os
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from ..operators.checks import Array
+from . import files, merging
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class TruncationWarning(UserWarning):
+    """So much weight was discarded that the answer may be biased."""
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class Result:
+    """Observables over time, and how they were obtained. Time is the first axis.
+
+    Attributes
+    ----------
+    times : ndarray
+    mean, stderr : dict of str to ndarray
+        ``stderr`` is the sampling error of the mean, and no other error. It is zero for the
+        deterministic solvers, and NaN for a single trajectory.
+    discarded : ndarray
+        The mean accumulated discarded weight. An MPO's bounds no error.
+    bond : ndarray
+        The largest bond at each time.
+    trajectories : int
+        Zero for the deterministic solvers.
+    seed : int or None
+        Passing it again repeats the run. A merged result lists its seeds in ``settings``.
+    seconds : float
+    converged : bool
+        Whether ``target_stderr`` was given and met.
+    settings : dict
+        What each ``None`` and ``"auto"`` became, and the versions that ran.
+    samples : dict of str to ndarray
+        With ``keep_samples``: the values of each trajectory, which is the first axis.
+    final_states : list
+        With ``keep_final_states``: a quimb MPS for each trajectory, or one MPO.
+    counts : dict of str to int
+        With ``shots_per_trajectory``: bit strings, site 0 or classical bit 0 first.
+    choices : dict of str to ndarray
+        With ``keep_choices``: the share of ``"jump"``, ``"homodyne"`` and ``"other"`` among the
+        unraveling's choices since the previous time. All are zero where it made none.
+    """
+
+    times: Array
+    mean: dict[str, Array]
+    stderr: dict[str, Array]
+    discarded: Array
+    bond: Array
+    trajectories: int = 0
+    seed: int | None = None
+    seconds: float = 0.0
+    converged: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+    samples: dict[str, Array] = field(default_factory=dict)
+    final_states: list[Any] = field(default_factory=list)
+    counts: dict[str, int] = field(default_factory=dict)
+    choices: dict[str, Array] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        method = self.settings.get("solver", "")
+        if self.trajectories:
+            method = f"{self.trajectories} {self.settings.get('unraveling')} trajectories"
+        return (
+            f"<Result of {method}: {list(self.mean)} at {len(self.times)} times, bond "
+            f"{self.bond.max()}, discarded {self.discarded[-1]:.2g}, {self.seconds:.3g} s>"
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one ``.npz`` file at exactly ``path``, whole or not at all."""
+        files.write(path, vars(self))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read a saved result or a checkpoint."""
+        return cls(**files.read(path))
+
+    def merge(self, other: "Result") -> "Result":
+        """A new result with the trajectories of both, which must be of one problem."""
+        if not isinstance(other, Result):
+            raise TypeError(f"`other` must be a Result, but got {type(other).__name__}.")
+        return Result(**merging.merged(self, other))
+
+    def plot(self, *names: str) -> "Figure":
+        """Draw the named observables, or all, with bands of one standard error."""
+        from .plots import plot_result
+
+        return plot_result(self, names)
