@@ -1,0 +1,46 @@
+"""Open quantum systems and noisy circuits in one dimension, by MPS trajectories and by MPO."""
+
+from . import channels, entanglement, models
+from ._version import __version__ as __version__
+from .chain.view import View
+from .dynamics.circuit import NoisyCircuit
+from .dynamics.lindblad import Lindblad
+from .dynamics.readout import Readout
+from .operators.channel import Channel
+from .operators.jump import Jump
+from .operators.observables import Entropy, Profile
+from .operators.term import Term
+from .results.result import Result, TruncationWarning
+from .solvers.exact import evolve_exact
+from .solvers.mpo import evolve_mpo
+from .solvers.steps import apply_channel_, apply_channel_mpo_, branches
+from .solvers.trajectories import evolve_trajectories
+from .unravelings import GEDO, GEO, Fixed, Homodyne, Unraveling
+
+__all__ = [
+    "GEDO",
+    "GEO",
+    "Channel",
+    "Entropy",
+    "Fixed",
+    "Homodyne",
+    "Jump",
+    "Lindblad",
+    "NoisyCircuit",
+    "Profile",
+    "Readout",
+    "Result",
+    "Term",
+    "TruncationWarning",
+    "Unraveling",
+    "View",
+    "apply_channel_",
+    "apply_channel_mpo_",
+    "branches",
+    "channels",
+    "entanglement",
+    "evolve_exact",
+    "evolve_mpo",
+    "evolve_trajectories",
+    "models",
+]

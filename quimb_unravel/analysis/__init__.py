@@ -1,0 +1,1 @@
+"""Entanglement measures, and the comparison of methods."""

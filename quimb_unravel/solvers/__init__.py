@@ -1,0 +1,1 @@
+"""Trajectories, the MPO method, exact evolution, and single steps."""
