@@ -145,7 +145,7 @@ def is_hermitian(arrays: Sequence[Array]) -> bool:
 
 
 def outer(psi: Canonical, max_bond: int | None) -> tuple[list[Array], float]:
-    """``|ψ⟩⟨ψ|`` and the weight dropped, with at most ``max_bond`` pairs of Schmidt states a bond."""
+    """``|ψ⟩⟨ψ|`` from at most ``max_bond`` pairs of Schmidt states, and the weight dropped."""
     pairs, discarded = [(np.zeros(1, int), np.zeros(1, int))], 0.0
     for spectrum in psi.spectra:
         weights = np.outer(spectrum, spectrum)

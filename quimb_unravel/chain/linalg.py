@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..operators.checks import Array
-from .jit import kernel
+from .jit import inner, kernel
 
 
-@kernel
+@inner
 def transposed(matrix: Array) -> Array:
     """``Aᵀ``, in memory of its own."""
     out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
@@ -16,7 +16,7 @@ def transposed(matrix: Array) -> Array:
     return out
 
 
-@kernel
+@inner
 def adjoint(matrix: Array) -> Array:
     """``A†``, in memory of its own."""
     out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
@@ -26,7 +26,7 @@ def adjoint(matrix: Array) -> Array:
     return out
 
 
-@kernel
+@inner
 def weight(matrix: Array) -> float:
     """``‖A‖²``."""
     total = 0.0
@@ -35,7 +35,7 @@ def weight(matrix: Array) -> float:
     return total
 
 
-@kernel
+@inner
 def scale_(matrix: Array, factor: float) -> None:
     """``A → factor · A``."""
     entries = matrix.ravel()
@@ -43,12 +43,12 @@ def scale_(matrix: Array, factor: float) -> None:
         entries[i] *= factor
 
 
-@kernel
+@inner
 def _epsilon(matrix: Array) -> float:
     return float(np.finfo(matrix.dtype).eps)
 
 
-@kernel
+@inner
 def _whitener(gram: Array) -> tuple[Array, float]:
     """``L⁻¹`` for ``gram = L L†``, and the factor by which using it magnifies rounding.
 
@@ -115,7 +115,7 @@ def kept(weights: Array, max_bond: int, cutoff: float) -> tuple[int, float]:
     return count, lost / total
 
 
-@kernel
+@inner
 def _rows_by_gram(theta: Array, max_bond: int, cutoff: float) -> tuple[Array, float]:
     wide = theta.shape[0] < theta.shape[1]
     values, vectors = np.linalg.eigh(theta @ adjoint(theta) if wide else adjoint(theta) @ theta)
@@ -127,7 +127,7 @@ def _rows_by_gram(theta: Array, max_bond: int, cutoff: float) -> tuple[Array, fl
     return orthonormal_rows(rows @ theta) if wide else rows, lost
 
 
-@kernel
+@inner
 def _best_rows(theta: Array, max_bond: int, cutoff: float, usual: float) -> tuple[Array, float]:
     """The leading right singular vectors of ``θ``, and the weight of the others.
 
@@ -145,7 +145,7 @@ def _best_rows(theta: Array, max_bond: int, cutoff: float, usual: float) -> tupl
     return _rows_by_gram(theta, max_bond, cutoff)
 
 
-@kernel
+@inner
 def guided_split(theta: Array, guide: Array) -> tuple[Array, Array]:
     """One step of subspace iteration from the columns of ``guide``: ``Q = qr(guide† θ)``."""
     Q = orthonormal_rows(adjoint(guide) @ theta)
@@ -170,7 +170,9 @@ def split(
         lost = 0.0 if len(Q) == rank else 1 - remaining / total
         if len(Q) < rank and lost < 1e4 * _epsilon(theta):
             lost = weight(theta - W @ Q) / total
-        last = weight(W[:, -1].copy().reshape(1, -1)) / total
+        last = 0.0
+        for row in W:
+            last += abs(row[-1]) ** 2 / total
         if lost <= 4 * usual + cutoff and (lost + last > cutoff or len(Q) == 1):
             scale_(W, 1 / np.sqrt(remaining))
             return W, Q, lost

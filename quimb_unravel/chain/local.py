@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..operators.checks import Array
-from .jit import kernel
-from .linalg import adjoint, scale_, weight
+from .jit import inner, kernel
+from .linalg import adjoint, scale_, transposed, weight
 
 # Multiplications from which a BLAS call repays its overhead.
 _BLAS_WORK = 512
 
 
-@kernel
+@inner
 def act(matrix: Array, theta: Array) -> Array:
     """``Σ_t matrix[s, t] θ[a, t, b]``."""
     left, size, right = theta.shape
@@ -35,9 +35,8 @@ def reduced(theta: Array) -> Array:
     left, size, right = theta.shape
     rho = np.zeros((size, size), theta.dtype)
     if size > 8:
-        for a in range(left):
-            rho += theta[a] @ adjoint(theta[a])
-        return rho
+        rows = transposed(theta.reshape(left, -1)).reshape(size, -1)
+        return rows @ adjoint(rows)
     for s in range(size):
         for t in range(s + 1):
             total = rho[s, t]
@@ -48,7 +47,7 @@ def reduced(theta: Array) -> Array:
     return rho
 
 
-@kernel
+@inner
 def probability(matrix: Array, rho: Array) -> float:
     """``tr(K ρ K†)``."""
     total = 0.0
@@ -62,7 +61,7 @@ def probability(matrix: Array, rho: Array) -> float:
 
 @kernel
 def pick(matrices: Array, rho: Array, uniform: float) -> tuple[int, Array]:
-    """Born's rule: the index of the matrix that ``uniform`` selects, and that matrix over ``√p``."""
+    """Born's rule: which matrix ``uniform`` selects, and that matrix over ``√p``."""
     threshold = 0.0
     for s in range(len(rho)):
         threshold += uniform * rho[s, s].real
@@ -80,7 +79,7 @@ def pick(matrices: Array, rho: Array, uniform: float) -> tuple[int, Array]:
     return index, matrix
 
 
-@kernel
+@inner
 def near_identity(matrix: Array) -> bool:
     """Whether most of the weight of ``matrix`` lies along the identity."""
     trace = matrix[0, 0]
@@ -101,5 +100,7 @@ def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array
             for j in range(traced):
                 stacked[a, i, j] = branch[i, j] if keep_left else branch[j, i]
     flat = stacked.reshape(k * n, traced)
-    blocks = (flat @ adjoint(flat)).reshape(k, n, k, n)
-    return np.ascontiguousarray(blocks.transpose(0, 2, 1, 3))
+    blocks, M = (flat @ adjoint(flat)).reshape(k, n, k, n), np.empty((k, k, n, n), theta.dtype)
+    for a, i, b, j in np.ndindex(blocks.shape):
+        M[a, b, i, j] = blocks[a, i, b, j]
+    return M

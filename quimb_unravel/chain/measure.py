@@ -7,12 +7,11 @@ import numpy as np
 from ..operators.checks import Array
 from .base import Chain
 from .forms import entropy
-from .jit import kernel
-from .linalg import adjoint, transposed
-from .local import act
+from .jit import inner, kernel
+from .linalg import adjoint
 from .strings import PackedStrings
 from .sweep import SweepChain, pack
-from .sweep_kernels import as_matrix
+from .sweep_kernels import tall, wide
 
 
 def measure(chain: Chain, strings: PackedStrings, cuts: Sequence[int]) -> tuple[Array, Array, int]:
@@ -43,34 +42,35 @@ def _bond_densities(store: Array, shapes: Array, centre: int) -> Array:
     """
     densities = np.empty((len(shapes) + 1, shapes[:, 0].max() ** 2), store.dtype)
     for i in range(centre, len(shapes)):
-        A = as_matrix(store, shapes, i, True)
+        A = tall(store, shapes, i)
         ket = A
         if i > centre:
-            ket = (_density(densities, shapes, i) @ as_matrix(store, shapes, i, False)).reshape(
+            ket = (_density(densities, shapes, i) @ wide(store, shapes, i)).reshape(
                 A.shape
             )
         np.dot(adjoint(A), ket, _density(densities, shapes, i + 1))
     for i in range(centre, -1, -1):
-        B = as_matrix(store, shapes, i, False)
+        B = wide(store, shapes, i)
         ket = B
         if i < centre:
-            ket = (as_matrix(store, shapes, i, True) @ _density(densities, shapes, i + 1)).reshape(
+            ket = (tall(store, shapes, i) @ _density(densities, shapes, i + 1)).reshape(
                 B.shape
             )
         np.dot(ket, adjoint(B), _density(densities, shapes, i))
     return densities
 
 
-@kernel
+@inner
 def _transfer(environments: Array, tensor: Array, W: Array) -> Array:
     """Carry ``E[w, bra, ket]`` across a site. An empty ``W`` stands for the identity."""
     left, d, right = tensor.shape
     kets = (environments.reshape(-1, left) @ tensor.reshape(left, -1)).reshape(-1, left, d, right)
     if W.size:
         mixed = np.zeros((W.shape[1], left, d, right), tensor.dtype)
-        for w in range(W.shape[0]):
-            for v in range(W.shape[1]):
-                mixed[v] += act(W[w, v], kets[w])
+        for w, v, s, t in np.ndindex(W.shape):
+            if W[w, v, s, t] != 0:
+                for a, b in np.ndindex(left, right):
+                    mixed[v, a, s, b] += W[w, v, s, t] * kets[w, a, t, b]
         kets = mixed
     bra = adjoint(tensor.reshape(-1, right))
     out = np.empty((len(kets), right, right), tensor.dtype)
@@ -84,7 +84,7 @@ def _expectations(
     store: Array, shapes: Array, centre: int, densities: Array,
     tensors: Array, ends: Array, pool: Array,
 ) -> Array:  # fmt: skip
-    values = np.empty(len(ends) - 1, store.dtype)
+    values = np.zeros(len(ends) - 1, store.dtype)
     for n in range(len(values)):
         t = ends[n]
         first, last = tensors[t, 0], tensors[ends[n + 1] - 1, 0]
@@ -96,8 +96,9 @@ def _expectations(
             if tensors[t, 0] == i:
                 at, width, t = tensors[t, 1], tensors[t, 2], t + 1
             W = pool[at : at + len(E) * width * d * d].reshape(len(E), width, d, d)
-            E = _transfer(E, as_matrix(store, shapes, i, True).reshape(shapes[i, 0], d, -1), W)
+            E = _transfer(E, tall(store, shapes, i).reshape(shapes[i, 0], d, -1), W)
         edge = np.eye(shapes[last, 2], dtype=store.dtype)
         edge = _density(densities, shapes, last + 1) if last < centre else edge
-        values[n] = np.dot(E.ravel(), transposed(edge).ravel())
-    return values / densities[0, 0].real
+        for a, b in np.ndindex(edge.shape):
+            values[n] += E[0, a, b] * edge[b, a] / densities[0, 0].real
+    return values

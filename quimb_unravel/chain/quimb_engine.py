@@ -1,5 +1,6 @@
 """The plain engine: quimb's own gate and split calls, on any array library."""
 
+import itertools
 import math
 from typing import Any
 
@@ -80,14 +81,16 @@ class QuimbChain(Chain):
             rest = rest.reindex(dict(zip(self._sites, self._sites[::-1], strict=True)))
         order = list(range(window.start, window.start + window.width))
         order, outer = (order, self._left) if window.rightward else (order[::-1], self._right)
-        bonds = [psi.bond(i, j) for i, j in zip(order, order[1:], strict=False)]
+        bonds = [psi.bond(i, j) for i, j in itertools.pairwise(order)]
         for i, bond in zip(order, bonds, strict=False):
-            before = float(rest.norm())
+            whole = rest
             isometry, rest = rest.split(
                 [*outer, psi.site_ind(i)], absorb="right", bond_ind=bond, get="tensors",
                 **self._split_opts,
             )  # fmt: skip
-            self.discarded += max(1 - (float(rest.norm()) / before) ** 2, 0)
+            if isometry.ind_size(bond) ** 2 < min(isometry.size, rest.size):
+                # The residual keeps its digits, where a ratio of norms would be rounding noise.
+                self.discarded += float((whole - isometry @ rest).norm() / whole.norm()) ** 2
             self._store(i, isometry)
             outer = [bond]
         self.centre = order[-1]

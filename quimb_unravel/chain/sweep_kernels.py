@@ -7,20 +7,26 @@ A chain is two arrays: row ``i`` of ``store`` starts with the entries of tensor 
 import numpy as np
 
 from ..operators.checks import Array
-from .jit import kernel
+from .jit import inner, kernel
 from .linalg import adjoint, guided_split, orthonormal_rows, scale_, split, transposed, weight
 from .local import act, near_identity, pick, reduced
 
 
-@kernel
-def as_matrix(store: Array, shapes: Array, i: int, site_in_rows: bool) -> Array:
-    """Tensor ``i`` as a matrix, with no copy."""
-    left, d, right = shapes[i, 0], shapes[i, 1], shapes[i, 2]
-    entries = store[i, : left * d * right]
-    return entries.reshape(left * d, right) if site_in_rows else entries.reshape(left, d * right)
+@inner
+def tall(store: Array, shapes: Array, i: int) -> Array:
+    """Tensor ``i`` as ``A[left and site, right]``, with no copy."""
+    rows, columns = shapes[i, 0] * shapes[i, 1], shapes[i, 2]
+    return store[i, : rows * columns].reshape(rows, columns)
 
 
-@kernel
+@inner
+def wide(store: Array, shapes: Array, i: int) -> Array:
+    """Tensor ``i`` as ``A[left, site and right]``, with no copy."""
+    rows, columns = shapes[i, 0], shapes[i, 1] * shapes[i, 2]
+    return store[i, : rows * columns].reshape(rows, columns)
+
+
+@inner
 def _put(store: Array, shapes: Array, i: int, matrix: Array, left: int, right: int) -> Array:
     if matrix.size > store.shape[1]:
         larger = np.empty((len(store), matrix.size * 3 // 2), store.dtype)
@@ -35,19 +41,19 @@ def _put(store: Array, shapes: Array, i: int, matrix: Array, left: int, right: i
     return store
 
 
-@kernel
+@inner
 def _move(store: Array, shapes: Array, centre: int, target: int) -> None:
     """Move the centre by QR. No tensor grows."""
     for i in range(centre, target):
-        A = transposed(as_matrix(store, shapes, i, True))
+        A = transposed(tall(store, shapes, i))
         Q = orthonormal_rows(A)
-        B = transposed(A @ adjoint(Q)) @ as_matrix(store, shapes, i + 1, False)
+        B = transposed(A @ adjoint(Q)) @ wide(store, shapes, i + 1)
         _put(store, shapes, i, transposed(Q), shapes[i, 0], len(Q))
         _put(store, shapes, i + 1, B, len(Q), shapes[i + 1, 2])
     for i in range(centre, target, -1):
-        B = as_matrix(store, shapes, i, False)
+        B = wide(store, shapes, i)
         Q = orthonormal_rows(B)
-        A = as_matrix(store, shapes, i - 1, True) @ (B @ adjoint(Q))
+        A = tall(store, shapes, i - 1) @ (B @ adjoint(Q))
         _put(store, shapes, i, Q, len(Q), shapes[i, 2])
         _put(store, shapes, i - 1, A, shapes[i - 1, 0], len(Q))
 
@@ -56,9 +62,9 @@ def _move(store: Array, shapes: Array, centre: int, target: int) -> None:
 def open_window(store: Array, shapes: Array, centre: int, start: int, width: int) -> Array:
     """The merged tensor of a window, flat."""
     _move(store, shapes, centre, min(max(centre, start), start + width - 1))
-    theta = as_matrix(store, shapes, start, True)
+    theta = tall(store, shapes, start)
     for i in range(start + 1, start + width):
-        theta = (theta @ as_matrix(store, shapes, i, False)).reshape(-1, shapes[i, 2])
+        theta = (theta @ wide(store, shapes, i)).reshape(-1, shapes[i, 2])
     return theta.ravel()
 
 
@@ -88,7 +94,7 @@ def apply(
     if width > 1:
         return theta, index, near_identity(matrix)
     i = start + offset
-    old = as_matrix(store, shapes, i, True).reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
+    old = tall(store, shapes, i).reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
     _put(store, shapes, i, act(matrix, old).reshape(1, -1), shapes[i, 0], shapes[i, 2])
     return theta, index, True
 
@@ -98,19 +104,22 @@ def one_site(store: Array, shapes: Array, start: int, theta: Array, offset: int)
     """One site of a two-site window as the centre, with the bond between them at its old size."""
     matrix = theta.reshape(shapes[start, 0] * shapes[start, 1], -1)
     if offset:
-        guide = transposed(as_matrix(store, shapes, start + 1, False))
+        guide = transposed(wide(store, shapes, start + 1))
         W = transposed(guided_split(transposed(matrix), guide)[0])
     else:
-        W = guided_split(matrix, as_matrix(store, shapes, start, True))[0]
+        W = guided_split(matrix, tall(store, shapes, start))[0]
     scale_(W, 1 / np.sqrt(weight(W)))
     i = start + offset
     return W.reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
 
 
-@kernel
+@inner
 def _swapped(theta: Array, left: int, first: int, second: int) -> Array:
     old = theta.reshape(left, first, second, -1)
-    return np.ascontiguousarray(old.transpose(0, 2, 1, 3)).ravel()
+    new = np.empty((left, second, first, old.shape[3]), theta.dtype)
+    for a, s, t, b in np.ndindex(old.shape):
+        new[a, t, s, b] = old[a, s, t, b]
+    return new.ravel()
 
 
 @kernel
@@ -127,8 +136,7 @@ def close_window(
         dims[0], dims[1] = dims[1], dims[0]
     guide = np.empty((0, 0), theta.dtype)
     if guided and width == 2 and not swap:
-        old = as_matrix(store, shapes, end if rightward else start, not rightward)
-        guide = transposed(old) if rightward else old
+        guide = transposed(wide(store, shapes, end)) if rightward else tall(store, shapes, start)
     discarded = 0.0
     rest = theta.reshape(1, -1)
     for n in range(width - 1):
@@ -159,7 +167,7 @@ def sweep(
     discarded = 0.0
     for w in range(len(windows)):
         start, width, swap, rightward, first, last = windows[w]
-        theta, guided = open_window(store, shapes, centre, start, width), True
+        theta, guided = open_window(store, shapes, centre, start, width), swap == 0
         for m in range(first, last):
             number, offset, span = members[m]
             at, count = stacks[number]

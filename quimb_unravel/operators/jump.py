@@ -72,7 +72,7 @@ def jump_kraus(c: Array, exposure: float) -> Array:
 
 
 def _after_a_jump(c: Array, drift: Array) -> Array:
-    """``exp(A + J) − exp(A)``: the corner of ``exp([[A, J], [0, A + J]])``, with no cancellation."""
+    """``exp(A + J) − exp(A)`` without cancellation, from ``exp([[A, J], [0, A + J]])``."""
     one = np.eye(len(c))
     A = np.kron(drift, one) + np.kron(one, drift.conj())
     J = np.kron(c, c.conj())

@@ -33,7 +33,7 @@ class Start(NamedTuple):
 
 
 def components(state: Any) -> Weighted:
-    """A state as weights that add up to one, each with a string, a dense array, an MPS or an MPO."""
+    """Weights that add up to one, each with a string, a dense array, an MPS or an MPO."""
     if isinstance(state, Result):
         if not state.final_states:
             raise ValueError("`state` is a Result with no states: run it with keep_final_states.")

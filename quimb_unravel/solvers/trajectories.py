@@ -64,7 +64,7 @@ def evolve_trajectories(
     dynamics : Lindblad or NoisyCircuit
     state : MPS, str, array, mixture or Result
         The state at ``t0``: a quimb MPS, one digit a site, a dense ket or ``ρ``, or
-        ``[(weight, state), ...]``. From a `Result`, trajectory ``k`` goes on from final state ``k``.
+        ``[(weight, state), ...]``. With a `Result`, trajectory ``k`` goes on from its state ``k``.
     times : array_like
         Output times, ascending. For a circuit, numbers of layers.
     observables : dict

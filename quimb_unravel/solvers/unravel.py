@@ -68,7 +68,7 @@ class Unraveler(Compiler):
 
 
 def _paired(layer: Layer, most: int) -> Layer:
-    """Merge noise on sites ``2j`` and ``2j + 1`` that nothing separates, up to ``most`` operators."""
+    """Merge unseparated noise on sites ``2j`` and ``2j + 1``, up to ``most`` operators."""
     channels = dict(enumerate(zip(layer.wheres, layer.stacks, strict=True)))
     recorded, waiting = dict(layer.records), dict[int, int]()
     for number, (where, kraus) in list(channels.items()):

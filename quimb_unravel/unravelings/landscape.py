@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..chain.jit import kernel
-from ..chain.linalg import adjoint
+from ..chain.linalg import adjoint, transposed
 from ..operators.checks import Array
 
 
@@ -58,8 +58,9 @@ def entanglement(flat: Array, sizes: Array, T: Array, slopes: bool) -> tuple[flo
             if slopes:
                 s, V = np.linalg.eigh(sigma)
                 surprise = -np.log(np.maximum(s / p, 1e-17))
-                transposed_log = adjoint(V).T @ (V * surprise).T
-                G[j] += M @ transposed_log.ravel()
+                transposed_log = transposed((V * surprise) @ adjoint(V))
+                for ab, slope in enumerate(M @ transposed_log.ravel()):
+                    G[j, ab] += slope
             else:
                 s = np.linalg.eigvalsh(sigma)
                 surprise = -np.log(np.maximum(s / p, 1e-17))

@@ -11,7 +11,7 @@ SciPy's BFGS would spend longer on each iteration than the eigensolves take.
 
 import numpy as np
 
-from ..chain.jit import kernel
+from ..chain.jit import inner, kernel
 from ..operators.checks import Array
 from .landscape import entanglement
 
@@ -19,13 +19,13 @@ from .landscape import entanglement
 _TOLERANCE = 2e-7
 
 
-@kernel
+@inner
 def angles(v: Array, epsilon: float) -> tuple[float, float]:
     """``θ`` from 0 to π/2, and ``φ``."""
     return np.arctan2(2 * epsilon * np.hypot(v[0], v[1]), v[2]) / 2, np.arctan2(v[1], v[0])
 
 
-@kernel
+@inner
 def objective(
     flat: Array, sizes: Array, v: Array, epsilon: float, slopes: bool
 ) -> tuple[float, Array]:
@@ -59,7 +59,7 @@ def minimise(
     for eighths in (1, -1, 2, 0):
         sin, cos = np.sin(eighths * np.pi / 4), np.cos(eighths * np.pi / 4)
         trial = np.array([sin * np.cos(phi), sin * np.sin(phi), cos])
-        found = objective(flat, sizes, trial, epsilon, False)[0]
+        found = objective(flat, sizes, trial, epsilon, np.False_)[0]
         worst = max(worst, found)
         if found < value - 1e-3 * tolerance - 1e-14:
             v, value = trial, found
@@ -71,12 +71,12 @@ def minimise(
     return theta, phi, level, evaluations
 
 
-@kernel
+@inner
 def _descend(
     flat: Array, sizes: Array, v: Array, epsilon: float, relief: float, tolerance: float
 ) -> tuple[Array, int]:
     """BFGS on the sphere. ``relief``, the spread of the starting values, sets the first step."""
-    value, slope = objective(flat, sizes, v, epsilon, True)
+    value, slope = objective(flat, sizes, v, epsilon, np.True_)
     H, evaluations = np.eye(3) / (2 * relief), 1
     while evaluations < 60:
         step = -(H @ slope)
@@ -88,7 +88,7 @@ def _descend(
         while True:
             trial = v + length * step
             trial /= np.sqrt(trial @ trial)
-            found, new_slope = objective(flat, sizes, trial, epsilon, True)
+            found, new_slope = objective(flat, sizes, trial, epsilon, np.True_)
             evaluations += 1
             if found < value - 1e-4 * length * promise:
                 break

@@ -1,0 +1,49 @@
+"""What the benchmarks share. Importing this first holds every library to one thread."""
+
+import os
+import time
+import warnings
+
+for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
+    os.environ[f"{variable}_NUM_THREADS"] = "1"
+warnings.filterwarnings("ignore", "Truncation discarded")
+
+
+def timed(function, *args, **kwargs):
+    """Seconds, and what the call returned."""
+    started = time.perf_counter()
+    value = function(*args, **kwargs)
+    return time.perf_counter() - started, value
+
+
+def fastest(function, *args, repeats=3, **kwargs):
+    """The least seconds of a few calls, so that compilation and other processes do not count."""
+    return min(timed(function, *args, **kwargs)[0] for _ in range(repeats))
+
+
+def row(*cells):
+    """Print one row of a Markdown table."""
+    shown = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
+    print("|", " | ".join(shown), "|", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def rms(errors):
+    import numpy as np
+
+    return float(np.sqrt(np.mean(np.abs(errors) ** 2)))
+
+
+def run(sections):
+    """Run the sections named on the command line, or all of them."""
+    import sys
+
+    known = {section.__name__: section for section in sections}
+    for name in sys.argv[1:] or known:
+        print(f"\n{known[name].__doc__}")
+        known[name]()

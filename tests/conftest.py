@@ -1,0 +1,42 @@
+import os
+import subprocess
+import sys
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
+import hypothesis  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=15, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+_PROBLEM = "import quimb_unravel as q; p = q.models.ising(3, 1), '111', [0.2], {}\n"
+_FIRST_CALLS = [
+    "for engine in 'sweep', 'quimb': q.evolve_trajectories(*p, trajectories=1, engine=engine)",
+    "q.evolve_mpo(*p); q.branches(q.models.bell_pairs(2), q.channels.dephasing(0.1, 0), '2-geo')",
+]
+
+
+def pytest_sessionstart(session):
+    """Compile the kernels once, side by side, or each test process would compile them all."""
+    if not hasattr(session.config, "workerinput") and session.config.getoption("numprocesses", 0):
+        jobs = [subprocess.Popen([sys.executable, "-c", _PROBLEM + call]) for call in _FIRST_CALLS]
+        for job in jobs:
+            job.wait()
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -1,0 +1,142 @@
+"""Random operators, and references that share no code with the package."""
+
+import itertools
+import math
+
+import numpy as np
+import quimb as qu
+import quimb.tensor as qtn
+import qutip
+import scipy.stats
+
+import quimb_unravel as qun
+
+X, Y, Z = (np.array(qu.pauli(letter)) for letter in "XYZ")
+LOWER = np.array([[0, 1], [0, 0]])
+UNRAVELINGS = ["jump", "homodyne", "projector", "gedo", "2-geo", "geo", "wootters"]
+
+
+def matrix(rng, d):
+    return (rng.normal(size=(d, d)) + 1j * rng.normal(size=(d, d))) / math.sqrt(2 * d)
+
+
+def hermitian(rng, d):
+    a = matrix(rng, d)
+    return (a + a.conj().T) / 2
+
+
+def unitary(rng, d):
+    return scipy.stats.unitary_group.rvs(d, random_state=rng)
+
+
+def ket(rng, size):
+    v = rng.normal(size=size) + 1j * rng.normal(size=size)
+    return v / np.linalg.norm(v)
+
+
+def kraus(rng, k, d):
+    return unitary(rng, k * d)[:, :d].reshape(k, d, d)
+
+
+def mps(vector, dims=2):
+    return qtn.MatrixProductState.from_dense(np.array(vector, complex), dims, cutoff=0)
+
+
+def scrambled(psi, rng):
+    """The same ray in no canonical form, and not normalised."""
+    psi = psi.copy()
+    for i in range(psi.L - 1):
+        gauge = np.eye(psi.bond_size(i, i + 1)) + 0.4 * matrix(rng, psi.bond_size(i, i + 1))
+        psi.insert_gauge(gauge, i, i + 1)
+    return psi * 1.7
+
+
+def dense(state):
+    """The density matrix of an MPS or MPO."""
+    array = np.array(state.to_dense())
+    return array @ array.conj().T if array.shape[1] == 1 else array
+
+
+def full(op, where, dims):
+    """A local matrix on the whole chain, by QuTiP."""
+    where = [int(site) for site in np.ravel(where)]
+    local = [dims[site] for site in where]
+    return qutip.expand_operator(qutip.Qobj(op, dims=[local, local]), list(dims), where)
+
+
+def apply_dense(channel, rho, dims):
+    operators = [full(k, channel.where, dims).full() for k in channel.kraus]
+    return sum(k @ rho @ k.conj().T for k in operators)
+
+
+def mesolve(terms, jumps, state, times, dims):
+    """ρ at each time. Terms and jumps are triples of matrix, sites and strength."""
+    zero = qutip.qzero(list(dims))
+    H, collapse = [zero], []
+    for op, where, f in terms:
+        wide = full(op, where, dims)
+        H.append([wide, lambda t, f=f: f(t)] if callable(f) else f * wide)
+    for op, where, f in jumps:
+        c = full(op, where, dims)
+        collapse.append([c, lambda t, f=f: math.sqrt(f(t))] if callable(f) else math.sqrt(f) * c)
+    state = np.outer(state, state.conj()) if state.ndim == 1 else state
+    options = {"atol": 1e-12, "rtol": 1e-10, "nsteps": 10**6, "normalize_output": False}
+    collapse = [qutip.QobjEvo(c, function_style="pythonic") for c in collapse or [zero]]
+    H = qutip.QobjEvo(H, function_style="pythonic")
+    run = qutip.mesolve(H, qutip.Qobj(state, dims=zero.dims), times, collapse, options=options)
+    return [rho.full() for rho in run.states]
+
+
+def lindblad(terms, jumps):
+    return qun.Lindblad([qun.Term(*t) for t in terms], [qun.Jump(*j) for j in jumps])
+
+
+def random_chain(rng, dims):
+    """Complex, asymmetric terms on each site and bond, and a jump on each site."""
+    terms = [(hermitian(rng, d), i, 1) for i, d in enumerate(dims)]
+    pairs = enumerate(itertools.pairwise(dims))
+    terms += [(hermitian(rng, a * b), (i, i + 1), 1.3) for i, (a, b) in pairs]
+    return terms, [(matrix(rng, d), i, rng.uniform(0.4, 1)) for i, d in enumerate(dims)]
+
+
+def probes(rng, dims):
+    """Matrices and sites to measure: every site, and the two ends in reverse."""
+    found = {f"site {i}": (hermitian(rng, d), i) for i, d in enumerate(dims)}
+    if len(dims) > 1:
+        found["ends"] = (matrix(rng, dims[0] * dims[-1]), (len(dims) - 1, 0))
+    return found
+
+
+def as_terms(found):
+    return {name: qun.Term(*pair) for name, pair in found.items()}
+
+
+def expected(found, states, dims):
+    wide = {name: full(*pair, dims).full() for name, pair in found.items()}
+    return {name: np.array([np.trace(op @ rho) for rho in states]) for name, op in wide.items()}
+
+
+def error(result, reference):
+    reference = getattr(reference, "mean", reference)
+    return max(np.abs(result.mean[name] - reference[name]).max() for name in reference)
+
+
+def assert_within_error_bars(result, reference, floor=1e-6):
+    for name, values in getattr(reference, "mean", reference).items():
+        assert (np.abs(result.mean[name] - values) <= 5 * result.stderr[name] + floor).all(), name
+
+
+def entropy(vector, left):
+    p = np.linalg.svd(np.reshape(vector, (left, -1)), compute_uv=False) ** 2
+    return scipy.stats.entropy(p, base=2)
+
+
+def formation(rho):
+    c = qutip.concurrence(qutip.Qobj(rho, dims=[[2, 2], [2, 2]]))
+    p = (1 + math.sqrt(max(1 - c * c, 0))) / 2
+    return scipy.stats.entropy([p, 1 - p], base=2)
+
+
+def run(*args, **options):
+    """Trajectories in this process, with a seed."""
+    return qun.evolve_trajectories(*args, **{"seed": 0, "workers": 1} | options)

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import quimb as qu
+import qutip
+import scipy.sparse
+
+import quimb_unravel as qun
+from quimb_unravel import channels
+from tests.helpers import LOWER, X, Y, Z, matrix
+
+
+@pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, scipy.sparse.csr_array, qu.qarray, qutip.Qobj])
+def test_any_kind_of_matrix(form, rng):
+    a, b = matrix(rng, 2), matrix(rng, 3)
+    np.testing.assert_allclose(qun.Term(form(a), 0).matrix, a)
+    np.testing.assert_allclose(qun.Term([form(a), form(b)], (4, 1)).matrix, np.kron(a, b))
+
+
+def test_pauli_strings():
+    np.testing.assert_array_equal(qun.Term("XYZ", (0, 1, 2)).matrix, np.kron(np.kron(X, Y), Z))
+
+
+def test_the_callers_matrix_is_copied():
+    mine = np.eye(2, dtype=complex)
+    term, gate = qun.Term(mine, 0), qun.Channel(mine, 0)
+    mine[0, 0] = 5
+    assert term.matrix[0, 0] == gate.kraus[0, 0, 0] == 1
+
+
+@pytest.mark.parametrize(
+    ("make", "named"),
+    [
+        (lambda: qun.Term("+", 0), "`op`"),
+        (lambda: qun.Term("XX", 0), "`op`"),
+        (lambda: qun.Term(X, (0, 1)), "`op`"),
+        (lambda: qun.Term([[np.nan, 0], [0, 1]], 0), "`op`"),
+        (lambda: qun.Term(np.ones((2, 3)), 0), "`op`"),
+        (lambda: qun.Term(None, 0), "`op`"),
+        (lambda: qun.Term(qutip.spre(qutip.sigmax()), (0, 1)), "`op`"),
+        (lambda: qun.Term(scipy.sparse.eye_array(2**20), range(20)), "limit is 1024"),
+        (lambda: qun.Term("XX", (1, 1)), "`where`"),
+        (lambda: qun.Term("X", -1), "`where`"),
+        (lambda: qun.Term("X", 0.5), "`where`"),
+        (lambda: qun.Term("X", 0, np.inf), "`coeff`"),
+        (lambda: qun.Term("X", 0, "sin(t)"), "`coeff`"),
+        (lambda: qun.Jump("X", 0, -1), "`rate`"),
+        (lambda: qun.Jump("X", 0, np.nan), "`rate`"),
+        (lambda: qun.Jump("X", 0, 1j), "`rate`"),
+        (lambda: qun.Jump("X" * 7, range(7)), "limit is 64"),
+        (lambda: qun.Jump("X", 0).channel(0), "`dt`"),
+        (lambda: qun.Channel([0.9 * X], 0), "`kraus`"),
+        (lambda: qun.Channel([], 0), "`kraus`"),
+        (lambda: qun.Channel([X, np.eye(3)], 0), "`kraus`"),
+        (lambda: qun.Lindblad([qun.Term(LOWER, 0)]), "`H`"),
+        (lambda: qun.Lindblad([qun.Term("X", 0, 1j)]), "`H`"),
+        (lambda: qun.Lindblad([qun.Term("X" * 40, range(40))]), "limit is 10"),
+        (lambda: qun.Lindblad(np.eye(2)), "`H`"),
+        (lambda: qun.Lindblad(None, [X]), r"`jumps\[0\]`"),
+        (lambda: qun.Lindblad([qun.Term(np.eye(3), 0)], [qun.Jump("X", 0)]), "dimension"),
+        (lambda: qun.Entropy(0), "`cut`"),
+        (lambda: qun.Fixed([[1, 1], [0, 1]]), "`isometry`"),
+        (lambda: qun.GEO(1), "`outcomes`"),
+        (lambda: qun.Homodyne(np.nan), "`phase`"),
+        (lambda: channels.dephasing(1.1, 0), "`p`"),
+        (lambda: channels.depolarizing(0.1, range(9)), "limit is 5"),
+        (lambda: channels.pauli({"X": 0.7, "Z": 0.7}, 0), "`probabilities`"),
+        (lambda: channels.pauli({"I": 0.5, "Z": 0.1}, 0), "`probabilities`"),
+        (lambda: channels.thermal_relaxation(1, 3, 1, 0), "`t2`"),
+    ],
+)
+def test_bad_input_is_named(make, named):
+    with pytest.raises((TypeError, ValueError), match=named):
+        make()

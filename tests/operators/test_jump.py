@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import qutip
+from hypothesis import given
+from hypothesis import strategies as st
+
+import quimb_unravel as qun
+from tests.helpers import LOWER, Z, matrix
+
+
+def superoperator(kraus):
+    return sum(np.kron(k.conj(), k) for k in kraus)
+
+
+@given(st.integers(0, 10**6), st.integers(2, 5), st.sampled_from([1e-9, 1e-4, 0.1, 3, 200]))
+def test_channel_is_the_exponential_of_the_dissipator(seed, d, exposure):
+    c = matrix(np.random.default_rng(seed), d)
+    exact = (exposure * qutip.lindblad_dissipator(qutip.Qobj(c))).expm().full()
+    assert np.abs(superoperator(qun.Jump(c, 0, exposure).channel(1).kraus) - exact).max() < 1e-12
+
+
+@pytest.mark.parametrize("dt", [1e-6, 1e-3, 0.1, 5])
+def test_dephasing_has_two_operators(dt):
+    p = -np.expm1(-0.4 * dt / 2) / 2
+    kraus = qun.Jump(Z / 2, 0, 0.4).channel(dt).kraus
+    np.testing.assert_allclose(kraus, [np.sqrt(1 - p) * np.eye(2), np.sqrt(p) * Z], atol=1e-13)
+
+
+@pytest.mark.parametrize("c", [np.diag([0, 1]), 1j * LOWER, [[0.3, 1j], [0.2, -0.5]]])
+def test_second_operator_is_the_jump_that_was_written(c):
+    kraus = qun.Jump(c, 0, 2).channel(1e-5).kraus
+    np.testing.assert_allclose(kraus[1] / np.sqrt(2e-5), c, atol=1e-4)
+
+
+def test_a_boson_keeps_every_operator():
+    a = qutip.destroy(12)
+    kraus = qun.Jump(a, 0).channel(0.7).kraus
+    exact = (0.7 * qutip.lindblad_dissipator(a)).expm().full()
+    assert len(kraus) == 12
+    np.testing.assert_allclose(superoperator(kraus), exact, atol=1e-13)
+
+
+def test_no_rate_is_the_identity():
+    np.testing.assert_array_equal(qun.Jump(LOWER, 0, 0).channel(1).kraus, [np.eye(2)])
+
+
+def test_a_rate_in_time_is_read_at_t():
+    jump = qun.Jump(LOWER, 0, lambda t: 2 * t)
+    assert jump.channel(0.1, t=3).kraus[0, 1, 1] == pytest.approx(np.exp(-0.3))
+    with pytest.raises(ValueError, match="`t`"):
+        jump.channel(0.1)
