@@ -28,10 +28,20 @@ CURVES = {
 #: Lengths, bond, trajectories and final time: for fixed unravelings, and for adaptive ones.
 SIZES = {
     "paper": [(range(44, 73, 4), 300, 200, 6)] * 2,
-    "hour": [((8, 16, 24, 32), 24, 40, 3), ((8, 12, 16), 16, 16, 2.5)],
+    "hour": [((8, 16, 24, 32), 24, 24, 3), ((8, 12, 16), 16, 12, 2.5)],
     "tiny": [((4, 6), 4, 2, 0.06)] * 2,
 }
-COLUMNS = ("unraveling", "gamma", "L", "cut", "entropy", "stderr", "max_bond", "trajectories", "discarded")
+COLUMNS = (
+    "unraveling",
+    "gamma",
+    "L",
+    "cut",
+    "entropy",
+    "stderr",
+    "max_bond",
+    "trajectories",
+    "discarded",
+)
 
 
 def point(name, gamma, L, max_bond, trajectories, end, folder):
@@ -50,7 +60,7 @@ def point(name, gamma, L, max_bond, trajectories, end, folder):
         checkpoint=folder / f"{list(CURVES).index(name)}-{gamma}-{L}-{max_bond}.npz",
     )
     # Times within a trajectory are correlated, so the error comes from whole trajectories.
-    averages = result.samples["S"].mean(axis=1)
+    averages = result.samples["S"][:trajectories].mean(axis=1)
     stderr = averages.std(axis=0, ddof=1) / math.sqrt(trajectories)
     discarded = f"{result.discarded[-1] / (end * L):.1e}"
     for cut, (mean, error) in enumerate(zip(averages.mean(axis=0), stderr, strict=True), 1):
@@ -72,7 +82,7 @@ def main():
         for gamma in rates:
             for L in lengths:
                 found = list(point(name, gamma, L, *settings, options.folder))
-                rows += found if L == lengths[-1] else [found[L // 2 - 1]]
+                rows += found if lengths[-1] == L else [found[L // 2 - 1]]
                 print(*found[L // 2 - 1], flush=True)
     with options.table.open("w", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([COLUMNS, *rows])

@@ -2,6 +2,10 @@
 
 from . import channels, entanglement, models
 from ._version import __version__ as __version__
+from .analysis.compare import compare
+from .analysis.comparison import Comparison
+from .analysis.plan import Plan
+from .analysis.recommend import recommend
 from .chain.view import View
 from .dynamics.circuit import NoisyCircuit
 from .dynamics.lindblad import Lindblad
@@ -21,12 +25,14 @@ __all__ = [
     "GEDO",
     "GEO",
     "Channel",
+    "Comparison",
     "Entropy",
     "Fixed",
     "Homodyne",
     "Jump",
     "Lindblad",
     "NoisyCircuit",
+    "Plan",
     "Profile",
     "Readout",
     "Result",
@@ -38,9 +44,11 @@ __all__ = [
     "apply_channel_mpo_",
     "branches",
     "channels",
+    "compare",
     "entanglement",
     "evolve_exact",
     "evolve_mpo",
     "evolve_trajectories",
     "models",
+    "recommend",
 ]

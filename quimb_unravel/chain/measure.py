@@ -45,17 +45,13 @@ def _bond_densities(store: Array, shapes: Array, centre: int) -> Array:
         A = tall(store, shapes, i)
         ket = A
         if i > centre:
-            ket = (_density(densities, shapes, i) @ wide(store, shapes, i)).reshape(
-                A.shape
-            )
+            ket = (_density(densities, shapes, i) @ wide(store, shapes, i)).reshape(A.shape)
         np.dot(adjoint(A), ket, _density(densities, shapes, i + 1))
     for i in range(centre, -1, -1):
         B = wide(store, shapes, i)
         ket = B
         if i < centre:
-            ket = (tall(store, shapes, i) @ _density(densities, shapes, i + 1)).reshape(
-                B.shape
-            )
+            ket = (tall(store, shapes, i) @ _density(densities, shapes, i + 1)).reshape(B.shape)
         np.dot(ket, adjoint(B), _density(densities, shapes, i))
     return densities
 

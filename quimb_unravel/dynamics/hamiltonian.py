@@ -77,7 +77,7 @@ def _defect(values: Sequence[Array], matrices: Sequence[Array]) -> Array:
     """The norm of ``H − H†`` at each time, without building ``H`` at each."""
     weights = np.transpose([*np.real(values), *np.imag(values)])
     directions = [m - dagger(m) for m in matrices] + [1j * (m + dagger(m)) for m in matrices]
-    triangle = np.linalg.qr(np.reshape(directions, (len(directions), -1)).T, mode="r")
+    triangle = np.linalg.qr(np.reshape(directions, (len(directions), -1)).T).R
     norms: Array = np.linalg.norm(weights @ triangle.T, axis=1)
     return norms
 

@@ -7,6 +7,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+# What tells a program from the name of a missing file.
+_PROGRAM = r";|\n|^\W*(OPENQASM\s|$)"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,8 +34,9 @@ def read_qasm(path_or_text: Any) -> Any:
             f"`path_or_text` must be a path or a string, but got {type(path_or_text).__name__}."
         )
     qiskit, folder = require("qiskit"), Path()
-    if isinstance(path_or_text, str) and re.search(r";|\n|^\W*(OPENQASM\s|$)", path_or_text):
-        text, subject = path_or_text, "`path_or_text`"
+    is_text = isinstance(path_or_text, str) and re.search(_PROGRAM, path_or_text)
+    if is_text and not os.path.isfile(path_or_text):
+        text, subject = str(path_or_text), "`path_or_text`"
     else:
         path = Path(path_or_text).expanduser()
         text, subject, folder = _decode(path.read_bytes()), f"The file {str(path)!r}", path.parent

@@ -45,7 +45,7 @@ def read_qiskit(circuit: Any, noise_model: Any) -> tuple[list[list[Channel]], in
     if not isinstance(circuit, qiskit.QuantumCircuit):
         raise TypeError(f"`circuit` must be a QuantumCircuit, but got {type(circuit).__name__}.")
     noise = AerNoise(noise_model)
-    reader, steps = _Reader(noise), []
+    reader, steps = _Reader(noise), list[_Step]()
     for i, (operation, qubits, bits) in enumerate(_instructions(noise.with_delay_noise(circuit))):
         try:
             steps += reader.steps(operation, qubits, bits, noisy=True)

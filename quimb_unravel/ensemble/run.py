@@ -21,6 +21,18 @@ from .threads import one_thread
 _COLD_START, _WARM_START = 4.0, 0.3
 
 
+def _start_up(workers: int) -> float:
+    return _WARM_START if LocalPool.is_warm(workers) else _COLD_START
+
+
+def predicted_seconds(serial: float, workers: int | None) -> float:
+    """How long a job of ``serial`` seconds takes with this ``workers`` argument."""
+    count = workers or cores()
+    if count == 1 or (workers is None and serial < 2 * _start_up(count)):
+        return serial
+    return _start_up(count) + serial / min(count, cores())
+
+
 @dataclass
 class Ensemble:
     """A job, where it runs, when it stops, and what it adds up to."""
@@ -102,8 +114,7 @@ class Ensemble:
 
     def _while_short(self, numbers: range, workers: int) -> Generator[Record, None, range]:
         """Run here until workers would repay their start. Returns what is left."""
-        start_up = _WARM_START if LocalPool.is_warm(workers) else _COLD_START
-        began = time.perf_counter()
+        start_up, began = _start_up(workers), time.perf_counter()
         for done, number in enumerate(numbers, 1):
             try:
                 with deadline.within(_COLD_START):

@@ -21,7 +21,7 @@ _JOBS_KEPT = 2
 class Job(Protocol):
     """An ensemble, whose members depend on their number alone."""
 
-    def __call__(self, trajectory: int) -> Record:
+    def __call__(self, number: int) -> Record:
         """Run one trajectory."""
 
     def warm_up(self) -> None:

@@ -62,11 +62,12 @@ def write(path: Any, fields: Mapping[str, Any]) -> None:
         "states": "mpo" if states and isinstance(states[0], qtn.MatrixProductOperator) else "mps",
     }
     tensors = [[to_numpy(site_array(state, i)) for i in range(state.L)] for state in states]
-    arrays = {key: fields[key] for key in _ARRAYS} | {
+    entries = [tensor for state in tensors for tensor in state] or [np.zeros(0, complex)]
+    arrays: dict[str, Any] = {key: fields[key] for key in _ARRAYS} | {
         "format_version": np.array(VERSION),
         "header": np.array(json.dumps(header).encode()),
         "state_shapes": np.array([[t.shape for t in state] for state in tensors], np.int64),
-        "state_entries": np.concatenate([t for s in tensors for t in s] or [[]], axis=None),
+        "state_entries": np.concatenate(entries, axis=None),
     }
     for group in _NAMED:
         arrays |= {f"{group}_{i}": values for i, values in enumerate(fields[group].values())}

@@ -11,7 +11,7 @@ from ..operators.checks import Array
 class Columns(NamedTuple):
     """Where an observable lies in a row of values: at one index, or at a slice."""
 
-    index: int | slice
+    place: int | slice
     is_complex: bool
 
 
@@ -28,5 +28,5 @@ class Layout(dict[str, Columns]):
     def fill_(self, table: Array, named: Mapping[str, Array]) -> Array:
         """The inverse of `named`."""
         for name, columns in self.items():
-            table[..., columns.index] = named[name]
+            table[..., columns.place] = named[name]
         return table

@@ -8,7 +8,9 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import quimb as qu
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from ..operators import checks
 from ..operators.checks import Array
@@ -49,11 +51,11 @@ def plot_result(result: Any, names: Sequence[str]) -> Figure:
             if mean.ndim == 1:
                 band(axes, result.times, mean, stderr)
             else:
-                shades = plt.cm.ScalarMappable(plt.Normalize(0, max(mean.shape[1] - 1, 1)))
+                shades = plt.cm.ScalarMappable(Normalize(0, max(mean.shape[1] - 1, 1)))
                 for i in range(mean.shape[1]):
                     colour = shades.to_rgba(np.array(i))
                     band(axes, result.times, mean[:, i], stderr[:, i], color=colour)
-                ticks = plt.MaxNLocator(integer=True)
+                ticks = MaxNLocator(integer=True)
                 figure.colorbar(shades, ax=axes, label="position", ticks=ticks)
             axes.set_xlabel("time")
             axes.set_ylabel(name, **AS_TEXT)

@@ -16,7 +16,7 @@ def dense_start(start: Start) -> Array:
     if start.kets:
         kets = np.array([math.sqrt(w) * forms.to_dense(ket.arrays) for w, ket in start.kets])
         rho = rho + kets.T @ kets.conj()
-    return np.array(rho + np.conj(rho).T, complex) / 2
+    return np.array((rho + np.conj(rho).T) / 2, complex)
 
 
 def measure_dense(rho: Array, problem: Problem) -> tuple[list[complex], list[float]]:

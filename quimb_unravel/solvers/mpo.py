@@ -95,7 +95,7 @@ def evolve_mpo(
                     vectoriser.advance(chain, key)
                     bar.update()
                 rho = frame.leave(chain.arrays())
-                rows.append((*measure_density(rho, problem), max(map(len, rho)), chain.discarded))
+                rows.append((*_measure(rho, problem), max(map(len, rho)), chain.discarded))
 
     expectations, entropies, bond, discarded = map(np.array, zip(*rows, strict=True))
     result = problem.result(
@@ -113,13 +113,13 @@ def evolve_mpo(
     return result
 
 
-def measure_density(rho: Sequence[Array], problem: Problem) -> tuple[list[complex], list[float]]:
+def _measure(rho: Sequence[Array], problem: Problem) -> tuple[list[complex], list[float]]:
     """The expectation of each string, and the operator entanglement at each cut."""
-    traces, cuts = Traces(rho), problem.measurements.cuts
-    if traces.log_trace == -np.inf:
-        raise ArithmeticError("Truncation has left the MPO with no trace. Raise `max_bond`.")
+    traces, strings, cuts = Traces(rho), problem.measurements.strings, problem.measurements.cuts
+    # Heavy truncation can remove the whole trace, and then there is nothing to divide by.
+    traceless = traces.log_trace == -np.inf
+    expectations = [np.nan if traceless else traces.expectation(string) for string in strings]
     spectra = forms.canonical(rho).spectra if cuts else []
-    expectations = [traces.expectation(string) for string in problem.measurements.strings]
     return expectations, [forms.entropy(spectra[cut - 1]) for cut in cuts]
 
 

@@ -65,7 +65,7 @@ def _single(state: Any) -> Any:
         if not (state.isascii() and state.isdigit()):
             raise ValueError(f"`state` as a string needs one digit a site, but got {state!r}.")
         return state
-    shape = getattr(state, "shape", ())
+    shape = list(getattr(state, "shape", ()))
     if len(shape) == 2 and min(shape) > 2 * limits.DENSE_SIZE:
         raise ValueError(f"`state` has {shape[0]} rows; the limit is {2 * limits.DENSE_SIZE}.")
     dense = as_array("state", state)

@@ -17,6 +17,8 @@ from .compiler import DEFERRED, Compiler, Memo, Prepared
 
 # Above this many rows, Kraus operators are applied one by one: their superoperator is too large.
 _LARGEST_SUPEROPERATOR = 32
+# Among equal singular values, as a Bell pair has, this much reweighting keeps the trace.
+_TIE_BREAK = 1e-9
 
 
 class Frame:
@@ -27,7 +29,7 @@ class Frame:
         self.into: dict[int, Array] = {}
         self.out_of: dict[int, Array] = {}
         for d in set(dims):
-            weights = np.where(np.arange(d * d) == 0, 1, reweight)
+            weights = np.where(np.arange(d * d) == 0, 1, max(reweight, 1 + _TIE_BREAK))
             self.into[d] = hermitian_basis(d) / weights[:, None]
             self.out_of[d] = hermitian_basis(d).conj().T * weights
 

@@ -36,7 +36,9 @@ class Landscape:
 
 
 @kernel
-def entanglement(flat: Array, sizes: Array, T: Array, slopes: bool) -> tuple[float, Array]:
+def entanglement(
+    flat: Array, sizes: Array, T: Array, slopes: bool | np.bool_
+) -> tuple[float, Array]:
     """``Ē = Σ_j tr σ_j (ln p_j − ln σ_j)``, where ``σ_j = Σ T_ja T*_jb M_ab`` and ``p_j = tr σ_j``.
 
     With ``slopes`` also ``G[j, a, b] = ∂Ē / ∂(T_ja T*_jb) = tr M_ab (ln p_j − ln σ_j)``.

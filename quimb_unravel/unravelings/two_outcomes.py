@@ -27,7 +27,7 @@ def angles(v: Array, epsilon: float) -> tuple[float, float]:
 
 @inner
 def objective(
-    flat: Array, sizes: Array, v: Array, epsilon: float, slopes: bool
+    flat: Array, sizes: Array, v: Array, epsilon: float, slopes: bool | np.bool_
 ) -> tuple[float, Array]:
     """The mean entanglement at ``v``, and with ``slopes`` its gradient."""
     theta, phi = angles(v, epsilon)
@@ -84,7 +84,7 @@ def _descend(
         promise = -(step @ slope)
         if promise < (tolerance if evaluations > 1 else 1e-3 * tolerance):
             break
-        length = min(1.0, 0.5 / np.sqrt(step @ step))
+        length = min(1.0, 0.5 / float(np.sqrt(step @ step)))
         while True:
             trial = v + length * step
             trial /= np.sqrt(trial @ trial)
@@ -93,7 +93,7 @@ def _descend(
             if found < value - 1e-4 * length * promise:
                 break
             # The minimum of the parabola through both values and the first slope.
-            length *= max(0.1, length * promise / (2 * (found - value + length * promise)))
+            length *= max(0.1, float(length * promise / (2 * (found - value + length * promise))))
             if length * promise < 0.1 * tolerance:
                 return v, evaluations
         s, y = trial - v, new_slope - slope

@@ -64,7 +64,9 @@ def yaqs(chi, count, steps=STEPS):
 
     halves = [np.eye(2, dtype=complex)[:, None] / np.sqrt(2), np.eye(2, dtype=complex)[..., None]]
     state = y.State(tensors=[halves[i % 2].copy() for i in range(L)])
-    noise = y.NoiseModel([{"name": "pauli_z", "sites": [i], "strength": GAMMA / 4} for i in range(L)])
+    noise = y.NoiseModel(
+        [{"name": "pauli_z", "sites": [i], "strength": GAMMA / 4} for i in range(L)]
+    )
     settings = y.AnalogSimParams(
         [y.Observable(np.kron(Z, Z), list(pair)) for pair in PAIRS],
         elapsed_time=steps * DT, dt=DT, num_traj=count, max_bond_dim=chi, svd_threshold=CUTOFF,

@@ -9,7 +9,9 @@ from quimb_unravel import channels
 from tests.helpers import LOWER, X, Y, Z, matrix
 
 
-@pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, scipy.sparse.csr_array, qu.qarray, qutip.Qobj])
+@pytest.mark.parametrize(
+    "form", [np.array, np.ndarray.tolist, scipy.sparse.csr_array, qu.qarray, qutip.Qobj]
+)
 def test_any_kind_of_matrix(form, rng):
     a, b = matrix(rng, 2), matrix(rng, 3)
     np.testing.assert_allclose(qun.Term(form(a), 0).matrix, a)

@@ -20,7 +20,9 @@ def arguments(rng, dims, far=False):
 def test_trajectories_agree_outcome_for_outcome(dims, far, unraveling, rng):
     problem = arguments(rng, dims, far)
     options = {"unraveling": unraveling, "dt": 0.3, "cutoff": 0, "trajectories": 3}
-    sweep, plain = (h.run(*problem, **options, keep_samples=True, engine=e) for e in ("sweep", "quimb"))
+    sweep, plain = (
+        h.run(*problem, **options, keep_samples=True, engine=e) for e in ("sweep", "quimb")
+    )
     for name, samples in plain.samples.items():
         np.testing.assert_allclose(sweep.samples[name], samples, atol=1e-8)
 
@@ -28,7 +30,9 @@ def test_trajectories_agree_outcome_for_outcome(dims, far, unraveling, rng):
 @pytest.mark.parametrize(("dims", "far"), [([2], False), ([2] * 5, False), ([2, 3, 2, 2], True)])
 def test_mpos_agree(dims, far, rng):
     problem = arguments(rng, dims, far)
-    sweep, plain = (qun.evolve_mpo(*problem, dt=0.1, cutoff=0, engine=e) for e in ("sweep", "quimb"))
+    sweep, plain = (
+        qun.evolve_mpo(*problem, dt=0.1, cutoff=0, engine=e) for e in ("sweep", "quimb")
+    )
     for name, values in plain.mean.items():
         np.testing.assert_allclose(sweep.mean[name], values, atol=1e-11)
 
@@ -36,7 +40,9 @@ def test_mpos_agree(dims, far, rng):
 @pytest.mark.filterwarnings("ignore::quimb_unravel.TruncationWarning")
 def test_truncation_discards_alike():
     problem = qun.models.xx(10, 0), qun.models.bell_pairs(10), [2], {"z": qun.Term("ZZ", (4, 5))}
-    sweep, plain = (h.run(*problem, dt=0.1, max_bond=8, trajectories=1, engine=e) for e in ("sweep", "quimb"))
+    sweep, plain = (
+        h.run(*problem, dt=0.1, max_bond=8, trajectories=1, engine=e) for e in ("sweep", "quimb")
+    )
     assert sweep.bond[-1] == plain.bond[-1] == 8
     assert sweep.discarded[-1] == pytest.approx(plain.discarded[-1], rel=0.2)
     assert h.error(sweep, plain) < 5e-3
@@ -45,7 +51,8 @@ def test_truncation_discards_alike():
 @pytest.mark.filterwarnings("ignore::quimb_unravel.TruncationWarning")
 def test_a_saturated_bond_shrinks_again():
     decay = qun.Lindblad(
-        [qun.Term("ZZ", (i, i + 1), 0.1) for i in range(5)], [qun.Jump(h.LOWER, i, 4) for i in range(6)]
+        [qun.Term("ZZ", (i, i + 1), 0.1) for i in range(5)],
+        [qun.Jump(h.LOWER, i, 4) for i in range(6)],
     )
     psi = qtn.MPS_rand_state(6, 4, seed=0)
     result = h.run(decay, psi, [0, 8], {}, unraveling="homodyne", max_bond=4, trajectories=2)
@@ -55,7 +62,10 @@ def test_a_saturated_bond_shrinks_again():
 @pytest.mark.parametrize("engine", ["quimb", pytest.param("sweep", marks=pytest.mark.slow)])
 def test_single_precision(engine, rng):
     problem, options = arguments(rng, [2] * 4), {"dt": 0.1, "engine": engine}
-    for solve in (qun.evolve_mpo, lambda *a, **k: h.run(*a, unraveling="jump", trajectories=3, **k)):
+    for solve in (
+        qun.evolve_mpo,
+        lambda *a, **k: h.run(*a, unraveling="jump", trajectories=3, **k),
+    ):
         single, double = solve(*problem, **options, precision="single"), solve(*problem, **options)
         assert 1e-10 < h.error(single, double) < 1e-4
 

@@ -87,8 +87,13 @@ def test_trajectory_k_goes_on_with_fresh_numbers():
 
 
 def test_the_default_mpo_keeps_long_strings():
-    ghz, model = qtn.MPS_ghz_state(30), qun.Lindblad([qun.Term("ZZ", (i, i + 1)) for i in range(29)])
-    result = qun.evolve_mpo(model, ghz, [np.pi], {"x": qun.Term("X" * 30, range(30))}, max_bond=16, dt=1)
+    ghz, model = (
+        qtn.MPS_ghz_state(30),
+        qun.Lindblad([qun.Term("ZZ", (i, i + 1)) for i in range(29)]),
+    )
+    result = qun.evolve_mpo(
+        model, ghz, [np.pi], {"x": qun.Term("X" * 30, range(30))}, max_bond=16, dt=1
+    )
     assert result.settings["reweight"] == 1
     assert result.mean["x"][0] == pytest.approx(1, abs=1e-9)
 

@@ -16,7 +16,9 @@ def mixture(outcomes):
 
 
 @pytest.mark.parametrize(
-    "unraveling", [*h.UNRAVELINGS, qun.GEDO(cut=3), qun.GEO(3, cut=1), qun.Fixed(np.eye(3)[::-1])], ids=str
+    "unraveling",
+    [*h.UNRAVELINGS, qun.GEDO(cut=3), qun.GEO(3, cut=1), qun.Fixed(np.eye(3)[::-1])],
+    ids=str,
 )
 @settings(max_examples=8)
 @given(st.integers(0, 10**6), wheres, st.integers(1, 5))

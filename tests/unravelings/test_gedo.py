@@ -63,4 +63,7 @@ def test_choices_are_reported():
     choices = h.run(*arguments, unraveling="gedo", trajectories=5, keep_choices=True).choices
     np.testing.assert_allclose(choices["jump"] + choices["homodyne"], 1)
     assert 0.02 < choices["jump"][1] < 0.98
-    assert h.run(*arguments, unraveling="jump", trajectories=1, keep_choices=True).choices["jump"][1] == 1
+    assert (
+        h.run(*arguments, unraveling="jump", trajectories=1, keep_choices=True).choices["jump"][1]
+        == 1
+    )

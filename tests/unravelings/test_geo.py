@@ -89,8 +89,16 @@ def test_each_policy_is_no_worse_than_the_one_before(seed, site, cut, which):
 def test_every_trajectory_of_a_bell_pair_follows_formation():
     model = qun.Lindblad(None, [qun.Jump(h.Z / 2, i) for i in range(2)])
     times = np.linspace(0, 2, 5)
-    result = h.run(model, qun.models.bell_pairs(2), times, {"S": qun.Entropy(1)},
-                   unraveling="2-geo", dt=0.02, trajectories=10, keep_samples=True)  # fmt: skip
+    result = h.run(
+        model,
+        qun.models.bell_pairs(2),
+        times,
+        {"S": qun.Entropy(1)},
+        unraveling="2-geo",
+        dt=0.02,
+        trajectories=10,
+        keep_samples=True,
+    )
     p = (1 + np.sqrt(1 - np.exp(-2 * times[1:]))) / 2
     expected = [1, *(-p * np.log2(p) - (1 - p) * np.log2(1 - p))]
     assert np.abs(result.samples["S"] - expected).max() < 2e-3
@@ -115,16 +123,30 @@ def test_collective_merges_neighbours(rng):
     noise = [qun.channels.dephasing(0.02, i) for i in (1, 0)]
     vector = h.ket(rng, 4)
     both = qun.Channel([np.kron(a, b) for a in noise[0].kraus for b in noise[1].kraus], (0, 1))
-    result = h.run(qun.NoisyCircuit([noise]), vector, [1], {"S": qun.Entropy(1)},
-                   unraveling=qun.GEO(4, collective=True), trajectories=8, keep_samples=True)  # fmt: skip
+    result = h.run(
+        qun.NoisyCircuit([noise]),
+        vector,
+        [1],
+        {"S": qun.Entropy(1)},
+        unraveling=qun.GEO(4, collective=True),
+        trajectories=8,
+        keep_samples=True,
+    )
     # Every member of an optimal ensemble has the same entanglement.
     np.testing.assert_allclose(result.samples["S"], formation(after(both, vector)), atol=5e-3)
 
 
 def test_adapting_pays_on_the_ising_chain():
     def steady(unraveling, count):
-        result = h.run(qun.models.ising(8, 0.5), "1" * 8, np.linspace(3, 6, 7), {"S": qun.Entropy(4)},
-                       unraveling=unraveling, dt=0.05, trajectories=count)  # fmt: skip
+        result = h.run(
+            qun.models.ising(8, 0.5),
+            "1" * 8,
+            np.linspace(3, 6, 7),
+            {"S": qun.Entropy(4)},
+            unraveling=unraveling,
+            dt=0.05,
+            trajectories=count,
+        )
         return result.mean["S"].mean()
 
     fixed = min(steady("jump", 100), steady("homodyne", 100))

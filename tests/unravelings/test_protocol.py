@@ -13,16 +13,29 @@ def test_what_a_view_shows(where, engine, rng):
     channel, seen = qun.Channel(h.kraus(rng, 2, size), where), []
 
     def policy(kraus, view):
-        seen.append((kraus, view.where, view.dims, view.reduced(), [view.overlaps(c) for c in range(1, 5)]))
+        seen.append(
+            (kraus, view.where, view.dims, view.reduced(), [view.overlaps(c) for c in range(1, 5)])
+        )
         return np.eye(2)
 
     layer = [qun.Channel(np.eye(6), (1, 2)), channel]
-    h.run(qun.NoisyCircuit([layer]), vector, [1], {}, dims=dims, unraveling=policy, trajectories=1, engine=engine)
+    h.run(
+        qun.NoisyCircuit([layer]),
+        vector,
+        [1],
+        {},
+        dims=dims,
+        unraveling=policy,
+        trajectories=1,
+        engine=engine,
+    )
     ((kraus, seen_where, seen_dims, reduced, overlaps),) = seen
     assert (seen_where, seen_dims) == (sites, tuple(np.take(dims, sites)))
     assert not kraus.flags.writeable
     wide = [h.full(k, where, dims).full() @ vector for k in channel.kraus]
-    assert np.trace(kraus[0] @ reduced @ kraus[1].conj().T) == pytest.approx(np.vdot(wide[1], wide[0]))
+    assert np.trace(kraus[0] @ reduced @ kraus[1].conj().T) == pytest.approx(
+        np.vdot(wide[1], wide[0])
+    )
     t = h.ket(rng, 2)
     for cut, M in enumerate(overlaps, 1):
         branch = (t[0] * wide[0] + t[1] * wide[1]).reshape(np.prod(dims[:cut]), -1)
@@ -31,7 +44,9 @@ def test_what_a_view_shows(where, engine, rng):
         np.testing.assert_allclose(values[: len(schmidt)], schmidt, atol=1e-12)
 
 
-@pytest.mark.parametrize("answer", [None, np.ones((2, 2)), np.eye(3), [[1, 0]], np.full((2, 2), np.nan), "x"])
+@pytest.mark.parametrize(
+    "answer", [None, np.ones((2, 2)), np.eye(3), [[1, 0]], np.full((2, 2), np.nan), "x"]
+)
 def test_a_wrong_answer_names_the_policy(answer):
     def my_policy(kraus, view):
         return answer

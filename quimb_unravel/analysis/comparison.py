@@ -1,0 +1,136 @@
+"""The outcome of running several methods on one problem."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..operators.checks import Array
+from ..results.result import Result
+from .methods import flat, rms
+from .tables import as_html, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Key = tuple[str, int | None]
+
+# An error this many times the noise is taken for bias. The values of one run are correlated,
+# so they may count as a single one, which passes this by chance once in eighty times.
+_SIGNIFICANT = 2.5
+
+
+class Reference(NamedTuple):
+    """Values to measure errors against."""
+
+    mean: Mapping[str, Array]
+    stderr: Mapping[str, Array]
+
+
+@dataclass(repr=False, eq=False)
+class Comparison:
+    """What `compare` found. It prints as a table.
+
+    Attributes
+    ----------
+    results : dict
+        The `Result` of each ``(method, max_bond)``. One that ran out of time is here too, if any
+        of its trajectories finished.
+    failures : dict
+        Why a ``(method, max_bond)`` failed or was stopped.
+    """
+
+    results: dict[Key, Result]
+    failures: dict[Key, str]
+    _keys: Sequence[Key]
+    _reference: Reference | None
+    #: The observables that enter errors, and the one that shows entanglement.
+    _compared: Sequence[str]
+    _entropy: str | None
+
+    def records(self) -> list[dict[str, Any]]:
+        """One dict a run, ready for ``pandas.DataFrame``.
+
+        ``stderr`` and ``error`` are root mean squares over times and observables. ``against``
+        says what the error is from. ``limited_by`` is ``"bias"`` if the error is more than 2.5
+        times what sampling explains, and otherwise ``"noise"``. ``entanglement`` is the highest
+        over time, and ``kilobytes`` is one state with the largest bond wherever it can be.
+        """
+        return [self._record(key) for key in self._keys]
+
+    def _record(self, key: Key) -> dict[str, Any]:
+        numbers = ("seconds", "trajectories", "bond", "kilobytes", "entanglement", "discarded")
+        record: dict[str, Any] = {"method": key[0], "max_bond": key[1]}
+        record |= dict.fromkeys((*numbers, "stderr", "error"), math.nan)
+        record |= {"against": None, "limited_by": None, "status": self.failures.get(key, "ok")}
+        if (result := self.results.get(key)) is None:
+            return record
+        record |= {
+            "seconds": result.seconds,
+            "trajectories": result.trajectories,
+            "bond": int(result.bond.max()),
+            "kilobytes": _kilobytes(result),
+            "discarded": float(result.discarded[-1]),
+        }
+        if self._entropy is not None:
+            record["entanglement"] = float(result.mean[self._entropy].max(initial=0))
+        if self._compared:
+            record["stderr"] = rms(flat(result.stderr, self._compared))
+            record |= self._error(key, result, record["stderr"])
+        return record
+
+    def _error(self, key: Key, result: Result, stderr: float) -> dict[str, Any]:
+        other: Reference | Result | None = self._reference
+        against = "reference"
+        if other is None:
+            following = self._keys[self._keys.index(key) + 1 :]
+            larger = next((k for k in following if k[0] == key[0] and k in self.results), None)
+            if larger is None:
+                return {}
+            other, against = self.results[larger], f"max_bond {larger[1]}"
+        error = rms(flat(result.mean, self._compared) - flat(other.mean, self._compared))
+        noise = math.hypot(stderr, rms(flat(other.stderr, self._compared)))
+        verdict = "bias" if error > _SIGNIFICANT * noise + 1e-12 else "noise"
+        return {
+            "error": error,
+            "against": against,
+            "limited_by": None if math.isnan(noise) else verdict,
+        }
+
+    def _table(self) -> tuple[list[dict[str, Any]], list[str], str]:
+        rows = self.records()
+        hidden = {"against", "trajectories"} | (set() if self.failures else {"status"})
+        columns = [column for column in rows[0] if column not in hidden]
+        if self._reference is not None:
+            return rows, columns, "error: rms against the reference. stderr: rms sampling error."
+        rows = [row | {"change": row["error"]} for row in rows]
+        columns[columns.index("error")] = "change"
+        return (
+            rows,
+            columns,
+            "No reference: change is the rms difference from the next larger bond.",
+        )
+
+    def __repr__(self) -> str:
+        rows, columns, caption = self._table()
+        return f"{as_text(rows, columns)}\n{caption}"
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._table())
+
+    def plot(self, *names: str) -> "Figure":
+        """Draw observables and entanglement at each method's largest bond, and error by seconds."""
+        from .comparison_plot import plot_comparison
+
+        return plot_comparison(self, names)
+
+
+def _kilobytes(result: Result) -> float:
+    mpo, bond = result.settings["solver"] == "mpo", int(result.bond.max())
+    dims = np.array(result.settings["dims"]) ** (2 if mpo else 1)
+    left = np.cumsum(np.log2([1, *dims]))
+    bonds = np.rint(2 ** np.minimum(np.minimum(left, left[-1] - left), math.log2(bond)))
+    entry = (8 if mpo else 16) / (2 if result.settings["precision"] == "single" else 1)
+    return float(entry * np.sum(bonds[:-1] * dims * bonds[1:]) / 1000)

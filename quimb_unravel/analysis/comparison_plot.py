@@ -1,0 +1,76 @@
+"""Drawing a comparison."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from ..operators import checks
+from ..operators.checks import Array
+from ..results.plots import AS_TEXT, band, panels
+
+
+def _curve(values: Array) -> Array:
+    """Of a value a site, the one in the middle."""
+    return values if values.ndim == 1 else values[:, values.shape[1] // 2]
+
+
+def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
+    """A panel for each observable, one for entanglement, and one for error against seconds."""
+    if not comparison.results:
+        raise ValueError("Every method failed, so there is nothing to plot.")
+    names = [checks.choice("names", n, comparison._compared) for n in names or comparison._compared]
+    entropy, reference = comparison._entropy, comparison._reference
+    shown = names + [entropy] * (entropy is not None)
+    largest = {label: (bond, result) for (label, bond), result in comparison.results.items()}
+    colours = {label: f"C{i}" for i, label in enumerate(largest)}
+    widths = np.linspace(3.4, 1, len(largest) + 1)[1:]
+    with panels(len(shown) + 1) as (figure, all_axes):
+        for axes, name in zip(all_axes, shown, strict=False):
+            # Earlier lines are wider, so that one which a later one repeats still shows.
+            for width, (label, (_, result)) in zip(widths, largest.items(), strict=True):
+                mean, stderr = _curve(result.mean[name]), _curve(result.stderr[name])
+                band(axes, result.times, mean, stderr, color=colours[label], linewidth=width)
+            if reference is not None and name != entropy:
+                axes.plot(result.times, _curve(reference.mean[name]).real, "k.", markersize=4)
+            middle = ", middle" if result.mean[name].ndim > 1 else ""
+            axes.set_xlabel("time")
+            axes.set_ylabel(
+                ("entanglement (bits)" if name == entropy else name) + middle, **AS_TEXT
+            )
+        _error_by_seconds(all_axes[-1], comparison.records(), colours)
+        all_axes[-1].set_ylabel("rms change at the next bond" if reference is None else "rms error")
+        handles = [Line2D([], [], color=colour) for colour in colours.values()]
+        labels = [f"{label}, bond {bond}" for label, (bond, _) in largest.items()]
+        if reference is not None:
+            handles.append(Line2D([], [], color="k", marker=".", linestyle=""))
+            labels.append("reference")
+        legend = figure.legend(handles, [""] * len(labels), loc="outside upper center", ncols=5)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, **AS_TEXT)
+    return figure
+
+
+def _error_by_seconds(axes: Any, records: Sequence[Any], colours: dict[str, str]) -> None:
+    for label, colour in colours.items():
+        rows = [r for r in records if r["method"] == label and not math.isnan(r["error"])]
+        points = [(row["seconds"], max(row["error"], 1e-16)) for row in rows]
+        axes.plot([x for x, _ in points], [y for _, y in points], "o-", color=colour)
+        for row, point in zip(rows, points, strict=True):
+            where = {"xytext": (4, 3), "textcoords": "offset points"}
+            axes.annotate(str(row["max_bond"]), point, fontsize=8, color=colour, **where)
+    if axes.texts:
+        axes.set(xscale="log", yscale="log")
+        axes.margins(0.12)
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = axis.get_view_interval()
+            stretch = math.sqrt(max(10 * low / high, 1))  # To show at least a decade.
+            axis.set_view_interval(low / stretch, high * stretch)
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
+    axes.set_xlabel("seconds")

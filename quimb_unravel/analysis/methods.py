@@ -1,0 +1,145 @@
+"""Running one problem by any method, under one name."""
+
+import contextlib
+import functools
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..dynamics.lindblad import Lindblad
+from ..ensemble import deadline
+from ..operators import checks
+from ..operators.checks import Array
+from ..operators.jump import Jump
+from ..operators.observables import Entropy
+from ..operators.term import Term
+from ..results.result import Result, TruncationWarning
+from ..solvers.mpo import evolve_mpo
+from ..solvers.trajectories import evolve_trajectories
+from ..unravelings import NAMED, resolve
+from ..unravelings.protocol import UserPolicy
+
+_MPO_OPTIONS: dict[str, dict[str, Any]] = {"mpo": {}, "mpo-plain": {"reweight": 1}}
+
+
+def is_mpo(method: Any) -> bool:
+    """Whether a method is an MPO, and not an unraveling."""
+    return isinstance(method, str) and method in _MPO_OPTIONS
+
+
+def labelled(methods: Any, sites: int) -> dict[str, Any]:
+    """The methods by label, checked."""
+    if isinstance(methods, Mapping):
+        pairs = list(methods.items())
+    else:
+        several = isinstance(methods, Iterable) and not isinstance(methods, str)
+        pairs = [(None, method) for method in (methods if several else [methods])]
+    found: dict[str, Any] = {}
+    for label, method in pairs:
+        if isinstance(method, str):
+            own = checks.choice("methods", method, [*NAMED, *_MPO_OPTIONS])
+        else:
+            own = resolve(method, sites, "methods")._label
+        label = own if label is None else label
+        if not isinstance(label, str):
+            raise TypeError(f"`methods` must have strings for labels, but got {label!r}.")
+        if label in found:
+            raise ValueError(f"`methods` holds {label!r} twice. Map a label to each.")
+        found[label] = method
+    if not found:
+        raise ValueError("`methods` must hold at least one method.")
+    return found
+
+
+def options_of(solver: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of ``options`` that ``solver`` takes."""
+    taken = inspect.signature(solver).parameters
+    return {name: value for name, value in options.items() if name in taken}
+
+
+def check_option_names(caller: str, options: Mapping[str, Any], but: Iterable[str] = ()) -> None:
+    """Refuse an option that neither solver takes."""
+    known = {*options_of(evolve_mpo, options), *options_of(evolve_trajectories, options)}
+    if unknown := sorted(set(options) - (known - {"unraveling", *but})):
+        raise TypeError(f"`{unknown[0]}` is not an option of {caller}.")
+
+
+@contextlib.contextmanager
+def truncation_is_measured() -> Iterator[None]:
+    """Here the effect of truncation is reported, so there is no need to warn of it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TruncationWarning)
+        yield
+
+
+@dataclass(frozen=True)
+class Task:
+    """A solver's positional arguments, and options for whichever solver takes them."""
+
+    dynamics: Any
+    state: Any
+    times: Array
+    observables: Mapping[str, Any]
+    options: Mapping[str, Any]
+
+    @property
+    def comparable(self) -> dict[str, Any]:
+        """The observables that all methods should agree on. An entropy differs by method."""
+        return {k: v for k, v in self.observables.items() if not isinstance(v, Entropy)}
+
+    def run(self, method: Any, **options: Any) -> Result:
+        """Solve it."""
+        options = dict(self.options) | options
+        arguments = self.dynamics, self.state, self.times, self.observables
+        with truncation_is_measured():
+            if is_mpo(method):
+                return evolve_mpo(
+                    *arguments, **options_of(evolve_mpo, options) | _MPO_OPTIONS[method]
+                )
+            options = options_of(evolve_trajectories, options)
+            return evolve_trajectories(*arguments, unraveling=method, **options)
+
+    def refusal(self, method: Any) -> Exception | None:
+        """What the solver finds wrong before it starts, if anything."""
+        idle = {"workers": 1, "executor": None, "progbar": False, "max_bond": 1}
+        try:
+            with contextlib.suppress(deadline.OutOfTime), deadline.within(-1):
+                self.run(method, **idle)
+        except (TypeError, ValueError) as error:
+            return error
+        return None
+
+    def warm_up(self, method: Any) -> None:
+        """Compile what a method needs, so that its seconds are the method's own."""
+        if not isinstance(method, str):
+            policy = resolve(method, 2**62)
+            method = "gedo" if isinstance(policy, UserPolicy) else _kind_of(policy)
+        _warm_up(
+            method, self.options.get("engine", "auto"), self.options.get("precision", "double")
+        )
+
+
+def _kind_of(policy: Any) -> str:
+    return next((name for name, known in NAMED.items() if type(known) is type(policy)), "jump")
+
+
+@functools.cache
+def _warm_up(method: str, engine: str, precision: str) -> None:
+    terms = [Term(p, (i, i + 1)) for i in range(3) for p in ("XY", "ZX")]
+    model = Lindblad(terms, [Jump([[0, 1], [0, 0]], i) for i in range(4)])
+    options = {"engine": engine, "precision": precision, "trajectories": 1, "progbar": False}
+    Task(model, "1111", np.array([0.3]), {}, options).run(method, max_bond=2, dt=0.1, seed=0)
+
+
+def flat(values: Mapping[str, Array], names: Iterable[str], lead: tuple[int, ...] = ()) -> Array:
+    """The named arrays end to end, after the ``lead`` axes."""
+    return np.concatenate([np.reshape(values[name], (*lead, -1)) for name in names], axis=-1)
+
+
+def rms(values: Array) -> float:
+    """The root mean square."""
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))

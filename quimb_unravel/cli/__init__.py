@@ -1,0 +1,5 @@
+"""The command ``quimb-unravel``."""
+
+from .command import main
+
+__all__ = ["main"]

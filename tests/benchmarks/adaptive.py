@@ -1,0 +1,121 @@
+"""What the adaptive unravelings gain and cost.
+
+python tests/benchmarks/adaptive.py [gain] [cuts] [cost] [length]
+"""
+
+from common import fastest, header, row, run  # isort: skip
+
+import numba
+import numpy as np
+import quimb.tensor as qtn
+
+import quimb_unravel as qun
+from quimb_unravel.unravelings import two_outcomes
+
+STEPS = 20
+
+
+def steady(model, end, dt, unraveling, count):
+    result = qun.evolve_trajectories(
+        model, "1" * 8, np.linspace(end / 2, end, 11), {"S": qun.Entropy(4)},
+        unraveling=unraveling, dt=dt, trajectories=count, seed=0, keep_samples=True,
+    )  # fmt: skip
+    averages = result.samples["S"].mean(axis=1)
+    return f"{averages.mean():.2f} ± {averages.std(ddof=1) / count**0.5:.2f}"
+
+
+def gain():
+    """Mid-cut entanglement of 8 sites, averaged over the second half of the run."""
+    counts = {"jump": 200, "homodyne": 200, "gedo": 200, "2-geo": 100}
+    header("model", *counts)
+    for name, *problem in [
+        ("Brownian", qun.models.brownian(8, 10), 0.8, 0.005),
+        ("Ising", qun.models.ising(8, 0.5), 6, 0.06),
+    ]:
+        row(name, *(steady(*problem, u, count) for u, count in counts.items()))
+
+
+def cuts():
+    """The same on the Ising chain, by which cuts GEDO looks at."""
+
+    def one_side(kraus, view):
+        return qun.GEDO(cut=view.cuts[-1])(kraus, view)
+
+    choices = {
+        "both beside the site": "gedo",
+        "one beside it": one_side,
+        "the middle": qun.GEDO(cut=4),
+    }
+    header(*choices)
+    row(*(steady(qun.models.ising(8, 0.5), 6, 0.06, u, 200) for u in choices.values()))
+
+
+def microseconds(unraveling, L, chi, count=2):
+    """For one site and one step of the Ising chain, from a state that fills its bonds."""
+    psi = qtn.MPS_rand_state(L, chi, dtype=complex, seed=0)
+
+    def seconds(steps):
+        return fastest(
+            qun.evolve_trajectories, qun.models.ising(L, 0.5), psi, [0.05 * steps], {},
+            unraveling=unraveling, dt=0.05, max_bond=chi, trajectories=count, seed=0, workers=1,
+        )  # fmt: skip
+
+    return 1e6 * (seconds(STEPS) - seconds(0)) / (count * STEPS * L)
+
+
+@numba.njit
+def eigensolves(matrix, with_vectors, without):
+    for _ in range(with_vectors):
+        np.linalg.eigh(matrix)
+    for _ in range(without):
+        np.linalg.eigvalsh(matrix)
+
+
+def own_eigensolves(L, chi):
+    """2-GEO's evaluations a channel, and the microseconds that its eigensolves alone take."""
+    seen, minimise = [], two_outcomes.minimise
+
+    def watched(flat, sizes, *rest):
+        found = minimise(flat, sizes, *rest)
+        seen.append((flat, sizes, found[3]))
+        return found
+
+    two_outcomes.minimise = watched
+    microseconds("2-geo", L, chi, count=1)
+    two_outcomes.minimise = minimise
+    seen, seconds = seen[: STEPS * L], 0
+    for flat, sizes, evaluations in seen[::7]:
+        for n, at in zip(sizes, np.cumsum([0, *(4 * sizes**2)]), strict=False):
+            # Two outcomes an evaluation; the first four need no vectors; GEDO's start adds one each.
+            counts = 2 * (evaluations - 4) + 1, 2 * 4 + 1
+            seconds += fastest(eigensolves, flat[at : at + n * n].reshape(n, n), *counts)
+    return np.mean([evaluations for *_, evaluations in seen]), 1e6 * seconds / len(seen[::7])
+
+
+def cost():
+    """One site and step of the 32-site Ising chain at a saturated bond."""
+    header(
+        "χ",
+        "homodyne, µs",
+        "GEDO / homodyne",
+        "2-GEO / homodyne",
+        "evaluations",
+        "2-GEO / its eigensolves",
+    )
+    for chi in (8, 16, 32):
+        homodyne = microseconds("homodyne", 32, chi, 8)
+        gedo, geo = microseconds("gedo", 32, chi), microseconds("2-geo", 32, chi, 1)
+        evaluations, solving = own_eigensolves(32, chi)
+        row(chi, homodyne, gedo / homodyne, geo / homodyne, evaluations, geo / solving)
+
+
+def length():
+    """Microseconds a site and step at χ = 8, by length."""
+    header("unraveling", "16 sites", "128 sites", "ratio")
+    for unraveling in ("homodyne", "gedo", "2-geo"):
+        short, long = microseconds(unraveling, 16, 8, 8), microseconds(unraveling, 128, 8, 1)
+        row(unraveling, short, long, long / short)
+
+
+if __name__ == "__main__":
+    run([gain, cuts, cost, length])

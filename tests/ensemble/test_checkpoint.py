@@ -1,0 +1,134 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+import quimb_unravel as qun
+from tests import helpers as h
+
+
+def driven(drive=np.cos, state="111", times=(0, 1), op="Z", **options):
+    model = qun.Lindblad([qun.Term("XX", (0, 1), drive)], [qun.Jump(h.LOWER, 1)])
+    options = {"dt": 0.25, "trajectories": 6, "keep_samples": True} | options
+    return h.run(model, state, times, {"z": qun.Profile(op)}, **options)
+
+
+def test_a_larger_run_goes_on_with_the_checkpoints_seed(tmp_path):
+    calls, path = [], tmp_path / "run.npz"
+
+    def counted(kraus, view):
+        calls.append(1)
+        return np.eye(2)
+
+    first = driven(seed=None, checkpoint=path, unraveling=counted)
+    second = driven(
+        lambda t: np.cos(t), seed=None, checkpoint=path, unraveling=counted, trajectories=10
+    )
+    assert len(calls) == 10 * 4
+    straight = driven(seed=first.seed, unraveling="jump", trajectories=10)
+    np.testing.assert_allclose(second.samples["z"], straight.samples["z"], atol=1e-12)
+    np.testing.assert_allclose(second.stderr["z"], straight.stderr["z"], atol=1e-12)
+    assert driven(seed=None, checkpoint=path, unraveling=counted).trajectories == 10
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"drive": np.sin}, {"state": "011"}, {"times": (0, 2)}, {"op": "X"}, {"seed": 1}, {"dt": 0.2},
+     {"unraveling": "jump"}, {"keep_samples": False}, {"cutoff": 1e-8}],
+)  # fmt: skip
+def test_another_problem_is_refused_and_left_alone(change, tmp_path):
+    driven(checkpoint=(path := tmp_path / "run.npz"))
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="`checkpoint`"):
+        driven(checkpoint=path, **change)
+    assert path.read_bytes() == before
+
+
+def test_a_bad_path_is_found_before_the_work(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    for path in (tmp_path / "missing" / "run.npz", tmp_path, tmp_path / "notes.txt"):
+        with pytest.raises((OSError, ValueError), match="`checkpoint`"):
+            driven(checkpoint=path, unraveling=lambda kraus, view: pytest.fail("It started."))
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, ZeroDivisionError])
+def test_finished_trajectories_outlive_a_failure(failure, tmp_path):
+    calls = iter(range(4 * 3 + 1))
+
+    def policy(kraus, view):
+        if next(calls, None) is None:
+            raise failure
+        return np.eye(2)
+
+    with pytest.raises(failure) as caught:
+        driven(unraveling=policy, checkpoint=tmp_path / "run.npz")
+    assert caught.value.partial_result.trajectories == 3
+    assert (
+        h.error(qun.Result.load(tmp_path / "run.npz"), driven(unraveling="jump", trajectories=3))
+        < 1e-12
+    )
+
+
+SCRIPT = """
+import os, sys, time
+import numpy as np
+import quimb_unravel as qun
+
+def slow(kraus, view):
+    open(os.path.join(sys.argv[1], f"{os.getpid()}.pid"), "w").close()
+    time.sleep(0.01)
+    return np.eye(2)
+
+qun.evolve_trajectories(qun.models.ising(2, 1), "11", [1], {"z": qun.Profile("Z")}, dt=0.5, seed=0,
+    unraveling=slow, trajectories=1000, workers=2, checkpoint=os.path.join(sys.argv[1], "run.npz"))
+"""
+
+
+def ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def wait_until(condition):
+    end = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < end
+        time.sleep(0.05)
+
+
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_a_killed_script_leaves_no_worker_and_resumes(how, tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import signal\nsignal.signal(2, signal.default_int_handler)" + SCRIPT
+    )
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    with subprocess.Popen(
+        [sys.executable, tmp_path / "script.py", tmp_path], env=environment
+    ) as script:
+        try:
+            wait_until(lambda: (tmp_path / "run.npz").exists() or script.poll() is not None)
+            processes = [psutil.Process(int(path.stem)) for path in tmp_path.glob("*.pid")]
+            script.send_signal(how)
+            script.wait(60)
+        finally:
+            script.kill()
+    assert len(processes) > 1
+    wait_until(lambda: all(map(ended, processes)))
+    assert 0 < qun.Result.load(tmp_path / "run.npz").trajectories < 1000
+
+    def slow(kraus, view):
+        return np.eye(2)
+
+    arguments = qun.models.ising(2, 1), "11", [1], {"z": qun.Profile("Z")}
+    resumed = h.run(
+        *arguments, dt=0.5, unraveling=slow, trajectories=1000, checkpoint=tmp_path / "run.npz"
+    )
+    assert h.error(resumed, h.run(*arguments, dt=0.5, unraveling="jump", trajectories=1000)) < 1e-12

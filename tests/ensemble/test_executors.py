@@ -1,0 +1,120 @@
+import concurrent.futures
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import quimb_unravel as qun
+from tests import helpers as h
+
+
+def solve(**options):
+    model = qun.Lindblad([qun.Term("XX", (0, 1), lambda t: 1 + t)], [qun.Jump(h.LOWER, 1)])
+    options = {"dt": 0.25, "unraveling": "jump", "target_stderr": 0.04, "workers": None} | options
+    return h.run(model, "111", [0, 1], {"z": qun.Profile("Z")}, keep_samples=True, **options)
+
+
+def assert_same(result):
+    alone = solve(workers=1)
+    assert result.trajectories == alone.trajectories > 200
+    np.testing.assert_allclose(result.samples["z"], alone.samples["z"], atol=1e-12)
+
+
+def dies_once(marker):
+    """A policy of jumps that ends the first worker process to have called it 300 times."""
+    parent, calls = os.getpid(), []
+
+    def policy(kraus, view):
+        calls.append(1)
+        if os.getpid() != parent and len(calls) == 300 and not os.path.exists(marker):
+            open(marker, "w").close()
+            os._exit(1)
+        return np.eye(2)
+
+    return policy
+
+
+def test_a_small_job_starts_no_workers():
+    assert solve().settings["workers"] == 1
+
+
+def test_local_workers_and_one_that_dies(tmp_path):
+    result = solve(workers=2, unraveling=dies_once(str(tmp_path / "died")))
+    assert (tmp_path / "died").exists()
+    assert result.settings["workers"] == 2
+    assert_same(result)
+
+
+def test_a_failure_on_a_worker_shows_its_cause():
+    parent, calls = os.getpid(), []
+
+    def policy(kraus, view):
+        calls.append(1)
+        if os.getpid() != parent and len(calls) > 100:
+            raise KeyError("my mistake")
+        return np.eye(2)
+
+    with pytest.raises(KeyError, match="my mistake") as caught:
+        solve(workers=2, unraveling=policy)
+    assert "in policy" in "".join(caught.value.__notes__)
+    assert caught.value.partial_result.trajectories > 0
+
+
+def test_a_policy_that_cannot_travel():
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match="workers=1"):
+        solve(workers=2, unraveling=lambda kraus, view: lock and np.eye(2))
+
+
+def test_any_executor_gets_the_problem_rarely_and_few_tasks_at_once():
+    class Watched(concurrent.futures.ThreadPoolExecutor):
+        def __init__(self):
+            super().__init__(2)
+            self.sent, self.payloads, self.most = [], 0, 0
+
+        def submit(self, function, key, payload, numbers):
+            self.payloads += payload is not None
+            self.sent.append(super().submit(function, key, payload, numbers))
+            self.most = max(self.most, sum(not future.done() for future in self.sent))
+            return self.sent[-1]
+
+    with Watched() as executor:
+        assert_same(solve(executor=executor))
+    assert executor.payloads <= 6 < len(executor.sent)
+    assert executor.most <= 6
+
+
+def test_dask_with_a_worker_that_dies(tmp_path):
+    from distributed import Client, LocalCluster
+
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
+        assert_same(solve(executor=client, unraveling=dies_once(str(tmp_path / "died"))))
+    assert (tmp_path / "died").exists()
+
+
+def test_mpi(tmp_path):
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    (tmp_path / "job.py").write_text(
+        "from mpi4py.futures import MPIPoolExecutor\n"
+        "if __name__ == '__main__':\n"
+        "    from tests.ensemble.test_executors import solve\n"
+        "    with MPIPoolExecutor() as pool:\n"
+        "        solve(executor=pool).save('mpi.npz')\n"
+    )
+    # MPICH stays on shared memory and loopback.
+    local = {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm"}
+    environment = os.environ | local | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [mpiexec, "-iface", "lo", "-n", "3", sys.executable, "-m", "mpi4py.futures", "job.py"]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=200)
+    result = qun.Result.load(tmp_path / "mpi.npz")
+    assert result.settings["workers"] == 2
+    assert_same(result)
