@@ -2,6 +2,11 @@
 
 import itertools
 import math
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import quimb as qu
@@ -140,3 +145,16 @@ def formation(rho):
 def run(*args, **options):
     """Trajectories in this process, with a seed."""
     return qun.evolve_trajectories(*args, **{"seed": 0, "workers": 1} | options)
+
+
+def environment():
+    """For a subprocess that imports what this one does."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+
+
+def mpi(script):
+    """Run a script on three ranks of this machine, which talk on loopback only."""
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    local = {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm"}
+    command = [mpiexec, "-iface", "lo", "-n", "3", sys.executable, "-m", "mpi4py.futures", script]
+    subprocess.run(command, env=environment() | local, check=True, timeout=200)

@@ -1,4 +1,3 @@
-import os
 import signal
 import subprocess
 import sys
@@ -109,7 +108,7 @@ def test_a_killed_script_leaves_no_worker_and_resumes(how, tmp_path):
     (tmp_path / "script.py").write_text(
         "import signal\nsignal.signal(2, signal.default_int_handler)" + SCRIPT
     )
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    environment = h.environment()
     with subprocess.Popen(
         [sys.executable, tmp_path / "script.py", tmp_path], env=environment
     ) as script:

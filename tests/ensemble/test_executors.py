@@ -1,10 +1,6 @@
 import concurrent.futures
 import os
-import shutil
-import subprocess
-import sys
 import threading
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,8 +97,8 @@ def test_dask_with_a_worker_that_dies(tmp_path):
     assert (tmp_path / "died").exists()
 
 
-def test_mpi(tmp_path):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+def test_mpi(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "job.py").write_text(
         "from mpi4py.futures import MPIPoolExecutor\n"
         "if __name__ == '__main__':\n"
@@ -110,11 +106,7 @@ def test_mpi(tmp_path):
         "    with MPIPoolExecutor() as pool:\n"
         "        solve(executor=pool).save('mpi.npz')\n"
     )
-    # MPICH stays on shared memory and loopback.
-    local = {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm"}
-    environment = os.environ | local | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    command = [mpiexec, "-iface", "lo", "-n", "3", sys.executable, "-m", "mpi4py.futures", "job.py"]
-    subprocess.run(command, cwd=tmp_path, env=environment, check=True, timeout=200)
+    h.mpi("job.py")
     result = qun.Result.load(tmp_path / "mpi.npz")
     assert result.settings["workers"] == 2
     assert_same(result)

@@ -70,6 +70,7 @@ def test_single_precision(engine, rng):
         assert 1e-10 < h.error(single, double) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_torch_state_stays_in_torch(rng, tmp_path):
     torch = pytest.importorskip("torch")
     model, vector, times, observables = arguments(rng, [2] * 4, far=True)
