@@ -8,15 +8,21 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from ..ensemble.run import predicted_seconds
 from ..results.result import Result
+from ..solvers.problem import Problem
 from .methods import Task, flat, rms
 
 # The error at a bond, over its change when the bond doubles: the larger bond errs too.
 _ERROR_OVER_CHANGE = 1.3
-# Sampling aims this far below its share in variance, since one run's error scatters.
-_SAMPLING_MARGIN = 1.5
+# What the larger of two bonds may lose: outright, and as a share of what the smaller one does.
+_MOST_DAMAGE, _MOST_DAMAGE_RATIO = 0.3, 0.6
+# Sites around an observable in which truncation is taken to harm it.
+_SURROUNDINGS = 16
+# One run's sampling error scatters. It may pass this many times its share, with this chance.
+_OVERSHOOT, _RISK = 1.5, 0.01
 _FIRST_TRAJECTORIES, _MOST_TRAJECTORIES = 16, 128
 
 
@@ -27,12 +33,14 @@ class Ladder(abc.ABC):
     _bias_share: float
 
     def __init__(
-        self, label: str, method: Any, task: Task,
+        self, label: str, method: Any, task: Task, problem: Problem,
         tolerance: float, step_error: float, workers: int | None,
     ) -> None:  # fmt: skip
         self.label, self.method, self._task, self._workers = label, method, task, workers
         self._tolerance, self._step_error = tolerance, step_error
         self._allowed = self._bias_share * tolerance - step_error
+        span = max(s.sites[-1] - s.sites[0] for s in problem.measurements.strings)
+        self._reach = min((span + _SURROUNDINGS) / len(problem.dims), 1)
         self.max_bond, self.spent = 4, 0.0
         #: The truncation error at `max_bond`, once that is shown to be small enough.
         self.truncation: float | None = None
@@ -45,6 +53,11 @@ class Ladder(abc.ABC):
         """The pilot at `max_bond`, or the nearest below."""
         below = [bond for bond in self.pilots if bond <= self.max_bond]
         return self.pilots[max(below)] if below else None
+
+    @property
+    def next_pilot(self) -> float:
+        """The least seconds that the next pilot is likely to take."""
+        return 1.5 * max((pilot.seconds for pilot in self.pilots.values()), default=0)
 
     @property
     def trajectories(self) -> int:
@@ -81,10 +94,22 @@ class Ladder(abc.ABC):
             or pilot.discarded[-1] < 1e-14
         )
 
-    def _improves(self, bond: int, most: float) -> bool:
-        """Whether ``bond`` discards much less. Two bonds that both lose everything agree too."""
-        ours, theirs = (self.pilots[b].discarded[-1] for b in (self.max_bond, bond))
-        return bool(theirs <= min(0.7 * ours, most))
+    def _damage(self, bond: int) -> float:
+        """From 0 to 1: the weight that a pilot has lost within reach of an observable."""
+        return -math.expm1(-self._reach * self.pilots[bond].discarded[-1])
+
+    def _error(self, bond: int) -> float:
+        """The error at `max_bond`, from its change at ``bond``, if errors go with the damage.
+
+        It is infinite unless ``bond`` does much less damage: two bonds that both lose
+        everything agree too.
+        """
+        if self._untruncated(bond):
+            return self._change(bond)
+        ratio = self._damage(bond) / max(self._damage(self.max_bond), 1e-300)
+        if ratio > _MOST_DAMAGE_RATIO or self._damage(bond) > _MOST_DAMAGE:
+            return math.inf
+        return self._change(bond) * max(_ERROR_OVER_CHANGE, 1 / (1 - ratio))
 
 
 class MpoLadder(Ladder):
@@ -101,15 +126,12 @@ class MpoLadder(Ladder):
         self.pilots[bond] = self._task.run(self.method, max_bond=bond)
         self.truncation = None
         while self.max_bond < bond:
-            larger = [b for b in self.pilots if b > self.max_bond]
-            exact = self._untruncated(bond)
-            error = (
-                self._change(bond) if exact else _ERROR_OVER_CHANGE * max(map(self._change, larger))
-            )
-            if error <= self._allowed and (exact or self._improves(bond, 0.3)):
-                # It stands on two bonds if the third does not fit in the budget.
+            error = max(self._error(bond), self._change(2 * self.max_bond))
+            if error <= self._allowed:
+                # It stands on two bonds if the third is not needed, or does not fit in the budget.
                 self.truncation = error
-                if exact or len(larger) > 1:
+                steep = self._damage(bond) < self._damage(self.max_bond) / 20
+                if steep or bond > 2 * self.max_bond or self._untruncated(bond):
                     self._accept(error)
                 return
             self.max_bond *= 2
@@ -130,12 +152,22 @@ class TrajectoryLadder(Ladder):
         return rms(flat(pilot.stderr, self._task.observables)) * math.sqrt(pilot.trajectories)
 
     @property
+    def _margin(self) -> float:
+        """How far below its share the variance must be: further, the fewer independent values."""
+        pilot = self.latest
+        assert pilot is not None
+        samples = flat(pilot.samples, self._task.observables, (pilot.trajectories,))
+        variances = np.linalg.svd(samples - samples.mean(axis=0), compute_uv=False) ** 2
+        freedom = variances.sum() ** 2 / np.sum(variances**2)
+        return max(float(scipy.special.chdtri(freedom, _RISK)) / freedom / _OVERSHOOT**2, 1.3)
+
+    @property
     def trajectories(self) -> int:
         if self._spread < 1e-3 * self._tolerance:
             # A jump too rare to show in this many trajectories is too rare to matter.
             return max(math.ceil(1 / self._tolerance), _FIRST_TRAJECTORIES)
         left = self._tolerance**2 - (self._step_error + (self.truncation or 0)) ** 2
-        return max(math.ceil(_SAMPLING_MARGIN * self._spread**2 / left), _FIRST_TRAJECTORIES)
+        return max(math.ceil(self._margin * self._spread**2 / left), _FIRST_TRAJECTORIES)
 
     @property
     def sampling(self) -> float:
@@ -161,17 +193,13 @@ class TrajectoryLadder(Ladder):
 
     def _judge(self) -> bool:
         """Accept this bond, ask for more pilots, or return True to give it up."""
-        ours, larger = self.pilots[self.max_bond], 2 * self.max_bond
-        discarded, hopeless = float(ours.discarded[-1]), 0.1 * len(ours.settings["dims"])
-        if self._untruncated(self.max_bond) or discarded <= self._allowed / 4:
-            self._accept(discarded)
-        elif discarded > hopeless:
+        larger, damage = 2 * self.max_bond, self._damage(self.max_bond)
+        if self._untruncated(self.max_bond) or damage <= self._allowed / 4:
+            self._accept(damage)
+        elif damage > 2 * _MOST_DAMAGE:
             return True
         elif self._has(larger):
-            if not self._improves(larger, hopeless):
-                return True
-            error = _ERROR_OVER_CHANGE * self._change(larger)
-            noise = _ERROR_OVER_CHANGE * self._paired_noise(larger)
+            error, noise = self._error(larger), _ERROR_OVER_CHANGE * self._paired_noise(larger)
             # More pilots help if noise may be all of the change, and can be brought low enough.
             quietest = noise * math.sqrt(self._count / _MOST_TRAJECTORIES)
             if error <= self._allowed:

@@ -129,10 +129,10 @@ def _kind_of(policy: Any) -> str:
 
 @functools.cache
 def _warm_up(method: str, engine: str, precision: str) -> None:
-    terms = [Term(p, (i, i + 1)) for i in range(3) for p in ("XY", "ZX")]
-    model = Lindblad(terms, [Jump([[0, 1], [0, 0]], i) for i in range(4)])
+    terms = [Term(p, (i, i + 1)) for i in range(5) for p in ("XY", "ZX")]
+    model = Lindblad(terms, [Jump([[0, 1], [0, 0]], i) for i in range(6)])
     options = {"engine": engine, "precision": precision, "trajectories": 1, "progbar": False}
-    Task(model, "1111", np.array([0.3]), {}, options).run(method, max_bond=2, dt=0.1, seed=0)
+    Task(model, "111111", np.array([0.3]), {}, options).run(method, max_bond=2, dt=0.1, seed=0)
 
 
 def flat(values: Mapping[str, Array], names: Iterable[str], lead: tuple[int, ...] = ()) -> Array:

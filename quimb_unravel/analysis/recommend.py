@@ -105,7 +105,7 @@ def recommend(
     ladders: list[Ladder] = []
     for label, method in by_label.items():
         kind = MpoLadder if is_mpo(method) else TrajectoryLadder
-        ladders.append(kind(label, method, pilot, tolerance, step.error, workers))
+        ladders.append(kind(label, method, pilot, problem, tolerance, step.error, workers))
         if refusals[label]:
             ladders[-1].ended = f"refused: {refusals[label]}"
     _race(ladders, list(pilot.observables), end)
@@ -118,16 +118,19 @@ def _best(ladders: Sequence[Ladder]) -> Ladder | None:
 
 
 def _race(ladders: Sequence[Ladder], names: Sequence[str], end: float) -> None:
-    """Give the next pilot to the method that has had least time, among those that could win."""
+    """Share the time among the methods that could win, giving more to those that look cheaper."""
     while (left := end - time.perf_counter()) > 0:
         best = _best(ladders)
         to_beat = best.seconds / _WORTHWHILE if best else math.inf
         rivals = [x for x in ladders if not x.ended and (x is best or x.seconds < to_beat)]
         if not rivals:
             return
-        ladder, started = min(rivals, key=lambda rival: rival.spent), time.perf_counter()
+        ladder, started = min(rivals, key=lambda x: x.spent * x.seconds), time.perf_counter()
+        if ladder.next_pilot > left:
+            ladder.ended = "its next pilot would pass the budget"
+            continue
         # A first pilot is the smallest run that a method has, so one that is slow has lost.
-        limit = left / min(len(rivals), 2) if ladder.pilots else min(left / 2, 0.5 + 4 * to_beat)
+        limit = left if ladder.pilots else min(left / min(len(rivals), 2), 0.5 + 4 * to_beat)
         try:
             with deadline.within(limit):
                 ladder.advance()
@@ -138,6 +141,7 @@ def _race(ladders: Sequence[Ladder], names: Sequence[str], end: float) -> None:
         ladder.spent += time.perf_counter() - started
         if len(ladder.pilots) == 1 and (twin := _twin(ladder, ladders, names)):
             ladder.truncation, ladder.ended = None, f"the same as {twin.label} here"
+            ladder.pilots.clear()
 
 
 def _twin(ladder: Ladder, ladders: Sequence[Ladder], names: Sequence[str]) -> Ladder | None:

@@ -23,6 +23,8 @@ class Chain(abc.ABC):
     centre: int
     #: The sum, over all splits so far, of the share of the squared norm that was dropped.
     discarded: float = 0.0
+    #: Called now and then between windows. It may raise, to stop a long layer.
+    between: Callable[[], None] = staticmethod(lambda: None)
 
     @abc.abstractmethod
     def __len__(self) -> int: ...
@@ -71,6 +73,7 @@ class Chain(abc.ABC):
         self, program: Program, first: int, last: int, uniforms: Array, visit: Visit
     ) -> None:
         for window in program.route.windows[first:last]:
+            self.between()
             self.open(window)
             for member in window.members:
                 if member.number in program.deferred:

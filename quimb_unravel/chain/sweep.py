@@ -82,9 +82,12 @@ class SweepChain(Chain):
             if deferred:
                 self._run_windows(program, first, last, uniforms, visit)
                 continue
-            self.store, self.centre, lost = kernels.sweep(
-                self.store, self.shapes, self._losses, self.centre,
-                program.route.window_table[first:last], program.route.member_table,
-                program.stack_table, program.pool, uniforms, self._max_bond, self._cutoff,
-            )  # fmt: skip
-            self.discarded += lost
+            while first < last:
+                self.between()
+                self.store, self.centre, lost, done = kernels.sweep(
+                    self.store, self.shapes, self._losses, self.centre,
+                    program.route.window_table[first:last], program.route.member_table,
+                    program.stack_table, program.pool, uniforms, self._max_bond, self._cutoff,
+                )  # fmt: skip
+                self.discarded += lost
+                first += done

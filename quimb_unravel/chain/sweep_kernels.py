@@ -11,6 +11,9 @@ from .jit import inner, kernel
 from .linalg import adjoint, guided_split, orthonormal_rows, scale_, split, transposed, weight
 from .local import act, near_identity, pick, reduced
 
+# Multiplications, roughly, in a tenth of a second.
+_WORK = 5e7
+
 
 @inner
 def tall(store: Array, shapes: Array, i: int) -> Array:
@@ -162,10 +165,13 @@ def close_window(
 def sweep(
     store: Array, shapes: Array, losses: Array, centre: int, windows: Array, members: Array,
     stacks: Array, pool: Array, uniforms: Array, max_bond: int, cutoff: float,
-) -> tuple[Array, int, float]:  # fmt: skip
-    """Run the tables of a `Program`. Returns the store, the centre and the discarded weight."""
-    discarded = 0.0
-    for w in range(len(windows)):
+) -> tuple[Array, int, float, int]:  # fmt: skip
+    """Run the tables of a `Program`: the store, the centre, the weight lost and the windows done.
+
+    It returns early after much work, so that Ctrl-C and time limits get their turn.
+    """
+    discarded, work, w = 0.0, 0.0, 0
+    while w < len(windows) and work < _WORK:
         start, width, swap, rightward, first, last = windows[w]
         theta, guided = open_window(store, shapes, centre, start, width), swap == 0
         for m in range(first, last):
@@ -182,5 +188,5 @@ def sweep(
             swap > 0, rightward > 0, guided, max_bond, cutoff,
         )  # fmt: skip
         centre = start + width - 1 if rightward else start
-        discarded += lost
-    return store, centre, discarded
+        discarded, work, w = discarded + lost, work + theta.size**1.5, w + 1
+    return store, centre, discarded, w

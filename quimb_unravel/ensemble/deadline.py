@@ -1,4 +1,4 @@
-"""Time limits, which the solvers heed between layers."""
+"""Time limits, which the solvers heed as they go."""
 
 import contextlib
 import contextvars

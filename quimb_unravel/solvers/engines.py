@@ -11,6 +11,7 @@ from ..chain.base import Chain
 from ..chain.convert import to_mps
 from ..chain.quimb_engine import QuimbChain
 from ..chain.sweep import SweepChain
+from ..ensemble import deadline
 from ..operators import checks
 from ..operators.checks import Array
 from ..results.result import Result, TruncationWarning
@@ -54,10 +55,14 @@ class Engine:
         """A chain of these tensors, whose centre is the first."""
         # Below the square of the rounding error, singular values are noise.
         cutoff = self.cutoff and max(self.cutoff, 4 * float(np.finfo(self.dtype).eps) ** 2)
+        chain: Chain
         if self.name == "sweep":
-            return SweepChain(arrays, self.dtype, self.max_bond, cutoff)
-        psi = to_mps(self.native([array.astype(self.dtype) for array in arrays]))
-        return QuimbChain(psi, (0, 0), {"max_bond": self.max_bond, "cutoff": cutoff})
+            chain = SweepChain(arrays, self.dtype, self.max_bond, cutoff)
+        else:
+            psi = to_mps(self.native([array.astype(self.dtype) for array in arrays]))
+            chain = QuimbChain(psi, (0, 0), {"max_bond": self.max_bond, "cutoff": cutoff})
+        chain.between = deadline.check
+        return chain
 
 
 def warn_if_truncated(result: Result, threshold: float) -> None:

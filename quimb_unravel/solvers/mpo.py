@@ -91,9 +91,9 @@ def evolve_mpo(
         with progress(progbar, layers, " layers") as bar:
             for output in outputs:
                 for key in schedule.keys(output):
-                    deadline.check()
                     vectoriser.advance(chain, key)
                     bar.update()
+                deadline.check()
                 rho = frame.leave(chain.arrays())
                 rows.append((*_measure(rho, problem), max(map(len, rho)), chain.discarded))
 

@@ -75,8 +75,8 @@ class Trajectories:
         for output in range(self.outputs):
             counted = choices[output] if self.keep_choices else None
             for key in schedule.keys(output):
-                deadline.check()
                 self._unraveler.advance(chain, key, rng, bits, counted)
+            deadline.check()
             rows.append((*measure(chain, self._strings, self.measurements.cuts), chain.discarded))
         expectations, entropies, bond, discarded = map(np.array, zip(*rows, strict=True))
         return Record(

@@ -86,7 +86,7 @@ def own_eigensolves(L, chi):
     seen, seconds = seen[: STEPS * L], 0
     for flat, sizes, evaluations in seen[::7]:
         for n, at in zip(sizes, np.cumsum([0, *(4 * sizes**2)]), strict=False):
-            # Two outcomes an evaluation; the first four need no vectors; GEDO's start adds one each.
+            # Two outcomes an evaluation, and the first four need no vectors. GEDO adds one each.
             counts = 2 * (evaluations - 4) + 1, 2 * 4 + 1
             seconds += fastest(eigensolves, flat[at : at + n * n].reshape(n, n), *counts)
     return np.mean([evaluations for *_, evaluations in seen]), 1e6 * seconds / len(seen[::7])

@@ -2,7 +2,7 @@
 
 python tests/benchmarks/choosing.py [problem ...]
 
-A method's time is the least over bonds 2, 4, 8, … and a few time steps. Its bias is measured against
+A method's time is the least over bonds 4, 8, 16, … and two time steps. Its bias is measured against
 the reference, and a trajectory method's time is that of as many trajectories as the rest of the
 tolerance asks for. A run that would pass LIMIT seconds ends that method's search.
 """
@@ -19,7 +19,7 @@ import quimb_unravel as qun
 from quimb_unravel import models
 
 METHODS = ("mpo", "jump", "homodyne", "projector", "gedo", "wootters")
-LIMIT = 12
+LIMIT = 6
 
 
 def xx(gamma, tolerance):
@@ -55,13 +55,13 @@ def random_circuit(noise, p, tolerance):
 
 def flying_pairs():
     """Entangled pairs that SWAP gates carry apart, under depolarizing noise."""
-    L, p, n, angle = 32, 0.08, 6, 0.9
+    L, p, n, angle = 24, 0.1, 5, 0.9
     rotation = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
     cnot, swap = np.eye(4)[[0, 1, 3, 2]], np.eye(4)[[0, 2, 1, 3]]
     pairs = [qun.Channel(cnot @ np.kron(rotation, np.eye(2)), (i, i + 1)) for i in range(0, L, 2)]
     layer = [qun.Channel(swap, (i, i + 1)) for first in (1, 0) for i in range(first, L - 1, 2)]
     layer += [qun.channels.depolarizing(p, i) for i in range(L)]
-    pair = (16 - 2 * n, 17 + 2 * n)
+    pair = (12 - 2 * n, 13 + 2 * n)
     observables = {letters: qun.Term(letters, pair) for letters in ("XX", "ZZ")}
     left = (1 - p) ** (2 * n)
     reference = {"XX": np.array([left * np.sin(2 * angle)]), "ZZ": np.array([left])}
@@ -74,7 +74,7 @@ def flying_pairs():
 
 
 PROBLEMS = {
-    "xx-weak": lambda: xx(0.1, 0.02),
+    "xx-weak": lambda: xx(0.1, 0.03),
     "xx-strong": lambda: xx(2, 0.005),
     "ising": ising,
     "swap": swap,
@@ -121,7 +121,9 @@ def attempt(method, problem, reference, tolerance, **options):
 def best(method, problem, reference, tolerance, steps):
     found = []
     for dt in steps:
-        for bond in 2 ** np.arange(1, 9):
+        if found and method != "mpo":
+            break  # A finer step costs more than it saves in trajectories.
+        for bond in 2 ** np.arange(2, 9):
             seconds = attempt(method, problem, reference, tolerance, dt=dt, max_bonds=[int(bond)])
             if seconds is None:
                 break

@@ -48,9 +48,12 @@ def main():
     )
     for chi in (8, 32, 64):
         aer = AerSimulator(
-            method="matrix_product_state", noise_model=model, max_parallel_threads=1,
-            matrix_product_state_max_bond_dimension=chi, matrix_product_state_truncation_threshold=1e-10,
-        )  # fmt: skip
+            method="matrix_product_state",
+            noise_model=model,
+            max_parallel_threads=1,
+            matrix_product_state_max_bond_dimension=chi,
+            matrix_product_state_truncation_threshold=1e-10,
+        )
         theirs, _ = timed(lambda aer=aer: aer.run(circuit, shots=SHOTS).result())
         (seconds, jump), wootters = timed(sample, "jump", chi), sample("wootters", chi)
         entropies = (float(r.mean["S"][0]) for r in (jump, wootters))

@@ -50,7 +50,7 @@ def test_homodyne_on_twenty_sites(figure_5):
 
 
 def swapped(p, n, solve, **options):
-    """The entropy after ``n`` layers, at a cut between Bell pairs that no reflection has reached."""
+    """The entropy after ``n`` layers, between Bell pairs, where no reflection has reached."""
     L = 4 * n + 4
     arguments = models.swap_circuit(L, p, n), models.bell_pairs(L), [n], {"S": qun.Entropy(L // 2)}
     return solve(*arguments, **options)
