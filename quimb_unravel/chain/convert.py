@@ -21,12 +21,6 @@ def to_numpy(array: Any) -> Array:
     return np.asarray(ar.to_numpy(array))
 
 
-def as_complex(array: Any) -> Any:
-    """An array of any library as a complex one, in single precision only if it was."""
-    single = ar.get_dtype_name(array) in ("float32", "complex64")
-    return ar.astype(array, "complex64" if single else "complex128")
-
-
 def check_open(name: str, network: Any) -> None:
     """Refuse an MPS or MPO that is not an open chain with one tensor on each site."""
     if network.cyclic:
@@ -95,13 +89,23 @@ def to_mpo(arrays: Sequence[Any]) -> Any:
     return qtn.MatrixProductOperator(_trim_ends(opened), shape="lrud")
 
 
-def write_back_(network: Any, arrays: Sequence[Any]) -> None:
-    """Put new tensors into an MPS or MPO, which keeps its tags and the names of its indices."""
-    network.fuse_multibonds_()
-    network.exponent = 0.0
-    for i in range(network.L - 1):
-        if not network[i].bonds(network[i + 1]):
-            network[i].new_bond(network[i + 1])
+def working_copy(network: Any) -> Any:
+    """A complex copy of an MPS or MPO, with exactly one bond between neighbours."""
+    copy = network.copy()
+    if len(copy.inner_inds()) != copy.L - 1:
+        copy.fuse_multibonds_()
+        for i in range(copy.L - 1):
+            if not copy[i].bonds(copy[i + 1]):
+                copy[i].new_bond(copy[i + 1])
+    for tensor in copy:
+        if (name := ar.get_dtype_name(tensor.data)) not in ("complex64", "complex128"):
+            tensor.astype_("complex64" if name == "float32" else "complex128")
+    copy.exponent = 0.0
+    return copy
+
+
+def fill_(network: Any, arrays: Sequence[Any]) -> None:
+    """Put new tensors into a working copy."""
     for i, array in enumerate(arrays):
         tensor, (left, physical, right) = network[i], _indices(network, i)
         shape = [
@@ -111,3 +115,11 @@ def write_back_(network: Any, arrays: Sequence[Any]) -> None:
         ]
         new = qtn.Tensor(ar.do("reshape", array, tuple(shape)), left + physical + right)
         tensor.modify(data=new.transpose(*tensor.inds).data)
+
+
+def write_back_(network: Any, copy: Any) -> None:
+    """Give an MPS or MPO the tensors of its working copy."""
+    network.exponent = copy.exponent
+    for old, new in zip(network, copy, strict=True):
+        if new.data is not old.data:
+            old.modify(data=new.data, inds=new.inds)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from ..chain.convert import as_complex, check_open, site_array, to_mps, write_back_
+from ..chain.convert import check_open, fill_, site_array, to_mps, working_copy, write_back_
 from ..chain.forms import ROUNDING, scaled
 from ..chain.program import Program
 from ..chain.quimb_engine import QuimbChain
@@ -32,7 +32,7 @@ _SPLIT_OPTIONS = ("max_bond", "cutoff", "cutoff_mode", "method")
 
 
 class _Step:
-    """A channel on working copies of an MPS or MPO, so that a failure leaves the user's whole."""
+    """A channel for an MPS or MPO. It runs on a copy, so a failure leaves the user's whole."""
 
     def __init__(self, name: str, network: Any, kind: Any, channel: Any) -> None:
         if not isinstance(network, kind):
@@ -40,14 +40,16 @@ class _Step:
         if not isinstance(channel, Channel):
             raise TypeError(f"`channel` must be a Channel, but got {type(channel).__name__}.")
         check_open(name, network)
-        self._name, self._arrays = name, [site_array(network, i) for i in range(network.L)]
+        self._name = name
         self.dims = tuple(network.phys_dim(i) for i in range(network.L))
         check_fits("channel", channel.kraus.shape[1], channel.where, self.dims)
         self.where = tuple(sorted(channel.where))
         self.kraus = frozen(embed(channel.kraus, channel.where, self.where, self.dims))
 
-    def run(self, visit: _Visit, split_opts: dict[str, Any], span: Any = None) -> QuimbChain:
-        """A copy after ``visit``. ``span`` is where the centre is known to lie, as in quimb."""
+    def run_(
+        self, psi: Any, visit: _Visit, split_opts: dict[str, Any], span: Any = None
+    ) -> QuimbChain:
+        """Bring the sites together for ``visit``. ``span`` is where the centre lies, if known."""
         if wrong := sorted(set(split_opts) - set(_SPLIT_OPTIONS)):
             raise TypeError(f"`split_opts` takes {', '.join(_SPLIT_OPTIONS)}, but got {wrong}.")
         if split_opts.get("max_bond") is not None:
@@ -55,7 +57,6 @@ class _Step:
         checks.real("cutoff", split_opts.get("cutoff", 0), 0)
         unknown = span is None or isinstance(span, str)
         ends = [0, len(self.dims) - 1] if unknown else np.ravel(span).tolist()
-        psi = to_mps([as_complex(array) for array in self._arrays])
         chain = QuimbChain(psi, (min(ends), max(ends)), split_opts)
         route = Route([self.where], chain.centre)
         if not chain.normalise(route.windows[0].start):
@@ -96,12 +97,11 @@ def branches(
             outcomes.append((float(np.linalg.norm(R @ theta) ** 2), R))
 
     def branch(R: Array) -> Any:
-        chain = step.run(lambda chain, _, member: chain.apply(R[None], member, 0), exact)
-        state = psi.copy()
-        write_back_(state, chain.export())
+        state = working_copy(psi)
+        step.run_(state, lambda chain, _, member: chain.apply(R[None], member, 0), exact)
         return state
 
-    step.run(look, exact)
+    step.run_(working_copy(psi), look, exact)
     return [(p, branch(R / math.sqrt(p))) for p, R in outcomes if p > _IMPOSSIBLE]
 
 
@@ -145,8 +145,8 @@ def apply_channel_(
         operators = step.mixed(policy, chain, window, member)
         drawn.append(chain.apply(operators, member, np.random.default_rng(rng).random()))
 
-    chain = step.run(visit, split_opts, (info or {}).get("cur_orthog"))
-    write_back_(psi, chain.export())
+    chain = step.run_(working_copy(psi), visit, split_opts, (info or {}).get("cur_orthog"))
+    write_back_(psi, chain.psi)
     if info is not None:
         info["cur_orthog"] = (chain.centre, chain.centre)
     return drawn[0]
@@ -164,6 +164,9 @@ def apply_channel_mpo_(rho: Any, channel: Channel, **split_opts: Any) -> Any:
     def visit(chain: QuimbChain, window: Window, member: Member) -> None:
         chain.replace(channel_on(step.kraus, dims, chain.theta(member)))
 
-    chain = step.run(visit, {"cutoff": 1e-16} | split_opts)
-    write_back_(rho, scaled(chain.export(), chain.log_norm + math.log(10) * float(rho.exponent)))
+    copy = working_copy(rho)
+    vectorised = to_mps([site_array(copy, i) for i in range(rho.L)])
+    chain = step.run_(vectorised, visit, {"cutoff": 1e-16} | split_opts)
+    fill_(copy, scaled(chain.export(), chain.log_norm + math.log(10) * float(rho.exponent)))
+    write_back_(rho, copy)
     return rho

@@ -9,6 +9,7 @@ tolerance asks for. A run that would pass LIMIT seconds ends that method's searc
 
 from common import header, rms, row, timed  # isort: skip
 
+import contextlib
 import math
 import sys
 
@@ -17,6 +18,8 @@ import scipy.stats
 
 import quimb_unravel as qun
 from quimb_unravel import models
+from quimb_unravel.analysis.methods import Task
+from quimb_unravel.ensemble import deadline
 
 METHODS = ("mpo", "jump", "homodyne", "projector", "gedo", "wootters")
 LIMIT = 6
@@ -92,10 +95,11 @@ def attempt(method, problem, reference, tolerance, **options):
     """Seconds to the tolerance at these settings: infinite if biased, None if too slow to tell."""
 
     def solve(**more):
-        found = qun.compare(
-            *problem, methods=[method], budget=LIMIT, seed=0, workers=1, **options, **more
-        )
-        return None if found.failures else next(iter(found.results.values()))
+        task = Task(*problem, {"seed": 0, "workers": 1, **options})
+        task.warm_up(method)
+        with contextlib.suppress(deadline.OutOfTime), deadline.within(LIMIT):
+            return task.run(method, **more)
+        return None
 
     def spread(result):
         return (
@@ -124,7 +128,7 @@ def best(method, problem, reference, tolerance, steps):
         if found and method != "mpo":
             break  # A finer step costs more than it saves in trajectories.
         for bond in 2 ** np.arange(2, 9):
-            seconds = attempt(method, problem, reference, tolerance, dt=dt, max_bonds=[int(bond)])
+            seconds = attempt(method, problem, reference, tolerance, dt=dt, max_bond=int(bond))
             if seconds is None:
                 break
             if seconds < math.inf:

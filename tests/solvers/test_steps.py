@@ -100,3 +100,13 @@ def test_a_refusal_leaves_the_state_whole(options, named, rng):
 def test_a_zero_state_is_refused():
     with pytest.raises(ValueError, match="`psi`"):
         qun.branches(qtn.MPS_product_state([np.zeros(2)] * 4), qun.channels.dephasing(0.1, 1))
+
+
+def test_a_real_state_with_names_of_its_own(rng):
+    psi = qtn.MPS_rand_state(4, 2, seed=0, site_ind_id="q{}", site_tag_id="S{}")
+    vector, gate = np.ravel(psi.to_dense()), qun.Channel(h.unitary(rng, 4), (3, 1))
+    qun.apply_channel_(psi, gate, cutoff=0)
+    assert set(psi.outer_inds()) == {"q0", "q1", "q2", "q3"}
+    np.testing.assert_allclose(
+        np.ravel(psi.to_dense()), h.full(gate.kraus[0], (3, 1), [2] * 4).full() @ vector
+    )
