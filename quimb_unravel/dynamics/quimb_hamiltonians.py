@@ -15,21 +15,23 @@ from ..chain.convert import to_numpy
 from ..operators import checks
 from ..operators.term import Term
 
+Terms = tuple[Term, ...]
+
 
 @dataclass(frozen=True)
 class Source:
     """Terms, or a rule that gives them once the length of the chain is known."""
 
-    listed: tuple[Term, ...] = ()
-    rule: Callable[[int], tuple[Term, ...]] | None = None
+    listed: Terms = ()
+    rule: Callable[[int], Terms] | None = None
     #: The length of chain that it is for, if it says.
     sites: int | None = None
     dim: int = 2
 
     def __str__(self) -> str:
-        return "<a SpinHam1D>" if self.rule else f"<{len(self.listed)} terms>"
+        return "<a SpinHam1D>" if self.rule and not self.listed else f"<{len(self.listed)} terms>"
 
-    def terms(self, sites: int) -> tuple[Term, ...]:
+    def terms(self, sites: int) -> Terms:
         """The terms on a chain of so many sites."""
         if self.sites not in (None, sites):
             raise ValueError(f"`H` is for {self.sites} sites, but `state` has {sites}.")
@@ -68,7 +70,7 @@ def _local(H: Any) -> Source:
     return Source(tuple(terms), sites=H.L, dim=dim if uniform else 2)
 
 
-def _spin_terms(H: Any, L: int) -> tuple[Term, ...]:
+def _spin_terms(H: Any, L: int) -> Terms:
     """Terms given for a site or a bond replace the default ones there."""
     placed = {(i,): H.one_site_terms for i in range(L)}
     placed |= {(i,): terms for i, terms in H.var_one_site_terms.items()}
@@ -93,18 +95,27 @@ def _spin_terms(H: Any, L: int) -> tuple[Term, ...]:
 def _builder(H: Any) -> Source:
     """Built from the raw terms: quimb's own simplification multiplies on one site wrongly.
 
-    Sites numbered 0, 1, … keep their numbers, so one with no term does not vanish. Any other
-    labels, or another order, go by the builder's Hilbert space.
+    Sites go in the order of the builder's Hilbert space. quimb leaves a site with no term out of
+    that, so on a longer chain ascending numbers stand for themselves.
     """
-    labels = list(H.hilbert_space.sites)
+    labels = list(copy.copy(H).hilbert_space.sites)  # Asking would fix the space of the original.
+    raw, fermionic = H.terms_raw, H._transform_jordan_wigner
+    ordered = _placed(raw, {label: i for i, label in enumerate(labels)}, fermionic)
     numbered = all(isinstance(s, numbers.Integral) and int(s) >= 0 for s in labels)
-    plain = numbered and labels == sorted(labels)
-    position = {label: int(label) if plain else i for i, label in enumerate(labels)}
-    terms = [
-        _product([(op, position[site]) for op, site in ops], coeff, H._transform_jordan_wigner)
-        for coeff, ops in H.terms_raw
-    ]
-    return Source(tuple(terms))
+    if not numbered or labels != sorted(labels):
+        return Source(ordered, sites=len(labels))
+    literal = _placed(raw, {label: int(label) for label in labels}, fermionic)
+    return Source(ordered, functools.partial(_by_length, len(labels), ordered, literal))
+
+
+def _by_length(count: int, ordered: Terms, literal: Terms, L: int) -> Terms:
+    return ordered if count == L else literal
+
+
+def _placed(raw: Any, position: dict[Any, int], fermionic: bool) -> Terms:
+    return tuple(
+        _product([(op, position[site]) for op, site in ops], coeff, fermionic) for coeff, ops in raw
+    )
 
 
 def _product(ops: Sequence[tuple[str, int]], coeff: complex, fermionic: bool) -> Term:

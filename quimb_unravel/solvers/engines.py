@@ -1,5 +1,6 @@
 """Choosing an engine, and how it truncates."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -44,6 +45,12 @@ class Engine:
             "cutoff": self.cutoff,
             "precision": self.precision,
         }
+
+    def small(self) -> "Engine":
+        """The same engine at a bond that costs nothing."""
+        engine = copy.copy(self)
+        engine.max_bond = 4
+        return engine
 
     def native(self, arrays: Sequence[Array]) -> list[Any]:
         """NumPy arrays in the user's library."""

@@ -19,8 +19,9 @@ from ..ensemble import deadline
 from ..ensemble.seeds import OUTCOMES, REALISATION, SHOTS, Seeds
 from ..operators.checks import Array, Sites
 from ..results.tally import Record
-from ..unravelings import Policy
+from ..unravelings import NAMED, Policy
 from ..unravelings.mixing import KINDS
+from ..unravelings.protocol import UserPolicy
 from .engines import Engine
 from .measurements import Measurements
 from .unravel import Unraveler
@@ -98,9 +99,13 @@ class Trajectories:
         return counts
 
     def warm_up(self) -> None:
-        """Run two layers and measure, so that workers find the compiled code on disk."""
+        """Run two layers at a small bond and measure, so that workers find the compiled code on disk."""
         chain, schedule, rng = self._begin(0)
+        chain = self.engine.small().chain(chain.arrays())
+        # A user's policy has nothing to compile, and should see real trajectories only.
+        policy = NAMED["jump"] if isinstance(self.policy, UserPolicy) else self.policy
+        unraveler = Unraveler(self.schedule, self.engine.dtype, policy, self.dims)
         keys = itertools.chain.from_iterable(map(schedule.keys, range(self.outputs)))
         for key in itertools.islice(keys, 2):
-            self._unraveler.advance(chain, key, rng, {}, None)
+            unraveler.advance(chain, key, rng, {}, None)
         measure(chain, self._strings, ())

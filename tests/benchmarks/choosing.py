@@ -56,15 +56,15 @@ def random_circuit(noise, p, tolerance):
     return problem, qun.evolve_exact(*problem).mean, tolerance, (None,)
 
 
-def flying_pairs():
+def flying_pairs(n):
     """Entangled pairs that SWAP gates carry apart, under depolarizing noise."""
-    L, p, n, angle = 24, 0.1, 5, 0.9
+    L, p, angle = 4 * n + 4, 0.1, 0.9
     rotation = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
     cnot, swap = np.eye(4)[[0, 1, 3, 2]], np.eye(4)[[0, 2, 1, 3]]
     pairs = [qun.Channel(cnot @ np.kron(rotation, np.eye(2)), (i, i + 1)) for i in range(0, L, 2)]
     layer = [qun.Channel(swap, (i, i + 1)) for first in (1, 0) for i in range(first, L - 1, 2)]
     layer += [qun.channels.depolarizing(p, i) for i in range(L)]
-    pair = (12 - 2 * n, 13 + 2 * n)
+    pair = (2, L - 1)
     observables = {letters: qun.Term(letters, pair) for letters in ("XX", "ZZ")}
     left = (1 - p) ** (2 * n)
     reference = {"XX": np.array([left * np.sin(2 * angle)]), "ZZ": np.array([left])}
@@ -83,7 +83,8 @@ PROBLEMS = {
     "swap": swap,
     "random": lambda: random_circuit(qun.channels.depolarizing, 0.05, 0.01),
     "random-clean": lambda: random_circuit(qun.channels.amplitude_damping, 0.005, 0.02),
-    "flying-pairs": flying_pairs,
+    "pairs-5": lambda: flying_pairs(5),
+    "pairs-9": lambda: flying_pairs(9),
 }
 
 
