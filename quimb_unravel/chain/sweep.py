@@ -56,7 +56,7 @@ class SweepChain(Chain):
     def apply(self, stack: Array, member: Member, uniform: float) -> int:
         self._theta, index, gentle = kernels.apply(
             self.store, self.shapes, self._window.start, self._theta, member.offset, member.width,
-            stack.astype(self.store.dtype, order="C"), uniform,
+            stack.astype(self.store.dtype, order="C", copy=not stack.flags.writeable), uniform,
         )  # fmt: skip
         self._guided &= gentle
         return index

@@ -54,12 +54,20 @@ class View:
         if K.shape[1:] != self._kraus.shape[1:]:
             size = self._kraus.shape[1]
             raise ValueError(f"`operators` must have shape (k, {size}, {size}), not {K.shape}.")
+        return self._overlaps(checks.integer("cut", cut, 0), K)
+
+    def _overlaps(self, cut: int, K: Array) -> Array:
         if cut not in self.cuts:
-            return self._far_overlaps(checks.integer("cut", cut, 0), K)
+            return self._far_overlaps(cut, K)
+        theta = self._theta()
+        rows = len(theta) * math.prod(self.dims[: cut - self._first])
+        return local.overlaps(K, theta, rows, cut < self._last)
+
+    def _theta(self) -> Array:
+        """The state as ``θ[left, the channel's sites, right]``, perhaps truncated."""
         if self._near is None:
             self._near = self._chain.rough_theta(self._member).astype(complex, copy=False)
-        rows = len(self._near) * math.prod(self.dims[: cut - self._first])
-        return local.overlaps(K, self._near, rows, cut < self._last)
+        return self._near
 
     def _splits(self, cut: int) -> bool:
         """Whether the channel has sites on both sides of ``cut``."""

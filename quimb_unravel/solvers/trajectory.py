@@ -99,7 +99,7 @@ class Trajectories:
         return counts
 
     def warm_up(self) -> None:
-        """Run two layers at a small bond and measure, so that workers find the compiled code on disk."""
+        """Run two layers at a small bond, so that workers find the compiled code on disk."""
         chain, schedule, rng = self._begin(0)
         chain = self.engine.small().chain(chain.arrays())
         # A user's policy has nothing to compile, and should see real trajectories only.

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..chain.jit import kernel
 from ..chain.linalg import adjoint
+from ..chain.local import overlaps
 from ..chain.view import View
 from ..operators import checks
 from ..operators.checks import Array
@@ -52,10 +53,17 @@ class GEDO(Policy):
 class Choice(NamedTuple):
     """GEDO's answer, and what a finer search can start from."""
 
-    isometry: Array
+    operators: int
     pivot: int
     #: The best homodyne phase ``ϕ`` of each operator, whether homodyne won or not.
     phases: dict[int, float]
+    #: Those where it won.
+    diffusing: dict[int, float]
+
+    @property
+    def isometry(self) -> Array:
+        """GEDO's own answer."""
+        return diffusion(self.operators, self.pivot, self.diffusing)
 
 
 def choose(kraus: Array, view: View, cut: int | None) -> Choice:
@@ -65,16 +73,14 @@ def choose(kraus: Array, view: View, cut: int | None) -> Choice:
     if undecided:
         found = np.zeros((len(undecided), 3), complex)
         if cut is not None and not view._splits(cut):
-            add_rates_(found, view.overlaps(cut, probes))
+            add_rates_(found, view._overlaps(cut, probes))
         if cut is None or np.abs(found).max() < _TIE:
-            for beside in view.cuts:
-                if not view._splits(beside):
-                    add_rates_(found, view.overlaps(beside, probes))
+            _add_rates_beside_(found, probes, view._theta())
         for a, (jump, b, z) in zip(undecided, found.tolist(), strict=True):
             phases[a] = _reduced((math.pi - cmath.phase(z)) / 2) if abs(z) > _TIE else 0.0
             if b.real - abs(z) <= jump.real + _TIE:
                 diffusing[a] = phases[a]
-    return Choice(diffusion(len(kraus), pivot, diffusing), pivot, phases)
+    return Choice(len(kraus), pivot, phases, diffusing)
 
 
 def _reduced(phase: float) -> float:
@@ -103,6 +109,15 @@ def _jump_operators(kraus: Array) -> tuple[int, dict[int, float], list[int], Arr
             else:
                 probes[a] = c
     return pivot, settled, list(probes), np.array([one, *probes.values()])
+
+
+@kernel
+def _add_rates_beside_(found: Array, probes: Array, theta: Array) -> None:
+    """At the cuts on both sides of the channel. Across a bond of one, every rate is zero."""
+    left, size, right = theta.shape
+    for bond, rows in ((left, left), (right, left * size)):
+        if bond > 1:
+            add_rates_(found, overlaps(probes, theta, rows, rows == left))
 
 
 @kernel

@@ -66,7 +66,8 @@ class GEO(Policy):
         cuts = view.cuts if cut is None else (cut,)
         if not cuts:
             return np.eye(len(kraus), dtype=complex)
-        landscape = Landscape([view.overlaps(c, kraus) for c in cuts])
+        K = np.array(kraus, complex, order="C")
+        landscape = Landscape([view._overlaps(c, K) for c in cuts])
         isometry, level = _pairwise(landscape, gedo.choose(kraus, view, cut))
         if level and cut is not None:
             return self._search(kraus, view, None)
@@ -88,7 +89,8 @@ def _pairwise(landscape: Landscape, analytic: gedo.Choice) -> tuple[Array, bool]
             found[a], level = (theta, phi), level and flat
     count = len(weights)
     if count == 2 and found:
-        return rotation(*found[1 - pivot])[:, [pivot, 1 - pivot]], level
+        isometry = rotation(*found[1 - pivot])
+        return isometry[:, ::-1] if pivot else isometry, level
     candidates = [_combined(count, pivot, found), analytic.isometry, np.eye(count, dtype=complex)]
     values = np.array([landscape.value(candidate) for candidate in candidates])
     return candidates[int(np.argmax(values < values.min() + 1e-13))], level

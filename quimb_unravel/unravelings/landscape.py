@@ -17,7 +17,7 @@ class Landscape:
         self.flat = np.concatenate(overlaps, axis=None)
         self.sizes = np.array([M.shape[2] for M in overlaps])
         #: The probability of each Kraus operator.
-        self.weights: Array = np.einsum("aaii->a", overlaps[0]).real
+        self.weights: Array = overlaps[0].diagonal().trace().real
 
     def pair(self, a: int, b: int) -> "Landscape":
         """The same for two of the operators alone."""

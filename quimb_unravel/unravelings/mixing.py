@@ -12,7 +12,7 @@ from ..operators.checks import Array
 
 def mix(isometry: Array, kraus: Array) -> Array:
     """``R_j = Σ_a T[j, a] K_a``."""
-    mixed: Array = isometry @ kraus.reshape(len(kraus), -1)
+    mixed: Array = isometry.dot(kraus.reshape(len(kraus), -1))
     return mixed.reshape(-1, *kraus.shape[1:])
 
 
@@ -36,10 +36,17 @@ def hadamard(columns: int) -> Array:
     return matrix
 
 
+@functools.cache
+def _identity(size: int) -> Array:
+    return np.eye(size, dtype=complex)
+
+
 def diffusion(count: int, pivot: int, phases: dict[int, float]) -> Array:
     """Homodyne on ``e^(iϕ) K_a`` for each ``a: ϕ`` of ``phases``. Other operators stay jumps."""
     if not phases:
-        return np.eye(count, dtype=complex)
+        return _identity(count).copy()
+    if (count, pivot) == (2, 0):  # The usual case, which an adaptive sweep meets at every site.
+        return rotation(math.pi / 4, -phases[1])
     signs = hadamard(len(phases) + 1)
     jumps = [a for a in range(count) if a != pivot and a not in phases]
     isometry = np.zeros((len(signs) + len(jumps), count), complex)
