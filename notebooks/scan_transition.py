@@ -7,6 +7,7 @@ Every point has a checkpoint in the folder, so running it again goes on where it
 
 import argparse
 import csv
+import itertools
 import math
 import warnings
 from pathlib import Path
@@ -84,6 +85,13 @@ def main():
                 found = list(point(name, gamma, L, *settings, options.folder))
                 rows += found if lengths[-1] == L else [found[L // 2 - 1]]
                 print(*found[L // 2 - 1], flush=True)
+    # How much the bond matters, at the ends of one curve.
+    lengths, max_bond, trajectories, end = SIZES[options.sizes][0]
+    for gamma, bond in itertools.product((7, 10), (max_bond // 2, 2 * max_bond)):
+        L, fewer = lengths[-2], max(trajectories // 3, 2)
+        _, *row = list(point("homodyne 0", gamma, L, bond, fewer, end, options.folder))[L // 2 - 1]
+        rows.append(("bond check", *row))
+        print(*rows[-1], flush=True)
     with options.table.open("w", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows([COLUMNS, *rows])
 
