@@ -15,9 +15,12 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("quick")
 
-_PROBLEM = "import quimb_unravel as q; p = q.models.ising(3, 1), '111', [0.2], {}\n"
+_PROBLEM = """
+import quimb_unravel as q
+p, gedo = (q.models.ising(5, 1), "11111", [0.2], {}), dict(unraveling="gedo", trajectories=1)
+"""
 _FIRST_CALLS = [
-    "for engine in 'sweep', 'quimb': q.evolve_trajectories(*p, trajectories=1, engine=engine)",
+    "for e in 'sweep', 'quimb': q.evolve_trajectories(*p, **gedo, engine=e)",
     "q.evolve_mpo(*p); q.branches(q.models.bell_pairs(2), q.channels.dephasing(0.1, 0), '2-geo')",
 ]
 

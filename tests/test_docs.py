@@ -26,7 +26,12 @@ def script(name):
         subprocess.run([sys.executable, name], env=environment, check=True, timeout=200)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
+def marked(page):
+    slow = page.name in ("long-runs.md", "models.md", "choosing.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
 def test_examples_run(page, tmp_path, monkeypatch):
     """They hold their own assertions. One that starts with a file name is run as that file."""
     monkeypatch.chdir(tmp_path)

@@ -23,6 +23,7 @@ _MOST_DAMAGE, _MOST_DAMAGE_RATIO = 0.3, 0.6
 _SURROUNDINGS = 16
 # One run's sampling error scatters. It may pass this many times its share, with this chance.
 _OVERSHOOT, _RISK = 1.5, 0.01
+_FIRST_BOND = 4
 _FIRST_TRAJECTORIES, _MOST_TRAJECTORIES = 16, 128
 
 
@@ -41,7 +42,7 @@ class Ladder(abc.ABC):
         self._allowed = self._bias_share * tolerance - step_error
         span = max(s.sites[-1] - s.sites[0] for s in problem.measurements.strings)
         self._reach = min((span + _SURROUNDINGS) / len(problem.dims), 1)
-        self.max_bond, self.spent = 4, 0.0
+        self.max_bond, self.spent = _FIRST_BOND, 0.0
         #: The truncation error at `max_bond`, once that is shown to be small enough.
         self.truncation: float | None = None
         #: Why it climbs no further, if it does not.
@@ -133,10 +134,23 @@ class MpoLadder(Ladder):
                 steep = self._damage(bond) < self._damage(self.max_bond) / 20
                 if steep or bond > 2 * self.max_bond or self._untruncated(bond):
                     self._accept(error)
+                    self._try_between(bond)
                 return
             self.max_bond *= 2
         if self._untruncated(bond):
             self._accept(0.0)
+
+    def _try_between(self, largest: int) -> None:
+        """Doubling a bond costs about five times more, so see if three quarters will do."""
+        accepted = self.max_bond
+        if accepted > _FIRST_BOND:
+            between = 3 * accepted // 4
+            self.pilots[between] = self._task.run(self.method, max_bond=between)
+            self.max_bond = between
+            if (error := self._error(largest)) <= self._allowed:
+                self.truncation = error
+            else:
+                self.max_bond = accepted
 
 
 class TrajectoryLadder(Ladder):

@@ -29,9 +29,6 @@ class Brownian(Dynamics):
     def _site_dims(self) -> dict[int, int]:
         return dict.fromkeys(range(self.L), 2)
 
-    def _extent(self) -> int:
-        return self.L
-
     def _check(self, dims: Sites, size_limit: int) -> None:
         if dims != (2,) * self.L:
             raise ValueError(f"`dynamics` is for {self.L} qubits, but `state` has `dims` {dims}.")

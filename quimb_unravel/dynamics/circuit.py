@@ -102,9 +102,6 @@ class NoisyCircuit(Dynamics):
     def _site_dims(self) -> dict[int, int]:
         return {c.where[0]: c.kraus.shape[1] for c in self._channels() if len(c.where) == 1}
 
-    def _extent(self) -> int:
-        return self._width or max((max(c.where) + 1 for c in self._channels()), default=0)
-
     def _check(self, dims: Sites, size_limit: int) -> None:
         if self._width not in (None, len(dims)):
             raise ValueError(f"`dynamics` has {self._width} qubits, but `state` has {len(dims)}.")

@@ -74,10 +74,6 @@ class Lindblad(Dynamics):
     def _default_dim(self) -> int:
         return self._source.dim
 
-    def _extent(self) -> int:
-        listed = self._named(self._source.listed).values()
-        return max([self._source.sites or 0, *(max(op.where) + 1 for op in listed)])
-
     def _check(self, dims: Sites, size_limit: int = limits.OPERATOR_SIZE) -> None:
         for name, operator in self._named(self._terms(len(dims))).items():
             operator._check_fits(name, dims)

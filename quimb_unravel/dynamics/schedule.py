@@ -66,10 +66,6 @@ class Dynamics(abc.ABC):
         return 2
 
     @abc.abstractmethod
-    def _extent(self) -> int:
-        """The fewest sites that hold it."""
-
-    @abc.abstractmethod
     def _check(self, dims: Sites, size_limit: int) -> None:
         """Refuse to run on sites that do not fit, or with local matrices above the limit."""
 

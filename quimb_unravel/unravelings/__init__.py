@@ -11,7 +11,7 @@ from .wootters import Wootters
 __all__ = ["GEDO", "GEO", "NAMED", "Fixed", "Homodyne", "Policy", "Unraveling", "resolve"]
 
 NAMED: dict[str, Policy] = {
-    "auto": GEDO(),
+    "auto": Projector(),
     "jump": Jumps(),
     "homodyne": Homodyne(),
     "qsd": Homodyne(),

@@ -4,7 +4,8 @@ python tests/benchmarks/choosing.py [problem ...]
 
 A method's time is the least over bonds 4, 8, 16, … and two time steps. Its bias is measured against
 the reference, and a trajectory method's time is that of as many trajectories as the rest of the
-tolerance asks for. A run that would pass LIMIT seconds ends that method's search.
+tolerance asks for. A run that would pass LIMIT seconds ends that method's search, and gives a lower
+bound in place of a time.
 """
 
 from common import header, rms, row, timed  # isort: skip
@@ -22,7 +23,7 @@ from quimb_unravel.analysis.methods import Task
 from quimb_unravel.ensemble import deadline
 
 METHODS = ("mpo", "jump", "homodyne", "projector", "gedo", "wootters")
-LIMIT = 6
+LIMIT = 12
 
 
 def xx(gamma, tolerance):
@@ -38,12 +39,16 @@ def ising():
     return problem, qun.evolve_exact(*problem).mean, 0.01, (0.25, 0.125)
 
 
+def crossing(letters, n):
+    """The mean over the pairs that n layers of SWAPs have put across the middle of 8n sites."""
+    return [qun.Term(letters, (i, i + 4 * n + 1), 1 / (2 * n)) for i in range(0, 4 * n, 2)]
+
+
 def swap():
-    L, p, n = 32, 0.1, 5
-    pair = (16 - 2 * n, 17 + 2 * n)
-    observables = {"xx": qun.Term("XX", pair), "zz": qun.Term("ZZ", pair)}
-    problem = models.swap_circuit(L, p, n), models.bell_pairs(L), [n], observables
-    return problem, {"xx": np.array([(1 - 2 * p) ** (2 * n)]), "zz": np.ones(1)}, 0.03, (None,)
+    p, n = 0.1, 5
+    observables = {letters: crossing(letters, n) for letters in ("XX", "ZZ")}
+    problem = models.swap_circuit(8 * n, p, n), models.bell_pairs(8 * n), [n], observables
+    return problem, {"XX": np.array([(1 - 2 * p) ** (2 * n)]), "ZZ": np.ones(1)}, 0.03, (None,)
 
 
 def random_circuit(noise, p, tolerance):
@@ -56,24 +61,15 @@ def random_circuit(noise, p, tolerance):
     return problem, qun.evolve_exact(*problem).mean, tolerance, (None,)
 
 
-def flying_pairs(n):
-    """Entangled pairs that SWAP gates carry apart, under depolarizing noise."""
-    L, p, angle = 4 * n + 4, 0.1, 0.9
-    rotation = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-    cnot, swap = np.eye(4)[[0, 1, 3, 2]], np.eye(4)[[0, 2, 1, 3]]
-    pairs = [qun.Channel(cnot @ np.kron(rotation, np.eye(2)), (i, i + 1)) for i in range(0, L, 2)]
-    layer = [qun.Channel(swap, (i, i + 1)) for first in (1, 0) for i in range(first, L - 1, 2)]
-    layer += [qun.channels.depolarizing(p, i) for i in range(L)]
-    pair = (2, L - 1)
-    observables = {letters: qun.Term(letters, pair) for letters in ("XX", "ZZ")}
-    left = (1 - p) ** (2 * n)
-    reference = {"XX": np.array([left * np.sin(2 * angle)]), "ZZ": np.array([left])}
-    return (
-        (qun.NoisyCircuit([pairs, *[layer] * n]), "0" * L, [n + 1], observables),
-        reference,
-        0.05,
-        (None,),
-    )
+def swap_with(noise, p, n, tolerance):
+    """The SWAP circuit under other noise. The reference is one Bell pair that stays in place."""
+    swaps = [c for c in models.swap_circuit(8 * n, 0, 1).layers[0] if len(c.where) == 2]
+    layer = swaps + [noise(p, i) for i in range(8 * n)]
+    observables = {letters: crossing(letters, n) for letters in ("XX", "ZZ")}
+    problem = qun.NoisyCircuit([layer] * n), models.bell_pairs(8 * n), [n], observables
+    pair = qun.NoisyCircuit([[noise(p, 0), noise(p, 1)]] * n), models.bell_pairs(2), [n]
+    exact = qun.evolve_exact(*pair, {letters: qun.Term(letters, (0, 1)) for letters in observables})
+    return problem, exact.mean, tolerance, (None,)
 
 
 PROBLEMS = {
@@ -83,9 +79,13 @@ PROBLEMS = {
     "swap": swap,
     "random": lambda: random_circuit(qun.channels.depolarizing, 0.05, 0.01),
     "random-clean": lambda: random_circuit(qun.channels.amplitude_damping, 0.005, 0.02),
-    "pairs-5": lambda: flying_pairs(5),
-    "pairs-9": lambda: flying_pairs(9),
+    "swap-depolarized": lambda: swap_with(qun.channels.depolarizing, 0.1, 7, 0.03),
+    "swap-damped": lambda: swap_with(qun.channels.amplitude_damping, 0.25, 6, 0.015),
 }
+
+
+class AtLeast(float):
+    """Seconds of a method that was too slow to follow to the end."""
 
 
 def error(result, reference):
@@ -93,7 +93,7 @@ def error(result, reference):
 
 
 def attempt(method, problem, reference, tolerance, **options):
-    """Seconds to the tolerance at these settings: infinite if biased, None if too slow to tell."""
+    """Seconds to the tolerance at these settings: infinite if they are biased."""
 
     def solve(**more):
         task = Task(*problem, {"seed": 0, "workers": 1, **options})
@@ -109,15 +109,16 @@ def attempt(method, problem, reference, tolerance, **options):
         )
 
     if (result := solve(trajectories=16)) is None:
-        return None
+        return AtLeast(LIMIT)
     if method == "mpo":
         return result.seconds if error(result, reference) <= tolerance else math.inf
     if error(result, reference) > 3 * spread(result) / 4 + tolerance:
         return math.inf
     # Enough trajectories that the noise is below the tolerance, so that a bias would show.
     count = max(math.ceil(2 * (spread(result) / tolerance) ** 2), 16)
+    unbiased = AtLeast(result.seconds * max(count / 32, 1))
     if result.seconds / 16 * count > LIMIT or (result := solve(trajectories=count)) is None:
-        return None
+        return unbiased
     variance = spread(result) ** 2
     left = tolerance**2 - max(error(result, reference) ** 2 - variance / count, 0)
     return result.seconds / count * max(variance / left, 16) if left > 0 else math.inf
@@ -130,8 +131,6 @@ def best(method, problem, reference, tolerance, steps):
             break  # A finer step costs more than it saves in trajectories.
         for bond in 2 ** np.arange(2, 9):
             seconds = attempt(method, problem, reference, tolerance, dt=dt, max_bond=int(bond))
-            if seconds is None:
-                break
             if seconds < math.inf:
                 found.append((seconds, int(bond)))
                 break
@@ -151,7 +150,10 @@ def main():
     for name in sys.argv[1:] or PROBLEMS:
         problem, reference, tolerance, steps = PROBLEMS[name]()
         times = [best(method, problem, reference, tolerance, steps) for method in METHODS]
-        cells = [f"{seconds:.2g} ({bond})" if bond else "-" for seconds, bond in times]
+        cells = [
+            f"≥ {seconds:.0f}" if isinstance(seconds, AtLeast) else f"{seconds:.2g} ({bond})"
+            for seconds, bond in times
+        ]
         plan = qun.recommend(*problem, tolerance=tolerance, seed=0, workers=1)
         print(plan, file=sys.stderr)
         if plan.method is None:

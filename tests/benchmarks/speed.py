@@ -1,6 +1,8 @@
 """Seconds a trajectory on the paper's XX chain, beside YAQS and a plain quimb loop.
 
 python tests/benchmarks/speed.py [--trajectories N] [--bonds 8 16 32 64]
+
+Each side returns its values by trajectory. Ours runs MORE times as many, to show its bias.
 """
 
 import argparse
@@ -14,6 +16,7 @@ import quimb as qu
 import quimb_unravel as qun
 
 L, GAMMA, DT, STEPS, CUTOFF = 20, 0.4, 0.1, 50, 1e-8
+MORE = 8
 # YAQS measures neighbouring sites only.
 PAIRS = [(0, 1), (4, 5), (9, 10), (14, 15)]
 Z = np.diag([1.0, -1.0])
@@ -24,9 +27,9 @@ def ours(chi, count, unraveling="jump", steps=STEPS):
     result = qun.evolve_trajectories(
         qun.models.xx(L, GAMMA), qun.models.bell_pairs(L), [steps * DT], observables,
         unraveling=unraveling, trajectories=count, dt=DT, max_bond=chi, cutoff=CUTOFF,
-        seed=1, workers=1,
+        seed=1, workers=1, keep_samples=True,
     )  # fmt: skip
-    return np.ravel(list(result.mean.values()))
+    return np.hstack(list(result.samples.values()))
 
 
 def homodyne(chi, count, steps=STEPS):
@@ -52,7 +55,7 @@ def quimb_loop(chi, count, unraveling="jump", steps=STEPS):
                 k = int(rng.random() * p.sum() > p[0])
                 psi.gate_(kraus[k] / np.sqrt(p[k]), i, contract=True)
         values.append([psi.local_expectation_canonical(np.kron(Z, Z), p, info=info) for p in PAIRS])
-    return np.mean(values, axis=0).real
+    return np.real(values)
 
 
 def quimb_homodyne(chi, count, steps=STEPS):
@@ -74,7 +77,7 @@ def yaqs(chi, count, steps=STEPS):
     )  # fmt: skip
     H = y.Hamiltonian.heisenberg(L, -0.5, -0.5, 0)
     result = y.Simulator(parallel=False, show_progress=False).run(state, H, settings, noise)
-    return np.real([values[-1] for values in result.expectation_values])
+    return np.real([values[:, -1] for values in result.trajectories]).T
 
 
 def main():
@@ -90,14 +93,16 @@ def main():
         print("YAQS is left out. Install the benchmark extra to have it.")
     for side in sides:
         side(8, 1, steps=6)
-    header("χ", "side", "ms a trajectory", "times ours", "rms error")
+    header("χ", "side", "ms a trajectory", "times ours", "rms error", "sampling error")
     for chi in options.bonds:
         took = {}
         for side in sides:
-            seconds, values = timed(side, chi, options.trajectories)
-            took[side] = 1e3 * seconds / options.trajectories
+            count = options.trajectories * (MORE if side in (ours, homodyne) else 1)
+            seconds, values = timed(side, chi, count)
+            took[side] = 1e3 * seconds / count
             base = took[homodyne if side in (homodyne, quimb_homodyne) else ours]
-            row(chi, side.__name__, f"{took[side]:.1f}", took[side] / base, rms(values - exact))
+            errors = rms(values.mean(axis=0) - exact), rms(values.std(axis=0, ddof=1)) / count**0.5
+            row(chi, side.__name__, f"{took[side]:.1f}", took[side] / base, *errors)
 
 
 if __name__ == "__main__":

@@ -104,6 +104,7 @@ def wait_until(condition):
 
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_a_killed_script_leaves_no_worker_and_resumes(how, tmp_path):
     (tmp_path / "script.py").write_text(
         "import signal\nsignal.signal(2, signal.default_int_handler)" + SCRIPT

@@ -85,6 +85,7 @@ def test_any_executor_gets_the_problem_rarely_and_few_tasks_at_once():
     assert executor.most <= 6
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_that_dies(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -97,6 +98,7 @@ def test_dask_with_a_worker_that_dies(tmp_path):
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_mpi(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "job.py").write_text(

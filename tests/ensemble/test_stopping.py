@@ -34,6 +34,7 @@ def test_the_cap_warns():
 
 
 @pytest.mark.parametrize("options", [{"trajectories": 130}, {"target_stderr": 0.04}])
+@pytest.mark.slow
 def test_two_sigma_intervals_hold_the_exact_value(options):
     runs = [decay(0.25, seed=seed, **options) for seed in range(200)]
     held = np.mean([abs(r.mean["n"][1] - 0.25) < 2 * r.stderr["n"][1] for r in runs])

@@ -40,6 +40,7 @@ def test_the_mpo_on_twenty_sites(figure_5):
     assert np.sqrt(np.mean([(result.mean[j] - exact[j]) ** 2 for j in exact])) < 0.007
 
 
+@pytest.mark.slow
 def test_homodyne_on_twenty_sites(figure_5):
     arguments, exact = figure_5
     homodyne = h.run(*arguments, unraveling="homodyne", dt=0.1, max_bond=16, trajectories=40)
@@ -56,7 +57,9 @@ def swapped(p, n, solve, **options):
     return solve(*arguments, **options)
 
 
-@pytest.mark.parametrize(("p", "n", "bits"), [(0.1, 2, 6.375066), (0.05, 1, None)])
+@pytest.mark.parametrize(
+    ("p", "n", "bits"), [pytest.param(0.1, 2, 6.375066, marks=pytest.mark.slow), (0.05, 1, None)]
+)
 def test_the_swap_circuits_operator_entanglement(p, n, bits):
     y = (1 - 2 * p) ** (4 * n)
     closed = 2 * n * (1 + scipy.stats.entropy([1, y], base=2))

@@ -59,7 +59,8 @@ def test_a_saturated_bond_shrinks_again():
     assert result.bond.tolist() == [4, 1]
 
 
-@pytest.mark.parametrize("engine", ["quimb", pytest.param("sweep", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["quimb", "sweep"])
 def test_single_precision(engine, rng):
     problem, options = arguments(rng, [2] * 4), {"dt": 0.1, "engine": engine}
     for solve in (
@@ -76,7 +77,10 @@ def test_a_torch_state_stays_in_torch(rng, tmp_path):
     model, vector, times, observables = arguments(rng, [2] * 4, far=True)
     psi, foreign = h.mps(vector), h.mps(vector)
     foreign.apply_to_arrays(torch.tensor)
-    for solve in (qun.evolve_mpo, lambda *a, **k: h.run(*a, trajectories=3, **k)):
+    for solve in (
+        qun.evolve_mpo,
+        lambda *a, **k: h.run(*a, unraveling="gedo", trajectories=3, **k),
+    ):
         ours, theirs = (
             solve(model, state, times, observables, dt=0.3, cutoff=0, keep_final_states=True)
             for state in (psi, foreign)

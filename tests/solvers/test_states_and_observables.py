@@ -106,6 +106,7 @@ def test_reweighting_changes_nothing_without_truncation():
 
 
 @pytest.mark.parametrize("solve", [qun.evolve_mpo, lambda *a, **k: h.run(*a, trajectories=2, **k)])
+@pytest.mark.slow
 def test_a_thousand_sites(solve):
     L = 1000
     psi = qtn.MPS_product_state([np.array([0, 30.0])] * L)

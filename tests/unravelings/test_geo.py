@@ -136,6 +136,7 @@ def test_collective_merges_neighbours(rng):
     np.testing.assert_allclose(result.samples["S"], formation(after(both, vector)), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_adapting_pays_on_the_ising_chain():
     def steady(unraveling, count):
         result = h.run(
