@@ -79,8 +79,21 @@ class Ladder(abc.ABC):
     def advance(self) -> None:
         """Run one more pilot, and judge."""
 
-    def _accept(self, truncation: float) -> None:
+    @abc.abstractmethod
+    def _pilot(self, bond: int) -> Result: ...
+
+    def _accept(self, truncation: float, checked_at: int | None = None) -> None:
+        """Doubling a bond costs about four times more, so also try three quarters of it."""
         self.truncation, self.ended = truncation, "converged"
+        if checked_at is None or self.max_bond == _FIRST_BOND:
+            return
+        accepted, count, between = self.max_bond, self.trajectories, 3 * self.max_bond // 4
+        self.pilots[between] = self._pilot(between)
+        self.max_bond = between
+        self.truncation = self._error(checked_at)
+        # More bias leaves less room for noise, and the extra trajectories may eat the gain.
+        if self.truncation > self._allowed or self.trajectories > 1.7 * count:
+            self.max_bond, self.truncation = accepted, truncation
 
     def _change(self, bond: int) -> float:
         names = self._task.observables
@@ -100,17 +113,17 @@ class Ladder(abc.ABC):
         return -math.expm1(-self._reach * self.pilots[bond].discarded[-1])
 
     def _error(self, bond: int) -> float:
-        """The error at `max_bond`, from its change at ``bond``, if errors go with the damage.
+        """The error at `max_bond`, from its change at ``bond``.
 
-        It is infinite unless ``bond`` does much less damage: two bonds that both lose
-        everything agree too.
+        Errors go with the amplitude that is lost, the square root of the damage. The error is
+        infinite unless ``bond`` does much less damage: two bonds that lose everything agree too.
         """
         if self._untruncated(bond):
             return self._change(bond)
         ratio = self._damage(bond) / max(self._damage(self.max_bond), 1e-300)
         if ratio > _MOST_DAMAGE_RATIO or self._damage(bond) > _MOST_DAMAGE:
             return math.inf
-        return self._change(bond) * max(_ERROR_OVER_CHANGE, 1 / (1 - ratio))
+        return self._change(bond) * max(_ERROR_OVER_CHANGE, 1 / (1 - math.sqrt(ratio)))
 
 
 class MpoLadder(Ladder):
@@ -122,9 +135,12 @@ class MpoLadder(Ladder):
     def seconds(self) -> float:
         return self.latest.seconds if self.latest else 0.0
 
+    def _pilot(self, bond: int) -> Result:
+        return self._task.run(self.method, max_bond=bond)
+
     def advance(self) -> None:
         bond = 2 * max(self.pilots, default=self.max_bond // 2)
-        self.pilots[bond] = self._task.run(self.method, max_bond=bond)
+        self.pilots[bond] = self._pilot(bond)
         self.truncation = None
         while self.max_bond < bond:
             error = max(self._error(bond), self._change(2 * self.max_bond))
@@ -133,24 +149,11 @@ class MpoLadder(Ladder):
                 self.truncation = error
                 steep = self._damage(bond) < self._damage(self.max_bond) / 20
                 if steep or bond > 2 * self.max_bond or self._untruncated(bond):
-                    self._accept(error)
-                    self._try_between(bond)
+                    self._accept(error, bond)
                 return
             self.max_bond *= 2
         if self._untruncated(bond):
             self._accept(0.0)
-
-    def _try_between(self, largest: int) -> None:
-        """Doubling a bond costs about five times more, so see if three quarters will do."""
-        accepted = self.max_bond
-        if accepted > _FIRST_BOND:
-            between = 3 * accepted // 4
-            self.pilots[between] = self._task.run(self.method, max_bond=between)
-            self.max_bond = between
-            if (error := self._error(largest)) <= self._allowed:
-                self.truncation = error
-            else:
-                self.max_bond = accepted
 
 
 class TrajectoryLadder(Ladder):
@@ -197,11 +200,14 @@ class TrajectoryLadder(Ladder):
     def _has(self, bond: int) -> bool:
         return bond in self.pilots and self.pilots[bond].trajectories == self._count
 
-    def advance(self) -> None:
-        bond = 2 * self.max_bond if self._has(self.max_bond) else self.max_bond
-        self.pilots[bond] = self._task.run(
+    def _pilot(self, bond: int) -> Result:
+        return self._task.run(
             self.method, max_bond=bond, trajectories=self._count, keep_samples=True
         )
+
+    def advance(self) -> None:
+        bond = 2 * self.max_bond if self._has(self.max_bond) else self.max_bond
+        self.pilots[bond] = self._pilot(bond)
         while self.ended is None and self._has(self.max_bond) and self._judge():
             self.max_bond *= 2
 
@@ -217,7 +223,7 @@ class TrajectoryLadder(Ladder):
             # More pilots help if noise may be all of the change, and can be brought low enough.
             quietest = noise * math.sqrt(self._count / _MOST_TRAJECTORIES)
             if error <= self._allowed:
-                self._accept(error)
+                self._accept(error, larger)
             elif error < 2 * noise and quietest < min(self._allowed, noise):
                 self._count *= 2
             else:

@@ -57,6 +57,11 @@ class Chain(abc.ABC):
         """`theta`, or a smaller tensor that leaves out what the split is about to drop."""
         return self.theta(member)
 
+    def move_centre(self, site: int) -> None:
+        """Put the centre on ``site``. Nothing is truncated."""
+        self.open(window := Window(site, 1))
+        self.close(window)
+
     def arrays(self) -> list[Array]:
         """Every tensor in NumPy. They may share the chain's memory."""
         return [self.site(i) for i in range(len(self))]

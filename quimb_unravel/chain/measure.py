@@ -16,8 +16,8 @@ from .sweep_kernels import tall, wide
 
 def measure(chain: Chain, strings: PackedStrings, cuts: Sequence[int]) -> tuple[Array, Array, int]:
     """``⟨ψ|string|ψ⟩`` of each string, the entropy at each cut, and the largest bond."""
-    if isinstance(chain, SweepChain):
-        store, shapes = chain.store.astype(complex, copy=False), chain.shapes
+    if isinstance(chain, SweepChain) and chain.store.dtype == complex:
+        store, shapes = chain.store, chain.shapes
     else:
         store, shapes = pack(chain.arrays(), complex)
     densities = _bond_densities(store, shapes, chain.centre)

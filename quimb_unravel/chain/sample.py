@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..operators.checks import Array
-from .forms import canonical
 
 
 def draw(weights: Array, rng: np.random.Generator) -> Array:
@@ -18,14 +17,14 @@ def draw(weights: Array, rng: np.random.Generator) -> Array:
 def sample(
     arrays: Sequence[Array], shots: int, before: Mapping[int, Array], rng: np.random.Generator
 ) -> Array:
-    """The level of every site in each shot, as an array ``(shots, L)``.
+    """The level of every site in each shot, as an array ``(shots, L)``. The centre is on site 0.
 
     ``before[i]`` is a stack of matrices, of which each shot picks its own on site ``i`` first.
     All shots advance together, which is what makes this faster than quimb's sampler.
     """
     outcomes = np.empty((shots, len(arrays)), np.int64)
     vectors = np.ones((shots, 1))
-    for i, array in enumerate(canonical(arrays).arrays):
+    for i, array in enumerate(arrays):
         d = array.shape[1]
         amplitudes = np.tensordot(vectors, array, 1)
         if i in before:

@@ -92,6 +92,7 @@ class Trajectories:
     def _counts(self, number: int, chain: Chain, bits: dict[int, int]) -> Counter[str]:
         counts: Counter[str] = Counter()
         if self.shots:
+            chain.move_centre(0)
             rng, arrays = self.seeds.generator(number, SHOTS), chain.arrays()
             for done in range(0, self.shots, _SHOTS_AT_ONCE):
                 shots = min(_SHOTS_AT_ONCE, self.shots - done)

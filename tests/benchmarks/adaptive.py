@@ -3,7 +3,9 @@
 python tests/benchmarks/adaptive.py [gain] [cuts] [cost] [length]
 """
 
-from common import fastest, header, row, run  # isort: skip
+from common import fastest, header, row, run, side_by_side  # isort: skip
+
+from functools import partial
 
 import numba
 import numpy as np
@@ -50,17 +52,22 @@ def cuts():
     row(*(steady(qun.models.ising(8, 0.5), 6, 0.06, u, 200) for u in choices.values()))
 
 
-def microseconds(unraveling, L, chi, count=2):
-    """For one site and one step of the Ising chain, from a state that fills its bonds."""
+def stepper(unraveling, L, chi, count, steps=STEPS):
+    """Steps of the Ising chain, from a state that fills its bonds."""
     psi = qtn.MPS_rand_state(L, chi, dtype=complex, seed=0)
+    return partial(
+        qun.evolve_trajectories, qun.models.ising(L, 0.5), psi, [0.05 * steps], {},
+        unraveling=unraveling, dt=0.05, max_bond=chi, trajectories=count, seed=0, workers=1,
+    )  # fmt: skip
 
-    def seconds(steps):
-        return fastest(
-            qun.evolve_trajectories, qun.models.ising(L, 0.5), psi, [0.05 * steps], {},
-            unraveling=unraveling, dt=0.05, max_bond=chi, trajectories=count, seed=0, workers=1,
-        )  # fmt: skip
 
-    return 1e6 * (seconds(STEPS) - seconds(0)) / (count * STEPS * L)
+def microseconds(*cases):
+    """For one site and one step in each case of `stepper`, without the set-up."""
+    seconds = side_by_side(*(stepper(*case, steps) for case in cases for steps in (STEPS, 0)))
+    return [
+        1e6 * (whole - set_up) / (count * STEPS * L)
+        for (_, L, _, count), whole, set_up in zip(cases, seconds[::2], seconds[1::2], strict=True)
+    ]
 
 
 @numba.njit
@@ -81,9 +88,9 @@ def own_eigensolves(L, chi):
         return found
 
     two_outcomes.minimise = watched
-    microseconds("2-geo", L, chi, count=1)
+    stepper("2-geo", L, chi, 1)()
     two_outcomes.minimise = minimise
-    seen, seconds = seen[: STEPS * L], 0
+    seconds = 0
     for flat, sizes, evaluations in seen[::7]:
         for n, at in zip(sizes, np.cumsum([0, *(4 * sizes**2)]), strict=False):
             # Two outcomes an evaluation, and the first four need no vectors. GEDO adds one each.
@@ -103,8 +110,8 @@ def cost():
         "2-GEO / its eigensolves",
     )
     for chi in (8, 16, 32):
-        homodyne = microseconds("homodyne", 32, chi, 8)
-        gedo, geo = microseconds("gedo", 32, chi), microseconds("2-geo", 32, chi, 1)
+        counts = {"homodyne": 8, "gedo": 2, "2-geo": 1}
+        homodyne, gedo, geo = microseconds(*((u, 32, chi, n) for u, n in counts.items()))
         evaluations, solving = own_eigensolves(32, chi)
         row(chi, homodyne, gedo / homodyne, geo / homodyne, evaluations, geo / solving)
 
@@ -113,7 +120,7 @@ def length():
     """Microseconds a site and step at χ = 8, by length."""
     header("unraveling", "16 sites", "128 sites", "ratio")
     for unraveling in ("homodyne", "gedo", "2-geo"):
-        short, long = microseconds(unraveling, 16, 8, 8), microseconds(unraveling, 128, 8, 1)
+        short, long = microseconds((unraveling, 16, 8, 8), (unraveling, 128, 8, 1))
         row(unraveling, short, long, long / short)
 
 

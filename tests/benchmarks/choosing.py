@@ -80,7 +80,7 @@ PROBLEMS = {
     "random": lambda: random_circuit(qun.channels.depolarizing, 0.05, 0.01),
     "random-clean": lambda: random_circuit(qun.channels.amplitude_damping, 0.005, 0.02),
     "swap-depolarized": lambda: swap_with(qun.channels.depolarizing, 0.1, 7, 0.03),
-    "swap-damped": lambda: swap_with(qun.channels.amplitude_damping, 0.25, 6, 0.015),
+    "swap-damped": lambda: swap_with(qun.channels.amplitude_damping, 0.25, 6, 0.03),
 }
 
 

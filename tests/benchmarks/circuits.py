@@ -3,7 +3,9 @@
 python tests/benchmarks/circuits.py
 """
 
-from common import header, row, timed  # isort: skip
+from common import header, row, side_by_side  # isort: skip
+
+from functools import partial
 
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import random_unitary
@@ -11,7 +13,7 @@ from qiskit_aer import AerSimulator, noise
 
 import quimb_unravel as qun
 
-L, DEPTH, SHOTS = 24, 24, 8
+L, DEPTH, SHOTS = 24, 24, 16
 
 
 def main():
@@ -54,8 +56,12 @@ def main():
             matrix_product_state_max_bond_dimension=chi,
             matrix_product_state_truncation_threshold=1e-10,
         )
-        theirs, _ = timed(lambda aer=aer: aer.run(circuit, shots=SHOTS).result())
-        (seconds, jump), wootters = timed(sample, "jump", chi), sample("wootters", chi)
+        theirs, seconds = side_by_side(
+            lambda aer=aer: aer.run(circuit, shots=SHOTS).result(),
+            partial(sample, "jump", chi),
+            rounds=5 if chi == 8 else 1,
+        )
+        jump, wootters = sample("jump", chi), sample("wootters", chi)
         entropies = (float(r.mean["S"][0]) for r in (jump, wootters))
         row(
             chi,

@@ -21,6 +21,12 @@ def fastest(function, *args, repeats=3, **kwargs):
     return min(timed(function, *args, **kwargs)[0] for _ in range(repeats))
 
 
+def side_by_side(*calls, rounds=5):
+    """The least seconds of each call. They take turns, so that a busy spell slows them alike."""
+    seconds = [[timed(call)[0] for call in calls] for _ in range(rounds)]
+    return [min(column) for column in zip(*seconds, strict=True)]
+
+
 def row(*cells):
     """Print one row of a Markdown table."""
     shown = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]

@@ -3,11 +3,12 @@
 python tests/benchmarks/costs.py [mpo] [extras] [precision] [scaling] [memory] [workers] [start_up]
 """
 
-from common import fastest, header, rms, row, run, timed  # isort: skip
+from common import fastest, header, rms, row, run, side_by_side, timed  # isort: skip
 
 import subprocess
 import sys
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import quimb.tensor as qtn
@@ -53,7 +54,9 @@ def extras():
     psi, chi = qtn.MPS_rand_state(L, 16, dtype=complex, seed=0), {"max_bond": 16}
 
     def share(without, with_it, **options):
-        before, after = (fastest(sample, *p, **chi, **options) for p in (without, with_it))
+        before, after = side_by_side(
+            *(partial(sample, *p, **chi, **options) for p in (without, with_it))
+        )
         return 1 - before / after
 
     def hopping(coeff):
@@ -111,16 +114,8 @@ def scaling():
 def memory():
     """Peak megabytes that a run allocates."""
     small = qun.models.ising(4, 0.5), "1111", [0.1, 0.2], {"z": qun.Profile("Z")}
-    state = (
-        16
-        * sum(
-            t.size
-            for t in sample(
-                *XX, [5], {}, max_bond=64, trajectories=1, keep_final_states=True
-            ).final_states[0]
-        )
-        / 1e6
-    )
+    kept = sample(*XX, [5], {}, max_bond=64, trajectories=1, keep_final_states=True)
+    state = sum(array.nbytes for array in kept.final_states[0].arrays) / 1e6
     header("1,000 trajectories", "10,000 trajectories", "at χ = 64, in states")
     row(
         *(peak_megabytes(sample, *small, trajectories=n) for n in (1000, 10000)),
