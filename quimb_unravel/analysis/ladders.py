@@ -30,16 +30,12 @@ _FIRST_TRAJECTORIES, _MOST_TRAJECTORIES = 16, 128
 class Ladder(abc.ABC):
     """One method's pilots. ``step_error`` is the part of ``tolerance`` that is already spent."""
 
-    #: The share of the tolerance that may go to bias.
-    _bias_share: float
-
     def __init__(
         self, label: str, method: Any, task: Task, problem: Problem,
         tolerance: float, step_error: float, workers: int | None,
     ) -> None:  # fmt: skip
         self.label, self.method, self._task, self._workers = label, method, task, workers
         self._tolerance, self._step_error = tolerance, step_error
-        self._allowed = self._bias_share * tolerance - step_error
         span = max(s.sites[-1] - s.sites[0] for s in problem.measurements.strings)
         self._reach = min((span + _SURROUNDINGS) / len(problem.dims), 1)
         self.max_bond, self.spent = _FIRST_BOND, 0.0
@@ -69,6 +65,11 @@ class Ladder(abc.ABC):
     def sampling(self) -> float:
         """The rms sampling error of so many."""
         return 0.0
+
+    @property
+    def _allowed(self) -> float:
+        """The truncation error that the tolerance has room for."""
+        return self._tolerance - self._step_error
 
     @property
     @abc.abstractmethod
@@ -129,8 +130,6 @@ class Ladder(abc.ABC):
 class MpoLadder(Ladder):
     """An MPO's error has plateaus, so a bond is checked against twice and four times itself."""
 
-    _bias_share = 1.0
-
     @property
     def seconds(self) -> float:
         return self.latest.seconds if self.latest else 0.0
@@ -159,8 +158,13 @@ class MpoLadder(Ladder):
 class TrajectoryLadder(Ladder):
     """Pilots at two bonds share their random numbers, so most of their noise cancels."""
 
-    _bias_share = 0.7
     _count = _FIRST_TRAJECTORIES
+
+    @property
+    def _allowed(self) -> float:
+        """Half the squared tolerance is kept for noise, or less if the smallest run needs less."""
+        noise = np.clip(self._spread**2 / _FIRST_TRAJECTORIES / self._tolerance**2, 0.2, 0.5)
+        return self._tolerance * math.sqrt(1 - noise) - self._step_error
 
     @property
     def _spread(self) -> float:

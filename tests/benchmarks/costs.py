@@ -79,11 +79,12 @@ def precision():
     sample(*XX, [1], ZZ, max_bond=4, precision="single")
     for chi in (16, 64):
         options = {"max_bond": chi, "cutoff": 1e-8, "trajectories": 5, "keep_samples": True}
-        double, single = (
-            sample(*XX, [5], ZZ, precision=p, **options) for p in ("double", "single")
-        )
+        calls = [
+            partial(sample, *XX, [5], ZZ, precision=p, **options) for p in ("double", "single")
+        ]
+        (double, single), (slow, fast) = (call() for call in calls), side_by_side(*calls, rounds=3)
         change = rms(np.array([single.samples[j] - double.samples[j] for j in ZZ]))
-        row(chi, double.seconds / single.seconds, change)
+        row(chi, slow / fast, change)
 
 
 def scaling():
