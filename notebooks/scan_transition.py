@@ -87,7 +87,7 @@ def main():
                 print(*found[L // 2 - 1], flush=True)
     # How much the bond matters, at the ends of one curve.
     lengths, max_bond, trajectories, end = SIZES[options.sizes][0]
-    for gamma, bond in itertools.product((7, 10), (max_bond // 2, 2 * max_bond)):
+    for gamma, bond in itertools.product((7, 10), (max_bond // 2, 2 * max_bond, 4 * max_bond)):
         L, fewer = lengths[-2], max(trajectories // 3, 2)
         _, *row = list(point("homodyne 0", gamma, L, bond, fewer, end, options.folder))[L // 2 - 1]
         rows.append(("bond check", *row))
