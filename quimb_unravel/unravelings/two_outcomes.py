@@ -92,8 +92,10 @@ def _descend(
             evaluations += 1
             if found < value - 1e-4 * length * promise:
                 break
-            # The minimum of the parabola through both values and the first slope.
-            length *= max(0.1, float(length * promise / (2 * (found - value + length * promise))))
+            # The minimum of the parabola through both values and the first slope. It lies
+            # within half the step, unless rounding has swallowed the promised gain.
+            gain = length * promise
+            length *= max(0.1, float(gain / (2 * max(gain, found - value + gain))))
             if length * promise < 0.1 * tolerance:
                 return v, evaluations
         s, y = trial - v, new_slope - slope

@@ -8,6 +8,7 @@ import quimb_unravel as qun
 from quimb_unravel.entanglement import average, formation, rate
 from quimb_unravel.unravelings import many_outcomes, two_outcomes
 from quimb_unravel.unravelings.landscape import Landscape
+from quimb_unravel.unravelings.mixing import rotation
 from tests import helpers as h
 
 DEPHASING = qun.Jump(h.Z / 2, 0)
@@ -154,3 +155,13 @@ def test_adapting_pays_on_the_ising_chain():
     assert fixed == pytest.approx(1.18, abs=0.1)
     assert steady("gedo", 30) < 0.85 * fixed
     assert steady("2-geo", 10) < 0.8 * fixed
+
+
+@pytest.mark.parametrize("p", [2e-13, 1e-12])
+def test_an_operator_so_rare_that_its_gain_is_lost_in_rounding(p, rng):
+    for _ in range(1000):
+        branches = np.array([h.ket(rng, 64), np.sqrt(p) * h.ket(rng, 64)]).reshape(2, 8, 8)
+        # Many cuts make the objective large, and so its rounding coarse.
+        landscape = Landscape([np.einsum("aik,bjk->abij", branches, branches.conj())] * 5)
+        theta, phi, *_ = two_outcomes.minimise(landscape.flat, landscape.sizes, 1.0, p, 0.0)
+        assert landscape.value(rotation(theta, phi)) < landscape.value(rotation(0, 0)) + 1e-13
