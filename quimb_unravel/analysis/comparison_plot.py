@@ -61,9 +61,9 @@ def _error_by_seconds(axes: Any, records: Sequence[Any], colours: dict[str, str]
         rows = [r for r in records if r["method"] == label and not math.isnan(r["error"])]
         points = [(row["seconds"], max(row["error"], 1e-16)) for row in rows]
         axes.plot([x for x, _ in points], [y for _, y in points], "o-", color=colour)
-        for row, point in zip(rows, points, strict=True):
-            if several_bonds:
-                where = {"xytext": (4, 3), "textcoords": "offset points"}
+        if several_bonds:
+            where = {"xytext": (4, 3), "textcoords": "offset points"}
+            for row, point in zip(rows, points, strict=True):
                 axes.annotate(str(row["max_bond"]), point, fontsize=8, color=colour, **where)
     if any(len(line.get_xdata()) for line in axes.lines):
         axes.set(xscale="log", yscale="log")

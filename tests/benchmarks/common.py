@@ -16,9 +16,9 @@ def timed(function, *args, **kwargs):
     return time.perf_counter() - started, value
 
 
-def fastest(function, *args, repeats=3, **kwargs):
+def fastest(function, *args, **kwargs):
     """The least seconds of a few calls, so that compilation and other processes do not count."""
-    return min(timed(function, *args, **kwargs)[0] for _ in range(repeats))
+    return side_by_side(lambda: function(*args, **kwargs), rounds=3)[0]
 
 
 def side_by_side(*calls, rounds=5):
