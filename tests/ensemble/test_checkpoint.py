@@ -110,11 +110,16 @@ def test_a_killed_script_leaves_no_worker_and_resumes(how, tmp_path):
         "import signal\nsignal.signal(2, signal.default_int_handler)" + SCRIPT
     )
     environment = h.environment()
+
+    def under_way():
+        """One worker may bring about the first checkpoint before the other has started."""
+        return (tmp_path / "run.npz").exists() and len(list(tmp_path.glob("*.pid"))) > 1
+
     with subprocess.Popen(
         [sys.executable, tmp_path / "script.py", tmp_path], env=environment
     ) as script:
         try:
-            wait_until(lambda: (tmp_path / "run.npz").exists() or script.poll() is not None)
+            wait_until(lambda: under_way() or script.poll() is not None)
             processes = [psutil.Process(int(path.stem)) for path in tmp_path.glob("*.pid")]
             script.send_signal(how)
             script.wait(60)
