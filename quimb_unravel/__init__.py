@@ -6,13 +6,12 @@ from .analysis.compare import compare
 from .analysis.comparison import Comparison
 from .analysis.plan import Plan
 from .analysis.recommend import recommend
-from .chain.view import View
 from .dynamics.circuit import NoisyCircuit
 from .dynamics.lindblad import Lindblad
-from .dynamics.readout import Readout
 from .operators.channel import Channel
 from .operators.jump import Jump
 from .operators.observables import Entropy, Profile
+from .operators.readout import Readout
 from .operators.term import Term
 from .results.result import Result, TruncationWarning
 from .solvers.exact import evolve_exact
@@ -20,6 +19,7 @@ from .solvers.mpo import evolve_mpo
 from .solvers.steps import apply_channel_, apply_channel_mpo_, branches
 from .solvers.trajectories import evolve_trajectories
 from .unravelings import GEDO, GEO, Fixed, Homodyne, Unraveling
+from .unravelings.view import View
 
 __all__ = [
     "GEDO",

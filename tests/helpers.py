@@ -123,12 +123,24 @@ def expected(found, states, dims):
 
 def error(result, reference):
     reference = getattr(reference, "mean", reference)
-    return max(np.abs(result.mean[name] - reference[name]).max() for name in reference)
+    assert reference, "There is nothing to compare."
+    return np.max([np.max(_gap(result, name, reference[name])) for name in reference])
+
+
+def _gap(result, name, values):
+    """A NaN fails here, since it would slip through a later comparison or a `max`."""
+    assert np.shape(values) in ((), result.mean[name].shape), name
+    gap = np.abs(result.mean[name] - values)
+    assert not np.isnan(gap).any(), name
+    return gap
 
 
 def assert_within_error_bars(result, reference, floor=1e-6):
-    for name, values in getattr(reference, "mean", reference).items():
-        assert (np.abs(result.mean[name] - values) <= 5 * result.stderr[name] + floor).all(), name
+    reference = getattr(reference, "mean", reference)
+    assert reference, "There is nothing to compare."
+    for name, values in reference.items():
+        assert np.isfinite(result.stderr[name]).all(), name
+        assert (_gap(result, name, values) <= 5 * result.stderr[name] + floor).all(), name
 
 
 def entropy(vector, left):
@@ -145,6 +157,19 @@ def formation(rho):
 def run(*args, **options):
     """Trajectories in this process, with a seed."""
     return qun.evolve_trajectories(*args, **{"seed": 0, "workers": 1} | options)
+
+
+def run_sweep(*args, **options):
+    """The same on the MPS, which small problems would not get by default."""
+    return run(*args, **{"engine": "sweep"} | options)
+
+
+def mpo_sweep(*args, **options):
+    return qun.evolve_mpo(*args, **{"engine": "sweep"} | options)
+
+
+SAMPLERS = [run, run_sweep]
+SOLVERS = [qun.evolve_exact, qun.evolve_mpo, mpo_sweep, *SAMPLERS]
 
 
 def environment():

@@ -31,6 +31,7 @@ def marked(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
 def test_examples_run(page, tmp_path, monkeypatch):
     """They hold their own assertions. One that starts with a file name is run as that file."""
@@ -49,8 +50,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_table_of_limits_is_current():
     text = (ROOT / "docs" / "conventions.md").read_text(encoding="utf-8")
-    stated = set(re.findall(r"\d[\d⁰¹²⁶]*", text.split("## Limits")[1].replace(",", "")))
-    powers = {2**26: "2²⁶", 10**12: "10¹²"}
+    stated = set(re.findall(r"\d[\d⁰¹²⁴⁶]*", text.split("## Limits")[1].replace(",", "")))
+    powers = {2**24: "2²⁴", 2**26: "2²⁶", 10**12: "10¹²"}
     values = [value for name, value in vars(limits).items() if name.isupper()]
     assert {powers.get(value, str(value)) for value in values} <= stated
 

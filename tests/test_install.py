@@ -26,6 +26,7 @@ def test_the_wheel_runs_where_it_cannot_write(tmp_path):
         (package.parent / "__pycache__").touch()
     environment = os.environ | {"PYTHONPATH": str(site), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     command = [sys.executable, site / "bin" / "quimb-unravel", "--size", "4", "--trajectories", "2"]
+    command += ["--bond", "2"]
     subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "quimb-unravel.png").exists()
     assert sys.platform != "linux" or any((tmp_path / "cache").rglob("sweep_kernels.sweep*.nbi"))

@@ -2,6 +2,7 @@ import ast
 import doctest
 import importlib
 import pkgutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,10 +12,12 @@ import pytest
 import quimb_unravel as qun
 
 ROOMS = [
+    "runtime",
     "operators",
-    "chain",
-    "unravelings",
+    "adapters",
     "dynamics",
+    "unravelings",
+    "states",
     "results",
     "ensemble",
     "solvers",
@@ -41,11 +44,47 @@ def test_the_public_names():
 
 @pytest.mark.parametrize("room", ROOMS)
 def test_a_room_imports_only_earlier_rooms(room):
-    for path in (Path(qun.__path__[0]) / room).glob("*.py"):
+    for path in (Path(qun.__path__[0]) / room).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
+            if isinstance(node, ast.ImportFrom) and node.level == len(
+                path.relative_to(qun.__path__[0]).parts
+            ):
                 other = (node.module or node.names[0].name).split(".")[0]
                 assert other in ["_version", *ROOMS[: ROOMS.index(room)]], path.name
+
+
+def private_names(room):
+    """The underscored attributes that a room defines, and those that it uses."""
+    defined, used = set(), set()
+    for path in (Path(qun.__path__[0]) / room).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute):
+                (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+            elif isinstance(node, ast.ImportFrom):
+                used.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined.add(node.name)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined.add(node.id)
+    return [{name for name in names if re.match("_[^_]", name)} for names in (defined, used)]
+
+
+def test_no_room_uses_anothers_private_names():
+    names = {room: private_names(room) for room in ROOMS}
+    ours = set().union(*(defined for defined, _ in names.values()))
+    for room, (defined, used) in names.items():
+        assert (used - defined) & ours <= {"_fields"}, room
+
+
+def test_small_problems_need_neither_quimb_nor_a_compiler():
+    code = """
+import sys, numba.core.event as event, quimb_unravel as qun
+with event.install_recorder("numba:compiler_lock") as recorder:
+    for solve in qun.evolve_trajectories, qun.evolve_mpo, qun.evolve_exact:
+        solve(qun.models.ising(6, 0.5), "1" * 6, [1], {"z": qun.Profile("Z"), "S": qun.Entropy()})
+assert "quimb" not in sys.modules and not recorder.buffer
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_docstring_examples():

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dynamics.schedule import Dynamics
-from ..ensemble import deadline
 from ..ensemble.pools import Pool
 from ..ensemble.seeds import fresh_seed
 from ..operators import checks
 from ..operators.matrices import as_array
 from ..operators.observables import Entropy
 from ..results.result import Result
+from ..runtime import deadline
 from ..solvers.exact import evolve_exact
 from ..solvers.problem import Problem
 from .comparison import Comparison, Key, Reference
@@ -59,9 +59,7 @@ def compare(
     True
     """
     _check_options(options)
-    problem = Problem(
-        dynamics, state, times, observables, options.get("t0", 0), options.get("dims")
-    )
+    problem = Problem(dynamics, state, times, observables, options.get("t0"), options.get("dims"))
     by_label, bonds = labelled(methods, len(problem.dims)), _bonds(max_bonds)
     seconds = math.inf if budget is None else checks.positive("budget", budget)
     observables, entropy = _with_entropy(dict(observables or {}), len(problem.dims))

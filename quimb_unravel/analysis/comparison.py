@@ -9,7 +9,7 @@ import numpy as np
 
 from ..operators.checks import Array
 from ..results.result import Result
-from .methods import flat, rms
+from .methods import flat, lost_branch, rms
 from .tables import as_html, as_text
 
 if TYPE_CHECKING:
@@ -79,6 +79,8 @@ class Comparison:
         if self._compared:
             record["stderr"] = rms(flat(result.stderr, self._compared))
             record |= self._error(key, result, record["stderr"])
+        if (lost := lost_branch(result)) > 0.005:
+            record |= {"limited_by": "bias", "status": f"lost {lost:.2g} of the trace"}
         return record
 
     def _error(self, key: Key, result: Result, stderr: float) -> dict[str, Any]:
@@ -101,7 +103,11 @@ class Comparison:
 
     def _table(self) -> tuple[list[dict[str, Any]], list[str], str]:
         rows = self.records()
-        hidden = {"against", "trajectories"} | (set() if self.failures else {"status"})
+        hidden = {"against", "trajectories"}
+        hidden |= {"status"} if all(row["status"] == "ok" for row in rows) else set()
+        for row in rows:
+            if row["method"] == "auto" and (result := self.results.get(("auto", row["max_bond"]))):
+                row["method"] = f"auto ({result.settings.get('unraveling')})"
         columns = [column for column in rows[0] if column not in hidden]
         if self._reference is not None:
             return rows, columns, "error: rms against the reference. stderr: rms sampling error."

@@ -19,6 +19,10 @@ def _curve(values: Array) -> Array:
     return values if values.ndim == 1 else values[:, values.shape[1] // 2]
 
 
+def _named(label: str, result: Any) -> str:
+    return f"auto ({result.settings.get('unraveling')})" if label == "auto" else label
+
+
 def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
     """A panel for each observable, one for entanglement, and one for error against seconds."""
     if not comparison.results:
@@ -45,7 +49,7 @@ def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
         _error_by_seconds(all_axes[-1], comparison.records(), colours)
         all_axes[-1].set_ylabel("rms change at the next bond" if reference is None else "rms error")
         handles = [Line2D([], [], color=colour) for colour in colours.values()]
-        labels = [f"{label}, bond {bond}" for label, (bond, _) in largest.items()]
+        labels = [f"{_named(label, r)}, bond {bond}" for label, (bond, r) in largest.items()]
         if reference is not None:
             handles.append(Line2D([], [], color="k", marker=".", linestyle=""))
             labels.append("reference")

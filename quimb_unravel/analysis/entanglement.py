@@ -5,20 +5,18 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 
-from ..chain import forms
-from ..chain.convert import from_quimb
+from ..adapters.quimb_networks import MPO, MPS, check_kind, from_quimb, is_quimb
 from ..operators import checks
 from ..operators.jump import Jump
-from ..operators.matrices import PAULI, is_hermitian, square
+from ..operators.matrices import PAULI, ROUNDED, is_hermitian, square
 from ..solvers.steps import branches
+from ..states import forms
 from ..unravelings import Fixed
 
 
 def _entropy(name: str, network: Any, kind: Any, cut: Any) -> float:
-    if not isinstance(network, kind):
-        raise TypeError(f"`{name}` must be a {kind.__name__}, not {type(network).__name__}.")
+    check_kind(name, network, kind)
     if checks.integer("cut", cut) >= network.L:
         raise ValueError(f"`cut` must be below {network.L}, the number of sites, not {cut}.")
     spectra = forms.canonical(from_quimb(name, network)).spectra
@@ -30,8 +28,7 @@ def _entropy(name: str, network: Any, kind: Any, cut: Any) -> float:
 def average(branches: Iterable[tuple[float, Any]], cut: int) -> float:
     """``Σ p E(ψ)`` over an ensemble of pairs ``(p, ψ)``, with ``cut`` sites on the left."""
     pairs = [
-        (checks.real("branches", p, 0), _entropy("branches", psi, qtn.MatrixProductState, cut))
-        for p, psi in branches
+        (checks.real("branches", p, 0), _entropy("branches", psi, MPS, cut)) for p, psi in branches
     ]
     if not (total := math.fsum(p for p, _ in pairs)):
         raise ValueError("`branches` must hold a state of some weight.")
@@ -40,7 +37,7 @@ def average(branches: Iterable[tuple[float, Any]], cut: int) -> float:
 
 def operator(mpo: Any, cut: int) -> float:
     """The operator entanglement of a quimb MPO, with ``cut`` sites on the left."""
-    return _entropy("mpo", mpo, qtn.MatrixProductOperator, cut)
+    return _entropy("mpo", mpo, MPO, cut)
 
 
 def formation(two_qubit_rho: Any) -> float:
@@ -55,12 +52,12 @@ def formation(two_qubit_rho: Any) -> float:
     >>> round(formation(bell), 6)
     1.0
     """
-    if isinstance(two_qubit_rho, qtn.MatrixProductOperator) and two_qubit_rho.L == 2:
+    if is_quimb(two_qubit_rho, MPO) and two_qubit_rho.L == 2:
         two_qubit_rho = two_qubit_rho.to_dense()
     rho = square("two_qubit_rho", two_qubit_rho)
     weights, vectors = np.linalg.eigh(rho)
-    positive = weights[-1] > 0 and weights[0] > -1e-7 * weights[-1]
-    if len(rho) != 4 or not is_hermitian(rho, 1e-7) or not positive:
+    positive = weights[-1] > 0 and weights[0] > -ROUNDED * weights[-1]
+    if len(rho) != 4 or not is_hermitian(rho, ROUNDED) or not positive:
         raise ValueError("`two_qubit_rho` must be a 4 × 4 density matrix: Hermitian and positive.")
     # Singular values of τ keep their digits; square roots of the eigenvalues of ρρ̃ would not.
     v = vectors * np.sqrt(np.maximum(weights, 0) / weights.sum())
@@ -84,7 +81,7 @@ def rate(psi: Any, jump: Jump, unraveling: Any, *, cut: int, dt: float = 1e-4) -
     """
     if not isinstance(jump, Jump):
         raise TypeError(f"`jump` must be a Jump, but got {type(jump).__name__}.")
-    before = _entropy("psi", psi, qtn.MatrixProductState, cut)
+    before = _entropy("psi", psi, MPS, cut)
     if isinstance(unraveling, np.ndarray | list | tuple):
         unraveling = Fixed(unraveling)
     return (average(branches(psi, jump.channel(dt), unraveling), cut) - before) / dt

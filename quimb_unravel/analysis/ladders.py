@@ -4,6 +4,7 @@ Every pilot runs to the last output time, because bonds saturate late.
 """
 
 import abc
+import functools
 import math
 from typing import Any
 
@@ -13,7 +14,7 @@ import scipy.special
 from ..ensemble.run import predicted_seconds
 from ..results.result import Result
 from ..solvers.problem import Problem
-from .methods import Task, flat, rms
+from .methods import Task, flat, lost_branch, rms
 
 # The error at a bond, over its change when the bond doubles: the larger bond errs too.
 _ERROR_OVER_CHANGE = 1.3
@@ -38,6 +39,7 @@ class Ladder(abc.ABC):
         self._tolerance, self._step_error = tolerance, step_error
         span = max(s.sites[-1] - s.sites[0] for s in problem.measurements.strings)
         self._reach = min((span + _SURROUNDINGS) / len(problem.dims), 1)
+        self._problem = problem
         self.max_bond, self.spent = _FIRST_BOND, 0.0
         #: The truncation error at `max_bond`, once that is shown to be small enough.
         self.truncation: float | None = None
@@ -104,13 +106,14 @@ class Ladder(abc.ABC):
 
     def _untruncated(self, bond: int) -> bool:
         pilot = self.pilots[bond]
-        return (
-            bool(pilot.bond.max() < bond and pilot.discarded[-1] < 1e-6)
-            or pilot.discarded[-1] < 1e-14
-        )
+        if lost_branch(pilot) > self._allowed / 4:
+            return False
+        return bool(pilot.discarded[-1] < (1e-6 if pilot.bond.max() < bond else 1e-14))
 
     def _damage(self, bond: int) -> float:
         """From 0 to 1: the weight that a pilot has lost within reach of an observable."""
+        if lost_branch(self.pilots[bond]) > self._allowed / 4:
+            return 1.0
         return -math.expm1(-self._reach * self.pilots[bond].discarded[-1])
 
     def _error(self, bond: int) -> float:
@@ -185,10 +188,20 @@ class TrajectoryLadder(Ladder):
     @property
     def trajectories(self) -> int:
         if self._spread < 1e-3 * self._tolerance:
-            # A jump too rare to show in this many trajectories is too rare to matter.
-            return max(math.ceil(1 / self._tolerance), _FIRST_TRAJECTORIES)
+            return max(self._for_rare_jumps, _FIRST_TRAJECTORIES)
         left = self._tolerance**2 - (self._step_error + (self.truncation or 0)) ** 2
-        return max(math.ceil(self._margin * self._spread**2 / left), _FIRST_TRAJECTORIES)
+        return max(
+            math.ceil(self._margin * self._spread**2 / left),
+            self._for_rare_jumps,
+            _FIRST_TRAJECTORIES,
+        )
+
+    @functools.cached_property
+    def _for_rare_jumps(self) -> int:
+        """A jump that is too rare to show in so many trajectories is too rare to matter."""
+        problem = self._problem
+        schedule = problem.schedule(self._task.options["dt"], allow_random=True)
+        return math.ceil(3 * problem.reach(schedule, problem.start(True)) / self._tolerance)
 
     @property
     def sampling(self) -> float:

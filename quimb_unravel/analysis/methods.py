@@ -1,27 +1,29 @@
 """Running one problem by any method, under one name."""
 
 import contextlib
+import dataclasses
 import functools
 import inspect
-import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..dynamics.lindblad import Lindblad
-from ..ensemble import deadline
 from ..operators import checks
 from ..operators.checks import Array
 from ..operators.jump import Jump
 from ..operators.observables import Entropy
 from ..operators.term import Term
 from ..results.result import Result, TruncationWarning
+from ..runtime import deadline
+from ..runtime.progress import muted
 from ..solvers.mpo import evolve_mpo
 from ..solvers.trajectories import evolve_trajectories
 from ..unravelings import NAMED, resolve
-from ..unravelings.protocol import UserPolicy
+from ..unravelings import protocol as unravelings
+from ..unravelings.protocol import Checked
 
 _MPO_OPTIONS: dict[str, dict[str, Any]] = {"mpo": {}, "mpo-plain": {"reweight": 1}}
 
@@ -43,7 +45,7 @@ def labelled(methods: Any, sites: int) -> dict[str, Any]:
         if isinstance(method, str):
             own = checks.choice("methods", method, [*NAMED, *_MPO_OPTIONS])
         else:
-            own = resolve(method, sites, "methods")._label
+            own = unravelings.label(resolve(method, sites, "methods"))
         label = own if label is None else label
         if not isinstance(label, str):
             raise TypeError(f"`methods` must have strings for labels, but got {label!r}.")
@@ -68,14 +70,6 @@ def check_option_names(caller: str, options: Mapping[str, Any], but: Iterable[st
         raise TypeError(f"`{unknown[0]}` is not an option of {caller}.")
 
 
-@contextlib.contextmanager
-def truncation_is_measured() -> Iterator[None]:
-    """Here the effect of truncation is reported, so there is no need to warn of it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TruncationWarning)
-        yield
-
-
 @dataclass(frozen=True)
 class Task:
     """A solver's positional arguments, and options for whichever solver takes them."""
@@ -85,6 +79,8 @@ class Task:
     times: Array
     observables: Mapping[str, Any]
     options: Mapping[str, Any]
+    #: The warnings of errors that the caller measures and reports itself.
+    measured: type[Warning] = TruncationWarning
 
     @property
     def comparable(self) -> dict[str, Any]:
@@ -95,7 +91,7 @@ class Task:
         """Solve it."""
         options = dict(self.options) | options
         arguments = self.dynamics, self.state, self.times, self.observables
-        with truncation_is_measured():
+        with muted(self.measured):
             if is_mpo(method):
                 return evolve_mpo(
                     *arguments, **options_of(evolve_mpo, options) | _MPO_OPTIONS[method]
@@ -105,10 +101,15 @@ class Task:
 
     def refusal(self, method: Any) -> Exception | None:
         """What the solver finds wrong before it starts, if anything."""
-        idle = {"workers": 1, "executor": None, "progbar": False, "max_bond": 1}
+        idle = {
+            "workers": 1,
+            "executor": None,
+            "progbar": False,
+            "max_bond": None if self.options.get("engine") == "vector" else 1,
+        }
         try:
             with contextlib.suppress(deadline.OutOfTime), deadline.within(-1):
-                self.run(method, **idle)
+                dataclasses.replace(self, measured=UserWarning).run(method, **idle)
         except (TypeError, ValueError) as error:
             return error
         return None
@@ -117,7 +118,7 @@ class Task:
         """Compile what a method needs, so that its seconds are the method's own."""
         if not isinstance(method, str):
             policy = resolve(method, 2**62)
-            method = "gedo" if isinstance(policy, UserPolicy) else _kind_of(policy)
+            method = "gedo" if isinstance(policy, Checked) else _kind_of(policy)
         _warm_up(
             method, self.options.get("engine", "auto"), self.options.get("precision", "double")
         )
@@ -132,7 +133,8 @@ def _warm_up(method: str, engine: str, precision: str) -> None:
     terms = [Term(p, (i, i + 1)) for i in range(5) for p in ("XY", "ZX")]
     model = Lindblad(terms, [Jump([[0, 1], [0, 0]], i) for i in range(6)])
     options = {"engine": engine, "precision": precision, "trajectories": 1, "progbar": False}
-    Task(model, "111111", np.array([0.3]), {}, options).run(method, max_bond=2, dt=0.1, seed=0)
+    task = Task(model, "111111", np.array([0.3]), {"z": Term("Z", 0)}, options, UserWarning)
+    task.run(method, max_bond=None if engine == "vector" else 2, dt=0.1, seed=0)
 
 
 def flat(values: Mapping[str, Array], names: Iterable[str], lead: tuple[int, ...] = ()) -> Array:
@@ -143,3 +145,9 @@ def flat(values: Mapping[str, Array], names: Iterable[str], lead: tuple[int, ...
 def rms(values: Array) -> float:
     """The root mean square."""
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))
+
+
+def lost_branch(result: Result) -> float:
+    """The trace that an MPO lost, if that is far more than the amplitude that it discarded."""
+    lost = float(result.settings.get("lost_trace", 0))
+    return lost if lost > 10 * np.sqrt(result.discarded[-1]) else 0.0

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dynamics.schedule import Dynamics
-from ..ensemble import deadline
 from ..ensemble.seeds import fresh_seed
 from ..operators import checks
+from ..runtime import deadline
 from ..solvers.problem import Problem
 from .ladders import Ladder, MpoLadder, TrajectoryLadder
 from .methods import Task, flat, is_mpo, labelled
@@ -44,7 +44,7 @@ def recommend(
         "gedo",
         "wootters",
     ),
-    t0: float = 0,
+    t0: float | None = None,
     dims: int | Sequence[int] | None = None,
 ) -> Plan:
     """Find the fastest method whose total error is within ``tolerance``.
@@ -84,7 +84,10 @@ def recommend(
         raise ValueError("`observables` must hold one that is not an Entropy, to have an error.")
     # The pilots have their own seed, so the plan's run does not repeat the luck that chose it.
     quiet = {"seed": seed + 1, "workers": 1, "progbar": False}
-    pilot = dataclasses.replace(task, observables=task.comparable, options=options | quiet)
+    problem = Problem(dynamics, state, times, task.comparable, t0, dims)
+    pilot = dataclasses.replace(
+        task, observables=task.comparable, options=options | quiet, measured=UserWarning
+    )
     refusals = {label: pilot.refusal(method) for label, method in by_label.items()}
     if None not in refusals.values():
         raise next(error for error in refusals.values() if error)

@@ -28,14 +28,14 @@ def choose_step(task: Task, problem: Problem, dt: float | None, allowed: float) 
     ``C`` comes from MPO pilots at three steps. They share a bond, so most of their truncation
     error cancels, and what is left can only make ``C`` look larger.
     """
-    default = problem.schedule(dt, allow_random=True).dt
+    default = (schedule := problem.schedule(dt, allow_random=True)).dt
     if default is None or not isinstance(task.dynamics, Lindblad):
         return TimeStep(default, 0.0)  # The layers are the model itself.
 
     def actual(largest: float) -> float:
         return max(Grid(problem.t0, task.times, largest).lengths)
 
-    largest = dt or _COARSEST * default
+    largest = dt or _COARSEST * (schedule.default.nominal if schedule.default else default)
     if not (coarse := actual(largest)):
         return TimeStep(largest, 0.0)
     steps = [coarse, coarse / 2, coarse / 4]
@@ -43,8 +43,6 @@ def choose_step(task: Task, problem: Problem, dt: float | None, allowed: float) 
     values = [flat(pilot.mean, task.observables) for pilot in pilots]
     found = [rms(values[i] - values[i + 1]) / (0.75 * steps[i] ** 2) for i in range(2)]
     C = min(found) if pilots[-1].discarded[-1] > _NOISY else max(found)
-    if not math.isfinite(sum(found)):
-        raise ValueError("Truncation left its MPO with no trace.")
     if C * coarse**2 <= allowed:
         return TimeStep(dt or coarse, C * coarse**2)
     step = actual(math.sqrt(allowed / C))

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..operators import checks
 from ..operators.checks import Array, Sites
-from ..operators.jump import jump_kraus
+from ..operators.dissipator import jump_kraus
 from ..operators.matrices import PAULI, propagator
 from .grid import Grid
-from .schedule import Dynamics, Layer, Schedule
+from .schedule import Dynamics, Op, Schedule
 
 _PAIRS = np.array([np.kron(a, b).ravel() for a in PAULI.values() for b in PAULI.values()])
 
@@ -43,13 +43,13 @@ class _Steps(Schedule):
     def __init__(self, model: Brownian, t0: float, times: Array, dt: float) -> None:
         self.dt, self.random = dt, model.seed is None
         self._model, self._grid, self._t0 = model, Grid(t0, times, dt), t0
+        self.steps, self.noisy = self._grid.firsts[-1], self.random or model.gamma > 0
         bonds = [(i, i + 1) for i in range(model.L - 1)]
-        noisy = [(i,) for i in range(model.L)] if model.gamma else []
-        self._wheres, self._noisy = (*bonds[1::2], *bonds[::2], *noisy), len(noisy)
-        self._noise = {
-            length: jump_kraus(PAULI["Z"] / 2, model.gamma * length)
-            for length in set(self._grid.lengths)
-        }
+        self._bonds, self.outputs, self.growth = bonds[1::2] + bonds[::2], len(times), self.steps
+        self._noise = {}
+        for length in set(self._grid.lengths):
+            kraus = jump_kraus(PAULI["Z"] / 2, model.gamma * length)
+            self._noise[length] = [Op((i,), kraus) for i in range(model.L) if model.gamma]
 
     def realisation(self, rng: np.random.Generator) -> Schedule:
         drawn = copy.copy(self)
@@ -63,15 +63,15 @@ class _Steps(Schedule):
         for step in range(first, first + self._grid.counts[output]):
             yield self._draw(self._rng, dt) if self.random else (step, dt)
 
-    def layer(self, key: Any) -> Layer:
+    def _layer(self, key: Any) -> list[Op]:
         step, dt = key
         start = int(np.float64(self._t0).view(np.uint64))
         return self._draw(np.random.default_rng([self._model.seed or 0, start, step]), dt)
 
-    def _draw(self, rng: np.random.Generator, dt: float) -> Layer:
+    def _draw(self, rng: np.random.Generator, dt: float) -> list[Op]:
         couplings = rng.standard_normal((self._model.L - 1, 16)) / np.sqrt(dt)
         gates = propagator((couplings @ _PAIRS).reshape(-1, 1, 4, 4), dt)
-        return Layer(self._wheres, [*gates, *[self._noise[dt]] * self._noisy])
+        return [*map(Op, self._bonds, gates), *self._noise[dt]]
 
     def identity(self) -> Any:
         return ["brownian", self._model.gamma, str(self._model.seed), self._grid.counts]

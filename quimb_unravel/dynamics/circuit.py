@@ -1,21 +1,22 @@
 """A noisy circuit."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
+from ..adapters.qasm import read_qasm
+from ..adapters.qiskit_circuits import read_qiskit
+from ..adapters.quimb_circuits import read_quimb
 from ..operators import checks
 from ..operators.channel import Channel
 from ..operators.checks import Array, Sites
 from ..operators.local import check_fits, check_size
 from ..operators.matrices import embed
-from .qasm import read_qasm
-from .qiskit_circuits import read_qiskit
-from .quimb_circuits import read_quimb
-from .readout import Measurement, Readout
-from .schedule import Dynamics, Layer, Schedule
+from ..operators.readout import Measurement, Readout, check_readout
+from .schedule import Dynamics, Op, Schedule
 
 # Layers between outputs are joined, so that one-qubit gates share their neighbours' windows,
 # up to about this many channels.
@@ -110,7 +111,7 @@ class NoisyCircuit(Dynamics):
                 check_fits(f"layers[{i}][{j}]", channel.kraus.shape[1], channel.where, dims)
                 check_size(f"layers[{i}][{j}]", channel.kraus.shape[1], channel.where, size_limit)
         if self.readout:
-            self.readout._check(dims)
+            check_readout(self.readout, dims)
 
     def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule:
         if dt is not None:
@@ -124,6 +125,13 @@ class NoisyCircuit(Dynamics):
 class _Layers(Schedule):
     def __init__(self, circuit: NoisyCircuit, dims: Sites, edges: list[int]) -> None:
         self._layers, self._dims, self._edges = circuit.layers, dims, edges
+        used = [channel for layer in self._layers[edges[0] : edges[-1]] for channel in layer]
+        touched = Counter(site for c in used if len(c.where) > 1 for site in c.where)
+        self.growth = self.steps = max(touched.values(), default=0)
+        self.idle = frozenset(range(len(dims))) - {site for c in used for site in c.where}
+        self.outputs = len(edges) - 1
+        self.slots = max((c.bit + 1 for c in used if isinstance(c, Measurement)), default=0)
+        self.noisy = any(len(channel.kraus) > 1 for channel in used)
 
     def keys(self, output: int) -> Iterator[Any]:
         first, last, size = self._edges[output], self._edges[output + 1], 0
@@ -133,14 +141,13 @@ class _Layers(Schedule):
                 yield first, i + 1
                 first, size = i + 1, 0
 
-    def layer(self, key: Any) -> Layer:
-        channels = [channel for layer in self._layers[slice(*key)] for channel in layer]
-        wheres = tuple(tuple(sorted(c.where)) for c in channels)
-        return Layer(
-            wheres,
-            [embed(c.kraus, c.where, w, self._dims) for c, w in zip(channels, wheres, strict=True)],
-            tuple((i, c.bit) for i, c in enumerate(channels) if isinstance(c, Measurement)),
-        )
+    def _layer(self, key: Any) -> list[Op]:
+        return [self._op(channel) for layer in self._layers[slice(*key)] for channel in layer]
+
+    def _op(self, channel: Channel) -> Op:
+        sites = tuple(sorted(channel.where))
+        kraus = embed(channel.kraus, channel.where, sites, self._dims)
+        return Op(sites, kraus, channel.bit if isinstance(channel, Measurement) else None)
 
     def identity(self) -> Any:
         used = self._layers[self._edges[0] : self._edges[-1]]

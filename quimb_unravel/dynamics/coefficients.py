@@ -1,6 +1,6 @@
 """Reading the coefficients and rates that depend on time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,19 +35,32 @@ class Coefficients:
 
     def at(self, t: float) -> list[complex]:
         """Every function's value at ``t``, checked."""
-        values = []
-        for (_, is_rate), (name, function) in self._functions.items():
+        return [self._value(key, t) for key in self._functions]
+
+    def _value(self, key: tuple[int, bool], t: float) -> complex:
+        name, function = self._functions[key]
+        try:
+            value = function(t)
+        except Exception as error:
+            error.add_note(f"This came from the `{name}, at t = {t:g}.")
+            raise
+        try:
+            return checks.real("", value, 0) if key[1] else checks.number("", value)
+        except (TypeError, ValueError) as error:
+            fault = str(error).removeprefix("``")
+            raise type(error)(f"At t = {t:g}, the `{name}{fault}") from None
+
+    def columns(self, times: Array) -> Iterator[Array]:
+        """Each function's values at many times. They are checked one by one only if one is bad."""
+        listed = times.tolist()
+        for key, (_, function) in self._functions.items():
             try:
-                value = function(t)
-            except Exception as error:
-                error.add_note(f"This came from the `{name}, at t = {t:g}.")
-                raise
-            try:
-                values.append(checks.real("", value, 0) if is_rate else checks.number("", value))
-            except (TypeError, ValueError) as error:
-                fault = str(error).removeprefix("``")
-                raise type(error)(f"At t = {t:g}, the `{name}{fault}") from None
-        return values
+                values = np.array(list(map(function, listed)))
+                good = values.ndim == 1 and np.isfinite(values).all()
+                good = good and not (key[1] and (values.imag.any() or (values.real < 0).any()))
+            except Exception:
+                good = False
+            yield values if good else np.array([self._value(key, t) for t in listed])
 
     def table(self, times: Array) -> Array:
         """The values at each of ``times``, one row a time."""
@@ -57,6 +70,6 @@ class Coefficients:
                 f"the limit on their product is {limits.TABULATED_VALUES:,}."
             )
         table = np.empty((len(times), len(self)), complex)
-        for row, t in zip(table, times.tolist(), strict=True):
-            row[:] = self.at(t)
+        for column, values in zip(table.T, self.columns(times), strict=True):
+            column[:] = values
         return table

@@ -1,5 +1,6 @@
 """A Hamiltonian as one matrix for each set of sites."""
 
+import copy
 import itertools
 import math
 from collections import defaultdict
@@ -9,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..operators.checks import Array, Dims, Sites
-from ..operators.matrices import dagger, embed
+from ..operators.matrices import dagger, embed, is_hermitian
 from ..operators.term import Term
 
 #: Matrices by the column of their coefficient. The constant one is under None.
@@ -25,7 +26,7 @@ class Hamiltonian:
         self._members: dict[Sites, list[int]] = defaultdict(list)
         for i, (term, column) in enumerate(zip(terms, columns, strict=True)):
             sites = tuple(sorted(term.where))
-            matrix = embed(term.matrix, term.where, sites, dims)
+            matrix = embed(_mended(term.matrix), term.where, sites, dims)
             constant = 1 if column is not None or callable(term.coeff) else term.coeff
             self._add(sites, column, constant * matrix)
             self._members[sites].append(i)
@@ -63,14 +64,24 @@ class Hamiltonian:
                     f"`H` must be Hermitian, but {when}it is not, {place}: see {names}."
                 )
 
-    def share_fields_(self) -> None:
-        """Hand each one-site part to the bonds beside it, where there are any."""
-        for sites in [sites for sites in self.parts if len(sites) == 1]:
+    def shared(self) -> "Hamiltonian":
+        """The same, with each one-site part handed to the bonds beside it, where there are any."""
+        H = copy.copy(self)
+        H.parts = {sites: dict(parts) for sites, parts in self.parts.items()}
+        for sites in [sites for sites in H.parts if len(sites) == 1]:
             i = sites[0]
-            bonds = [bond for bond in ((i - 1, i), (i, i + 1)) if bond in self.parts]
-            for column, matrix in (self.parts.pop(sites) if bonds else {}).items():
+            bonds = [bond for bond in ((i - 1, i), (i, i + 1)) if bond in H.parts]
+            for column, matrix in (H.parts.pop(sites) if bonds else {}).items():
                 for bond in bonds:
-                    self._add(bond, column, embed(matrix, sites, bond, self._dims) / len(bonds))
+                    H._add(bond, column, embed(matrix, sites, bond, H._dims) / len(bonds))
+        return H
+
+
+def _mended(matrix: Array) -> Array:
+    """A matrix of single precision that is Hermitian but for its rounding, made so."""
+    with np.errstate(over="ignore"):
+        single = np.array_equal(matrix.astype(np.complex64), matrix)
+    return (matrix + dagger(matrix)) / 2 if single and is_hermitian(matrix, 5e-7) else matrix
 
 
 def _defect(values: Sequence[Array], matrices: Sequence[Array]) -> Array:

@@ -7,21 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from ..adapters.quimb_hamiltonians import read_hamiltonian
 from ..operators import checks, limits
 from ..operators.checks import Array, Sites
 from ..operators.jump import Jump
-from ..operators.local import LocalOperator, check_size, site_dims
+from ..operators.local import LocalOperator, check_operator, check_size, rows, site_dims
 from ..operators.term import Term
 from .coefficients import Coefficients
 from .grid import Grid
 from .hamiltonian import Hamiltonian
 from .noise import Noise
-from .quimb_hamiltonians import read_hamiltonian
 from .schedule import Dynamics, Schedule
-from .trotter import Trotter, fastest_rate
-
-# The default step, in units of the fastest local time scale.
-_SAFE_STEP = 0.1
+from .time_step import default_step
+from .trotter import Trotter
 
 
 class Lindblad(Dynamics):
@@ -46,7 +44,7 @@ class Lindblad(Dynamics):
         self._source = read_hamiltonian(H)
         self.jumps: tuple[Jump, ...] = checks.list_of("jumps", () if jumps is None else jumps, Jump)
         for i, term in enumerate(self._source.listed):
-            check_size(f"H[{i}]", term._size, term.where)
+            check_size(f"H[{i}]", rows(term), term.where)
         self._check_early()
 
     def __repr__(self) -> str:
@@ -56,7 +54,7 @@ class Lindblad(Dynamics):
         """Test a constant ``H`` now if its dimensions can be told. A solver always does."""
         terms, dims = self._source.listed, defaultdict(lambda: 2, self._site_dims())
         if all(
-            not callable(term.coeff) and term._size == math.prod(dims[i] for i in term.where)
+            not callable(term.coeff) and rows(term) == math.prod(dims[i] for i in term.where)
             for term in terms
         ):
             Hamiltonian(terms, [None] * len(terms), dims).check_hermitian(np.empty((1, 0)), [0])
@@ -76,8 +74,8 @@ class Lindblad(Dynamics):
 
     def _check(self, dims: Sites, size_limit: int = limits.OPERATOR_SIZE) -> None:
         for name, operator in self._named(self._terms(len(dims))).items():
-            operator._check_fits(name, dims)
-            check_size(name, operator._size, operator.where, size_limit)
+            check_operator(name, operator, dims)
+            check_size(name, rows(operator), operator.where, size_limit)
 
     def _resolve(self, dims: Sites) -> tuple[Hamiltonian, Noise, Coefficients]:
         terms = self._terms(len(dims))
@@ -89,14 +87,16 @@ class Lindblad(Dynamics):
 
     def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule:
         H, noise, coefficients = self._resolve(dims)
+        default = None
         if dt is None:
             if len(coefficients):
                 raise ValueError("`dt` must be given: a function of time has no scale to pick by.")
-            rate = fastest_rate(H, noise, len(dims))
-            dt = _SAFE_STEP / rate if rate else float(times[-1] - t0) or 1.0
+            dt, default = default_step(H, noise, dims, float(times[-1] - t0))
         grid = Grid(t0, times, dt)
         midpoints = grid.midpoints() if len(coefficients) else np.zeros(1)
         table = coefficients.table(midpoints)
         if len(coefficients):
             H.check_hermitian(table, midpoints)
-        return Trotter(H, noise, grid, table, dt)
+        schedule = Trotter(H, noise, grid, table, dt)
+        schedule.default = default
+        return schedule

@@ -7,9 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..operators import limits
 from ..operators.checks import Array, Sites
-from ..operators.jump import Jump, jump_kraus
+from ..operators.dissipator import jump_kraus
+from ..operators.jump import Jump
 from ..operators.matrices import dagger, embed
+from .schedule import Op
 
 
 class _Source(NamedTuple):
@@ -34,10 +37,10 @@ class Noise:
         *outer, inner = _classes(self.sources, dims) or [[]]
         halves = [(source, 0.5) for members in outer for source in members]
         self._sequence = [*halves, *((source, 1.0) for source in inner), *halves[::-1]]
-        self._known: dict[tuple[bytes, float], Array] = {}
+        self._known: dict[tuple[bytes, float], list[Array]] = {}
 
-    def channels(self, dt: float, row: Array) -> list[tuple[Sites, Array]]:
-        """The sites and Kraus operators of a step, with the rates of one ``row`` of the table."""
+    def ops(self, dt: float, row: Array) -> list[Op]:
+        """The noise of a step, with the rates of one ``row`` of the table."""
         known = self._known if len(self._known) < 1000 else {}
         found = []
         for (sites, c, rate, column), share in self._sequence:
@@ -45,10 +48,17 @@ class Noise:
             if exposure:
                 key = c.tobytes(), exposure
                 if key not in known:
-                    known[key] = jump_kraus(c, exposure)
-                found.append((sites, known[key]))
+                    known[key] = _in_turn(c, exposure)
+                found += [Op(sites, kraus) for kraus in known[key]]
         self._known = known
         return found
+
+
+def _in_turn(c: Array, exposure: float) -> list[Array]:
+    """The channel of a jump. On a large site it is several equal ones, each of few operators."""
+    large = len(c) > limits.JUMP_SIZE
+    count = math.ceil(exposure * np.linalg.norm(c, 2) ** 2) or 1 if large else 1
+    return [jump_kraus(c, exposure / count)] * count
 
 
 def _classes(sources: Sequence[_Source], dims: Sites) -> list[list[_Source]]:

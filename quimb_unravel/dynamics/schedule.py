@@ -1,7 +1,7 @@
 """What a solver receives of any dynamics."""
 
 import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,30 +9,47 @@ import numpy as np
 from ..operators.checks import Array, Sites
 
 
-class Layer(NamedTuple):
-    """Channels that act in order: the sites of each, ascending, and its Kraus operators."""
+class Op(NamedTuple):
+    """Kraus operators, of shape ``(k, D, D)``, on ascending sites."""
 
-    wheres: tuple[Sites, ...]
-    stacks: Sequence[Array]
-    #: Measurements whose outcome is kept: the number of the channel, and its classical bit.
-    records: tuple[tuple[int, int], ...] = ()
+    sites: Sites
+    kraus: Array
+    #: The classical bit that gets the outcome. No unraveling mixes such operators.
+    slot: int | None = None
+    #: From each trajectory's row of bits, whether it acts. It reads no bit of its own layer.
+    when: Callable[[Array], Array] | None = None
 
-    @classmethod
-    def of(cls, channels: Sequence[tuple[Sites, Array]]) -> "Layer":
-        """A layer from pairs of sites and operators."""
-        return cls(tuple(where for where, _ in channels), [stack for _, stack in channels])
+
+class DefaultStep(NamedTuple):
+    """The time step of a short run, and the one that keeps this run's error small."""
+
+    nominal: float
+    safe: float
 
 
 class Schedule(abc.ABC):
     """A dynamics on given sites, cut into layers between given output times.
 
-    Layers go by keys, so that a solver prepares each one once however often it comes.
+    A layer is a list of `Op`. It goes by a key, so that it is prepared once however often it comes.
     """
 
     #: The largest time step, or None for a circuit.
     dt: float | None = None
+    #: How ``dt`` was chosen, if it was left to a master equation.
+    default: DefaultStep | None = None
+    #: The number of output times, and of classical bits.
+    outputs: int
+    slots = 0
+    #: How many times, at most, one bond is acted on.
+    steps: int
+    #: Roughly how many times the bond can double.
+    growth: float
+    #: The sites that nothing acts on.
+    idle: frozenset[int] = frozenset()
     #: Whether each trajectory has a realisation of its own.
     random = False
+    #: Whether trajectories from one state can differ.
+    noisy = True
 
     @abc.abstractmethod
     def keys(self, output: int) -> Iterator[Any]:
@@ -42,8 +59,15 @@ class Schedule(abc.ABC):
         """
 
     @abc.abstractmethod
-    def layer(self, key: Any) -> Layer:
+    def _layer(self, key: Any) -> list[Op]: ...
+
+    def layer(self, key: Any) -> list[Op]:
         """The layer of a key."""
+        return key if isinstance(key, list) else self._layer(key)
+
+    def all_keys(self) -> Iterator[Any]:
+        """Of the whole run."""
+        return (key for output in range(self.outputs) for key in self.keys(output))
 
     @abc.abstractmethod
     def identity(self) -> Any:
@@ -55,20 +79,33 @@ class Schedule(abc.ABC):
 
 
 class Dynamics(abc.ABC):
-    """Anything that the solvers can run."""
+    """Anything that the solvers can run. Other rooms ask it through the functions below."""
 
     @abc.abstractmethod
-    def _site_dims(self) -> dict[int, int]:
-        """The dimensions that its one-site operators reveal."""
+    def _site_dims(self) -> dict[int, int]: ...
 
     def _default_dim(self) -> int:
-        """The dimension of a site that nothing else tells of."""
         return 2
 
     @abc.abstractmethod
-    def _check(self, dims: Sites, size_limit: int) -> None:
-        """Refuse to run on sites that do not fit, or with local matrices above the limit."""
+    def _check(self, dims: Sites, size_limit: int) -> None: ...
 
     @abc.abstractmethod
-    def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule:
-        """Its layers."""
+    def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule: ...
+
+
+def known_dims(dynamics: Dynamics) -> tuple[dict[int, int], int]:
+    """The dimensions that its operators reveal, and that of a site which nothing tells of."""
+    return dynamics._site_dims(), dynamics._default_dim()
+
+
+def check_dynamics(dynamics: Dynamics, dims: Sites, size_limit: int) -> None:
+    """Refuse to run on sites that do not fit, or with local matrices above the limit."""
+    dynamics._check(dims, size_limit)
+
+
+def schedule_of(
+    dynamics: Dynamics, dims: Sites, t0: float, times: Array, dt: float | None
+) -> Schedule:
+    """Its layers."""
+    return dynamics._schedule(dims, t0, times, dt)

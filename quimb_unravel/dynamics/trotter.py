@@ -19,7 +19,7 @@ from .gates import Stage
 from .grid import Grid
 from .hamiltonian import Hamiltonian, Parts
 from .noise import Noise
-from .schedule import Layer, Schedule
+from .schedule import Op, Schedule
 
 
 class Trotter(Schedule):
@@ -27,10 +27,11 @@ class Trotter(Schedule):
 
     def __init__(self, H: Hamiltonian, noise: Noise, grid: Grid, table: Array, dt: float) -> None:
         self.dt, self._noise, self._grid, self._table = dt, noise, grid, table
-        H.share_fields_()
-        self._parts = H.parts
+        self.steps, self.noisy = grid.firsts[-1], bool(noise.sources)
+        self.outputs, self._parts = len(grid.counts), H.shared().parts
+        self.growth = _growth(H, noise, table, self.steps * max(grid.lengths))
         split: list[dict[Sites, Parts]] = [{}, {}, {}]
-        for sites, parts in H.parts.items():
+        for sites, parts in self._parts.items():
             split[sites[0] % 2 if sites[-1] - sites[0] <= 1 else 2][sites] = parts
         # A field with no bond beside it overlaps no other bond or field.
         split[0] |= {sites: split[1].pop(sites) for sites in list(split[1]) if len(sites) == 1}
@@ -50,30 +51,22 @@ class Trotter(Schedule):
         if outer and steps:
             yield "outer", dt, (steps[-1] if varies else 0,)
 
-    def layer(self, key: Any) -> Layer:
+    def _layer(self, key: Any) -> list[Op]:
         part, dt, steps = key
         rows = [self._table[step] for step in steps]
-        if part == "outer":
-            return Layer(self._outer.wheres, self._outer.gates(dt / 2, *rows))
-        half = [
-            channel
-            for stage in (self._middle, self._even)
-            for channel in zip(stage.wheres, stage.gates(dt / 2, *rows), strict=True)
-        ]
-        return Layer.of([*half, *self._noise.channels(dt, rows[0]), *half[::-1]])
+        stages = [self._outer] if part == "outer" else [self._middle, self._even]
+        half = [op for s in stages for op in map(Op, s.wheres, s.gates(dt / 2, *rows))]
+        return half if part == "outer" else half + self._noise.ops(dt, rows[0]) + half[::-1]
 
     def identity(self) -> Any:
         terms = [(sites, list(parts.items())) for sites, parts in sorted(self._parts.items())]
         return [self._grid.counts, terms, self._noise.sources, list(self._table.T)]
 
 
-def fastest_rate(H: Hamiltonian, noise: Noise, sites: int) -> float:
-    """The largest sum, over what touches one site, of constant energies and rates."""
-    load = np.zeros(sites)
-    for where, parts in H.parts.items():
-        if None in parts:
-            load[list(where)] += np.ptp(np.linalg.eigvalsh(parts[None] + parts[None].conj().T)) / 4
-    for source in noise.sources:
-        if source.column is None:
-            load[list(source.sites)] += source.rate * np.linalg.norm(source.c, 2) ** 2
-    return float(load.max())
+def _growth(H: Hamiltonian, noise: Noise, table: Array, span: float) -> float:
+    """A coupling doubles the bond about twice in its own time, after a quick start."""
+    peaks = np.abs(table).max(axis=0, initial=0)
+    parts = [(c, m) for sites, p in H.parts.items() if len(sites) > 1 for c, m in p.items()]
+    parts += [(s.column, s.rate * s.c @ s.c.conj().T) for s in noise.sources if len(s.sites) > 1]
+    sizes = [np.abs(m).max() * (1 if column is None else peaks[column]) for column, m in parts]
+    return 2 + 2 * span * float(max(sizes)) if sizes else 0.0

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..results import files
-from ..results.merging import mismatch
+from ..results.merging import mismatch, requested
 from ..results.result import Result
 
 #: Seconds until the first write, and between the later ones.
@@ -24,15 +24,28 @@ class Checkpoint:
             raise ValueError(f"`checkpoint` cannot be used. {error}") from error
         self._due = time.perf_counter() + FIRST
 
-    def check(self, settings: dict[str, Any]) -> None:
-        """Refuse a file that this run could not have written."""
+    def supplies(self, defaults: dict[str, str]) -> dict[str, Any]:
+        """Its seed and engine, and its settings for the ``defaults`` that it too was left with."""
+        if self.earlier is None or not self.earlier.trajectories:
+            return {}
+        theirs, marks = self.earlier.settings, requested(self.earlier.settings)
+        names = {"dynamics": "dt", "unraveling": "unraveling", "cutoff": "cutoff"}
+        shared = [name for part, name in names.items() if marks[part] == defaults.get(part)]
+        return {name: theirs[name] for name in (*shared, "engine")} | {"seed": theirs["seeds"][0]}
+
+    def check(self, settings: dict[str, Any], states: Callable[[int], str]) -> None:
+        """Refuse a file that this run could not have written.
+
+        ``states(n)`` is the hash of the first ``n`` states that this run goes on from.
+        """
         if self.earlier is None:
             return
         theirs = self.earlier.settings
-        reason = mismatch(settings, theirs)
+        reason = mismatch(settings, theirs, strict=True)
         if not reason and theirs["seeds"] != settings["seeds"]:
             reason = f"it has the `seed` {', '.join(map(str, theirs['seeds']))}"
-        if not reason and theirs["salt"] != settings["salt"]:
+        count, mark = theirs.get("parent_states") or (0, states(0))
+        if not reason and (theirs["salt"] != settings["salt"] or states(count) != mark):
             reason = "it goes on from another `state`"
         if reason:
             raise ValueError(

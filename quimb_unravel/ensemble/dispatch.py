@@ -7,13 +7,13 @@ from collections.abc import Callable, Generator
 
 import cloudpickle
 
-from ..results.tally import Record
-from . import deadline
+from ..results.tally import Trajectory
+from ..runtime import deadline
 from .pools import Pool
-from .tasks import Batch, Job, run_batch
+from .tasks import Job, Returned, run_task
 
 # A task takes about this many seconds, and has at most so many trajectories.
-_TASK_SECONDS, _TASK_SIZE = 0.25, 200
+_TASK_SECONDS, _TASK_SIZE = 0.25, 256
 # Tasks sent or waiting to be counted, for each worker.
 _AHEAD = 3
 # Deaths of a worker, with no progress between them, before giving up.
@@ -26,23 +26,24 @@ class Dispatch:
     def __init__(self, job: Job, numbers: range, pool: Pool, wanted: Callable[[], float]) -> None:
         self._key, self._payload = uuid.uuid4().hex, _serialised(job)
         self._unsent, self._pool, self._wanted = numbers, pool, wanted
-        self._running: dict[futures.Future[Batch | None], range] = {}
+        self._running: dict[futures.Future[Returned | None], range] = {}
         self._queued: list[tuple[range, bool]] = []
-        self._finished: dict[int, Batch] = {}
-        self._pace, self._deaths = 1, 0
+        self._finished: dict[int, Returned] = {}
+        self._pace, self._deaths = job.batch, 0
+        self._batch = job.batch
 
-    def records(self) -> Generator[Record, None, None]:
+    def trajectories(self) -> Generator[Trajectory, None, None]:
         """Each trajectory in turn. Closing the generator leaves no task of ours running."""
         following, last, failed = self._unsent.start, self._unsent.stop, True
         try:
             while following < last:
                 while following not in self._finished:
                     self._exchange()
-                batch = self._finished.pop(following)
-                following += len(batch.records)
-                yield from batch.records
-                if batch.failure:
-                    raise pickle.loads(batch.failure)
+                returned = self._finished.pop(following)
+                following += len(returned.trajectories)
+                yield from returned.trajectories
+                if returned.failure:
+                    raise pickle.loads(returned.failure)
             failed = False
         except GeneratorExit:
             failed = False
@@ -83,18 +84,18 @@ class Dispatch:
         while self._queued:
             numbers, attach = self._queued[0]
             payload = self._payload if attach else None
-            future = self._pool.executor.submit(run_batch, self._key, payload, numbers)
+            future = self._pool.executor.submit(run_task, self._key, payload, numbers)
             self._running[future] = self._queued.pop(0)[0]
 
-    def _receive(self, future: futures.Future[Batch | None]) -> None:
-        batch = future.result()
+    def _receive(self, future: futures.Future[Returned | None]) -> None:
+        returned = future.result()
         numbers = self._running.pop(future)
-        if batch is None:
+        if returned is None:
             self._queued.append((numbers, True))
             return
-        self._finished[numbers.start], self._deaths = batch, 0
-        affordable = _TASK_SECONDS * len(numbers) / max(batch.seconds, 1e-6)
-        self._pace = int(min(affordable, _TASK_SIZE))
+        self._finished[numbers.start], self._deaths = returned, 0
+        affordable = _TASK_SECONDS * len(numbers) / max(returned.seconds, 1e-6)
+        self._pace = max(int(min(affordable, _TASK_SIZE)), self._batch)
 
 
 def _serialised(job: Job) -> bytes:

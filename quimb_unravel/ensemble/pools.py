@@ -1,6 +1,7 @@
 """Where tasks run: this machine's workers, or a user's executor."""
 
 import concurrent.futures
+import multiprocessing
 import os
 import signal
 import threading
@@ -17,6 +18,11 @@ _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS
 def cores() -> int:
     """The cores that this process may use."""
     return int(loky.cpu_count())
+
+
+def local_workers(wanted: int | None) -> int:
+    """How many to use. A daemon, as the workers of many pools are, may start no process."""
+    return 1 if multiprocessing.current_process().daemon else wanted or cores()
 
 
 class Pool:
@@ -66,6 +72,11 @@ class LocalPool(Pool):
         spare = cls._spare
         return spare is not None and spare[0] == workers and time.monotonic() < spare[2]
 
+    @classmethod
+    def forget(cls) -> None:
+        """A forked child inherits the idle workers, but not the threads that talk to them."""
+        cls._spare, cls._lock = None, threading.Lock()
+
     def _start(self) -> Any:
         return loky.ProcessPoolExecutor(
             self.workers,
@@ -81,11 +92,17 @@ class LocalPool(Pool):
         return True
 
     def release(self, busy: bool) -> None:
+        # A child process cannot end while workers of its own are waiting.
+        keep = not busy and multiprocessing.parent_process() is None
         with self._lock:
-            if not busy and LocalPool._spare is None:
+            if keep and LocalPool._spare is None:
                 LocalPool._spare = self.workers, self.executor, time.monotonic() + _IDLE
                 return
         self.executor.shutdown(kill_workers=True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=LocalPool.forget)
 
 
 def _serve(parent: int) -> None:

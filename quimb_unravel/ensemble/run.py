@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..results.result import Result
-from ..results.tally import Record, Tally
-from . import deadline
+from ..results.tally import Tally, Trajectory
+from ..runtime import deadline
+from ..runtime.progress import progress
+from ..runtime.threads import one_thread
 from .checkpoint import Checkpoint
 from .dispatch import Dispatch
-from .pools import LocalPool, Pool, cores
-from .progress import progress
+from .pools import LocalPool, Pool, cores, local_workers
 from .stopping import Target
-from .tasks import Job
-from .threads import one_thread
+from .tasks import Job, batches
 
 # Seconds that it takes to put local workers to use: new ones, and ones that are waiting.
 _COLD_START, _WARM_START = 4.0, 0.3
@@ -27,7 +27,7 @@ def _start_up(workers: int) -> float:
 
 def predicted_seconds(serial: float, workers: int | None) -> float:
     """How long a job of ``serial`` seconds takes with this ``workers`` argument."""
-    count = workers or cores()
+    count = local_workers(workers)
     if count == 1 or (workers is None and serial < 2 * _start_up(count)):
         return serial
     return _start_up(count) + serial / min(count, cores())
@@ -43,7 +43,9 @@ class Ensemble:
     checkpoint: Checkpoint | None
     workers: int | None
     pool: Pool | None
+    #: What the result reports.
     settings: dict[str, Any]
+    _working: int = 1
 
     def run(self, progbar: bool | None) -> Result:
         """Run. An exception leaves with the finished trajectories as its ``partial_result``."""
@@ -54,7 +56,8 @@ class Ensemble:
             started -= checkpoint.earlier.seconds
 
         def result() -> Result:
-            return tally.result(time.perf_counter() - started, target.met(tally.moments))
+            settings = self.settings | {"workers": self._working}
+            return tally.result(time.perf_counter() - started, target.met(tally.moments), settings)
 
         done = tally.moments.n
         if target.stops(tally.moments):
@@ -63,10 +66,10 @@ class Ensemble:
             with (
                 one_thread(),
                 progress(progbar, target.cap, " trajectories", done) as bar,
-                contextlib.closing(self._records(range(done, target.cap))) as records,
+                contextlib.closing(self._trajectories(range(done, target.cap))) as trajectories,
             ):
-                for record in records:
-                    tally.add(record)
+                for trajectory in trajectories:
+                    tally.add(trajectory)
                     bar.update()
                     if target.stops(tally.moments):
                         break
@@ -97,10 +100,11 @@ class Ensemble:
     def _wanted(self) -> float:
         return min(self.target.cap, self.target.needed(self.tally.moments))
 
-    def _records(self, numbers: range) -> Generator[Record, None, None]:
-        pool, workers = self.pool, min(self.workers or cores(), len(numbers))
+    def _trajectories(self, numbers: range) -> Generator[Trajectory, None, None]:
+        pool, workers = self.pool, min(local_workers(self.workers), len(numbers))
         if pool is None and workers == 1:
-            yield from map(self.job, numbers)
+            for batch in batches(numbers, self.job.batch):
+                yield from self.job(batch)
             return
         if pool is None:
             self.job.warm_up()
@@ -109,21 +113,21 @@ class Ensemble:
             if not numbers:
                 return
             pool = LocalPool(workers)
-        self.settings["workers"] = pool.workers
-        yield from Dispatch(self.job, numbers, pool, self._wanted).records()
+        self._working = pool.workers
+        yield from Dispatch(self.job, numbers, pool, self._wanted).trajectories()
 
-    def _while_short(self, numbers: range, workers: int) -> Generator[Record, None, range]:
+    def _while_short(self, numbers: range, workers: int) -> Generator[Trajectory, None, range]:
         """Run here until workers would repay their start. Returns what is left."""
         start_up, began = _start_up(workers), time.perf_counter()
-        for done, number in enumerate(numbers, 1):
+        for batch in batches(numbers, self.job.batch):
             try:
                 with deadline.within(_COLD_START):
-                    record = self.job(number)
+                    finished = self.job(batch)
             except deadline.OutOfTime:
                 deadline.check()
-                return numbers[done - 1 :]
-            yield record
-            spent = time.perf_counter() - began
-            if spent > 0.2 and spent / done * (self._wanted() - number - 1) > 2 * start_up:
+                return range(batch.start, numbers.stop)
+            yield from finished
+            spent, done = time.perf_counter() - began, batch.stop - numbers.start
+            if spent > 0.2 and spent / done * (self._wanted() - batch.stop) > 2 * start_up:
                 return numbers[done:]
         return range(0)

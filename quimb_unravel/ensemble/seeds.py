@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..operators.checks import Array
+
 # Separate streams, so that one use of random numbers never shifts another.
 OUTCOMES, REALISATION, SHOTS = range(3)
 
@@ -24,3 +26,19 @@ class Seeds(NamedTuple):
         """One stream of one trajectory."""
         key = (trajectory, stream, self.salt)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+
+class Uniforms:
+    """One stream of each of several trajectories. Numbers are drawn ahead, which is cheaper."""
+
+    def __init__(self, seeds: Seeds, numbers: range, stream: int) -> None:
+        self._rngs = [seeds.generator(number, stream) for number in numbers]
+        self._ahead, self._chunk = np.zeros((len(numbers), 0)), 64
+
+    def take(self, count: int) -> Array:
+        """The next ``count`` numbers of each, in a row."""
+        if count > self._ahead.shape[1]:
+            self._chunk = max(min(4 * self._chunk, 1024), count)
+            self._ahead = np.hstack([self._ahead, [rng.random(self._chunk) for rng in self._rngs]])
+        taken, self._ahead = self._ahead[:, :count], self._ahead[:, count:]
+        return taken.copy()

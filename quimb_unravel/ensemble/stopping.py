@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..operators.checks import Array
 from ..results.moments import Moments
 
 #: A standard error from fewer trajectories is too uncertain to stop on.
@@ -10,22 +9,20 @@ FEWEST = 100
 
 
 class Target:
-    """Every standard error below ``stderr``. ``later`` marks the times after the start."""
+    """Every standard error below ``stderr``. One jump can move a value by at most ``reach``."""
 
-    def __init__(self, stderr: float | None, cap: int, later: Array) -> None:
-        self._stderr, self.cap, self._later = stderr, cap, later
+    def __init__(self, stderr: float | None, cap: int, reach: float) -> None:
+        self._stderr, self.cap, self._reach = stderr, cap, reach
 
     def needed(self, moments: Moments) -> float:
         """How many trajectories the spread so far asks for."""
         if self._stderr is None:
             return self.cap
         spread = np.sqrt(moments.squares / max(moments.n - 1, 1))
-        needed = max(FEWEST, (spread.max(initial=0) / self._stderr) ** 2)
-        # No spread may mean a rare jump that is still to come. After n trajectories without
-        # one, its probability is below 3/n with 95% confidence.
-        if (spread[self._later] < 1e-3 * self._stderr).any():
-            needed = max(needed, 3 / self._stderr)
-        return float(needed)
+        # A small spread may mean a rare jump that is still to come. After n trajectories without
+        # it, its chance is below 3/n with 95% confidence.
+        rare = 3 * self._reach / self._stderr
+        return float(max(FEWEST, (spread.max(initial=0) / self._stderr) ** 2, round(rare, 6)))
 
     def met(self, moments: Moments) -> bool:
         """Whether the run has converged."""

@@ -8,12 +8,13 @@ import pickle
 import threading
 import time
 import traceback
+from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 import cloudpickle
 
-from ..results.tally import Record
-from .threads import one_thread
+from ..results.tally import Trajectory
+from ..runtime.threads import one_thread
 
 _JOBS_KEPT = 2
 
@@ -21,26 +22,35 @@ _JOBS_KEPT = 2
 class Job(Protocol):
     """An ensemble, whose members depend on their number alone."""
 
-    def __call__(self, number: int) -> Record:
-        """Run one trajectory."""
+    @property
+    def batch(self) -> int:
+        """How many trajectories it can run at once."""
+
+    def __call__(self, numbers: range) -> list[Trajectory]:
+        """Run up to so many."""
 
     def warm_up(self) -> None:
         """Do a little of the work, so that compiled code is ready."""
 
 
-class Batch(NamedTuple):
+class Returned(NamedTuple):
     """Finished trajectories, and the serialised error that cut them short, if one did."""
 
-    records: list[Record]
+    trajectories: list[Trajectory]
     seconds: float
     failure: bytes | None
+
+
+def batches(numbers: range, size: int) -> Iterator[range]:
+    """``numbers`` in runs of at most ``size``."""
+    return (numbers[first : first + size] for first in range(0, len(numbers), size))
 
 
 _jobs: dict[str, Job] = {}
 _lock = threading.Lock()
 
 
-def run_batch(key: str, payload: bytes | None, numbers: range) -> Batch | None:
+def run_task(key: str, payload: bytes | None, numbers: range) -> Returned | None:
     """Run some trajectories of a job, or return None to ask for it."""
     with _lock:
         if key not in _jobs:
@@ -50,14 +60,14 @@ def run_batch(key: str, payload: bytes | None, numbers: range) -> Batch | None:
             if len(_jobs) > _JOBS_KEPT:
                 del _jobs[next(iter(_jobs))]
         job = _jobs[key]
-    records, failure, started = [], None, time.perf_counter()
+    trajectories, failure, started = list[Trajectory](), None, time.perf_counter()
     try:
         with one_thread():
-            for number in numbers:
-                records.append(job(number))
+            for batch in batches(numbers, job.batch):
+                trajectories += job(batch)
     except Exception as error:
-        failure = _portable(error, numbers[len(records)])
-    return Batch(records, time.perf_counter() - started, failure)
+        failure = _portable(error, numbers[len(trajectories)])
+    return Returned(trajectories, time.perf_counter() - started, failure)
 
 
 def _portable(error: Exception, number: int) -> bytes:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..chain.convert import to_mps
+from ..adapters.quimb_networks import to_mps
 from ..dynamics.brownian import Brownian
 from ..dynamics.circuit import NoisyCircuit
 from ..dynamics.lindblad import Lindblad

@@ -2,29 +2,30 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .checks import Array
-from .matrices import frozen
 
 
 @functools.lru_cache(maxsize=16)
-def hermitian_basis(d: int) -> Array:
-    """The unitary that takes a flattened ``d × d`` matrix to its components ``tr(B ρ)``.
+def hermitian_basis(d: int) -> Any:
+    """The sparse unitary that takes a flattened ``d × d`` matrix to its components ``tr(B ρ)``.
 
     The ``B`` are orthonormal and Hermitian, the identity first, so the components of a Hermitian
     matrix are real. For a qubit they are the Pauli matrices over ``√2``.
     """
-    basis = np.zeros((d * d, d, d), complex)
-    basis[0] = np.eye(d) / np.sqrt(d)
-    for n, (a, b) in enumerate(zip(*np.triu_indices(d, 1), strict=True)):
-        basis[2 * n + 1, [a, b], [b, a]] = np.sqrt(0.5)
-        basis[2 * n + 2, [a, b], [b, a]] = np.sqrt(0.5) * np.array([-1j, 1j])
+    basis, diagonal = scipy.sparse.lil_array((d * d, d * d), dtype=complex), np.arange(d) * (d + 1)
+    a, b = np.triu_indices(d, 1)
+    n = np.arange(len(a))
+    basis[0, diagonal] = 1 / np.sqrt(d)
+    for places, sign in ((a * d + b, 1j), (b * d + a, -1j)):
+        basis[2 * n + 1, places], basis[2 * n + 2, places] = np.sqrt(0.5), sign * np.sqrt(0.5)
     for m in range(1, d):
-        levels = np.arange(m + 1)
-        basis[m - d, levels, levels] = np.where(levels < m, 1, -m) / np.sqrt(m * (m + 1))
-    return frozen(basis.reshape(d * d, -1).conj())
+        basis[m - d, diagonal[: m + 1]] = np.append(np.ones(m), -m) / np.sqrt(m * (m + 1))
+    return basis.tocsr()
 
 
 def superoperator(kraus: Array, dims: Sequence[int]) -> Array:

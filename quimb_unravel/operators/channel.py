@@ -7,9 +7,7 @@ import numpy as np
 from . import checks
 from .checks import Where
 from .local import check_size
-from .matrices import check_spans, dagger, frozen, is_stack, square
-
-_TRACE_TOLERANCE = 1e-8
+from .matrices import ROUNDED, check_spans, frozen, is_stack, restored, square
 
 
 class Channel:
@@ -19,6 +17,7 @@ class Channel:
     ----------
     kraus : sequence of matrices, or one matrix
         The operators ``K``, each on all of the sites. One unitary matrix makes a gate.
+        Operators that are exact but for rounding, as in single precision, are made exact.
     where : int or sequence of int
         The sites, in the order in which the operators act on them.
 
@@ -41,10 +40,9 @@ class Channel:
             raise ValueError(f"`kraus` must hold matrices of one size, but has sizes {sizes}.")
         check_size("kraus", sizes[0], self.where)
         check_spans("kraus", sizes[0], self.where)
-        self.kraus = frozen(np.array(operators))
-        column = self.kraus.reshape(-1, sizes[0])
-        defect = np.abs(dagger(column) @ column - np.eye(sizes[0])).max()
-        if defect > _TRACE_TOLERANCE:
+        column, defect = restored(np.concatenate(operators))
+        self.kraus = frozen(column.reshape(-1, sizes[0], sizes[0]))
+        if defect > ROUNDED:
             raise ValueError(
                 f"`kraus` must preserve the trace, but Σ K†K differs from 1 by {defect:.2g}."
             )

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from ..runtime.algebra import Array as Array
+
 Sites: TypeAlias = tuple[int, ...]
 Dims: TypeAlias = Sequence[int] | Mapping[int, int]
 Where: TypeAlias = int | Iterable[int]

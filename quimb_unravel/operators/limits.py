@@ -4,12 +4,14 @@
 TERM_SITES = 10
 #: Rows of a local matrix.
 OPERATOR_SIZE = 1024
-#: Rows of a jump operator: its exact channel comes from a matrix with the square of that.
-JUMP_SIZE = 64
+#: Rows of a jump operator on one site, and on several.
+JUMP_LEVELS, JUMP_SIZE = 512, 64
 #: Rows of a local matrix in the MPO solver, whose tensors grow with the square of that.
 MPO_OPERATOR_SIZE = 256
 #: Qubits in one depolarizing channel, which has 4ⁿ operators.
 DEPOLARIZING_SITES = 5
+#: Kraus operators in the channel of one jump on more than 64 levels.
+JUMP_OPERATORS = 200
 #: Time steps in a run.
 STEPS = 10_000_000
 #: Functions of time multiplied by steps: their values are tabulated before the run.
@@ -21,3 +23,13 @@ CONE_ENTRIES = 2**26
 CONE_COST = 10**12
 #: Channels on several sites in one light cone. Past it, even planning takes too long.
 CONE_CHANNELS = 2000
+#: Qubits or classical bits of an OpenQASM program.
+QASM_BITS = 10_000
+#: Gate definitions, included files or brackets within one another.
+NESTING = 200
+#: Operations in an imported circuit, once its definitions are opened up.
+CIRCUIT_OPERATIONS = 1_000_000
+#: `evolve_exact` finds a pulse whose length is the run's divided by this.
+PULSE_SHARE = 100_000
+#: Amplitudes of a ket in the vector engine.
+VECTOR_SIZE = 2**24

@@ -70,35 +70,42 @@ class LocalOperator:
     def _size(self) -> int:
         return math.prod(len(part) for part in self._parts)
 
-    @property
-    def _is_product(self) -> bool:
-        return len(self._parts) == len(self.where)
-
-    @property
-    def _site_dims(self) -> dict[int, int]:
-        """The dimensions that this operator reveals."""
-        if not self._is_product:
-            return {}
-        return {site: len(part) for site, part in zip(self.where, self._parts, strict=True)}
-
     @functools.cached_property
     def matrix(self) -> Array:
         """The operator as one matrix, on the sites in the order of ``where``."""
         check_size("op", self._size, self.where)
         return frozen(functools.reduce(np.kron, self._parts))
 
-    def _check_fits(self, name: str, dims: Sequence[int]) -> None:
-        check_fits(name, self._size, self.where, dims)
-        for site, size in self._site_dims.items():
-            check_fits(name, size, (site,), dims)
+
+def parts(operator: LocalOperator) -> tuple[Array, ...]:
+    """Its factors, one for each site, or else its one matrix."""
+    return operator._parts
+
+
+def factors(operator: LocalOperator) -> dict[int, Array]:
+    """Its matrix on each site if it was given as a product, and otherwise nothing."""
+    is_product = len(operator._parts) == len(operator.where)
+    return dict(zip(operator.where, operator._parts, strict=True)) if is_product else {}
+
+
+def rows(operator: LocalOperator) -> int:
+    """Of its matrix, which is not built."""
+    return operator._size
+
+
+def check_operator(name: str, operator: LocalOperator, dims: Sequence[int]) -> None:
+    """Refuse an operator that does not fit these sites."""
+    check_fits(name, operator._size, operator.where, dims)
+    for site, factor in factors(operator).items():
+        check_fits(name, len(factor), (site,), dims)
 
 
 def site_dims(operators: Mapping[str, LocalOperator]) -> dict[int, int]:
     """The dimensions that some named operators reveal, on which they must agree."""
     found: dict[int, tuple[int, str]] = {}
     for name, operator in operators.items():
-        for site, d in operator._site_dims.items():
-            size, first = found.setdefault(site, (d, name))
+        for site, factor in factors(operator).items():
+            size, first = found.setdefault(site, (d := len(factor), name))
             if size != d:
                 raise ValueError(
                     f"`{name}` gives site {site} the dimension {d}, but `{first}` gives it {size}."

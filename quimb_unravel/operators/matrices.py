@@ -1,12 +1,16 @@
 """Reading users' matrices, and moving them between sets of sites."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from . import limits
 from .checks import Array, Dims, Sites
+
+T = TypeVar("T")
 
 PAULI = {
     "I": np.array([[1, 0], [0, 1]], complex),
@@ -14,6 +18,12 @@ PAULI = {
     "Y": np.array([[0, -1j], [1j, 0]], complex),
     "Z": np.array([[1, 0], [0, -1]], complex),
 }
+
+
+#: How far from exact single precision, or six typed digits, can leave a channel.
+ROUNDED = 2e-5
+# Closer than this it is left as it was given.
+_EXACT = 1e-8
 
 
 def frozen(array: Array) -> Array:
@@ -27,10 +37,39 @@ def dagger(matrices: Array) -> Array:
     return np.conj(matrices).swapaxes(-1, -2)
 
 
+def restored(columns: Array) -> tuple[Array, float]:
+    """The isometry ``A (A†A)^(−1/2)`` if rounding is all that ``A`` lacks, and its defect."""
+    gram = dagger(columns) @ columns
+    defect = float(np.abs(gram - np.eye(len(gram))).max())
+    if _EXACT < defect <= ROUNDED:
+        values, vectors = np.linalg.eigh(gram)
+        columns = columns @ (vectors / np.sqrt(values)) @ dagger(vectors)
+    return columns, defect
+
+
+def _qiskit_dims(name: str, value: Any) -> Sites | None:
+    """The subsystems of an operator or a state of Qiskit's, from its qubit 0."""
+    if not any(str(kind.__module__).startswith("qiskit.") for kind in type(value).__mro__):
+        return None
+    if hasattr(value, "is_cptp"):
+        raise TypeError(
+            f"`{name}` must be an operator or a state, not a Qiskit channel. "
+            "Its Kraus operators are [Operator(k) for k in Kraus(channel).data]."
+        )
+    for method in ("input_dims", "dims"):
+        if hasattr(value, method):
+            return tuple(getattr(value, method)())
+    return (2,) * getattr(value, "num_qubits", 0)
+
+
 def as_array(name: str, value: Any) -> Array:
-    """A finite complex copy of a NumPy, SciPy, quimb or QuTiP array, or of nested lists."""
+    """A finite complex copy of a NumPy, SciPy, quimb, QuTiP or Qiskit array, or of nested lists.
+
+    Qiskit's matrices have qubit 0 last. Here it comes first.
+    """
     if getattr(value, "issuper", False):
         raise TypeError(f"`{name}` must be an operator or a state, not a QuTiP superoperator.")
+    backwards = _qiskit_dims(name, value)
     for densify in ("full", "toarray"):
         if hasattr(value, densify):
             value = getattr(value, densify)()
@@ -45,12 +84,16 @@ def as_array(name: str, value: Any) -> Array:
         ) from error
     if not np.isfinite(array).all():
         raise ValueError(f"`{name}` must be finite, but holds NaN or infinity.")
+    if backwards:
+        order = np.arange(len(array)).reshape(backwards[::-1]).T.ravel()
+        array = array[np.ix_(*[order] * array.ndim)]
     return array
 
 
 def square(name: str, value: Any) -> Array:
     """A square matrix within the size limit, which is checked before a sparse one is filled."""
     rows = max(getattr(value, "shape", None) or (len(value) if isinstance(value, list) else 0,))
+    rows = max(rows, math.prod(_qiskit_dims(name, value) or ()))
     if rows > limits.OPERATOR_SIZE:
         raise ValueError(f"`{name}` has {rows} rows; the limit is {limits.OPERATOR_SIZE}.")
     matrix = as_array(name, value)
@@ -112,3 +155,24 @@ def propagator(hamiltonians: Array, dt: float) -> Array:
     energies, vectors = np.linalg.eigh(hamiltonians)
     unitaries: Array = (vectors * np.exp(-1j * dt * energies)[..., None, :]) @ dagger(vectors)
     return unitaries
+
+
+def per_channel(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """Remember what ``function`` makes of the latest stacks of Kraus operators."""
+
+    def remembering(stacks: int) -> Callable[[bytes, int, int], T]:
+        @functools.lru_cache(maxsize=stacks)
+        def remembered(data: bytes, count: int, size: int) -> T:
+            return function(np.frombuffer(data, complex).reshape(count, size, size))
+
+        return remembered
+
+    # The more rows a stack has, the fewer are remembered.
+    tiers = {4: remembering(2048), 16: remembering(128), math.inf: remembering(6)}
+
+    @functools.wraps(function)
+    def lookup(kraus: Array) -> T:
+        tier = next(tier for rows, tier in tiers.items() if kraus.shape[1] <= rows)
+        return tier(np.asarray(kraus, complex).tobytes(), *kraus.shape[:2])
+
+    return lookup

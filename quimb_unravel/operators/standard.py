@@ -11,6 +11,7 @@ from . import checks, limits
 from .channel import Channel
 from .checks import Where
 from .local import check_size, paulis
+from .matrices import ROUNDED
 
 
 def pauli(probabilities: Mapping[str, float], where: Where) -> Channel:
@@ -34,7 +35,7 @@ def pauli(probabilities: Mapping[str, float], where: Where) -> Channel:
             )
         weights[string] = checks.real(f"probabilities[{string!r}]", p, 0, 1)
     identity, total = "I" * len(where), math.fsum(weights.values())
-    if total > 1 + 1e-10 or (identity in weights and total < 1 - 1e-10):
+    if total > 1 + ROUNDED or (identity in weights and total < 1 - ROUNDED):
         raise ValueError(f"`probabilities` must add up to 1, but add up to {total:g}.")
     weights = {identity: max(1 - total, 0)} | weights
     return Channel(

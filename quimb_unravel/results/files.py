@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import quimb.tensor as qtn
 
-from ..chain.convert import site_array, to_mpo, to_mps, to_numpy
+from ..adapters.quimb_networks import MPO, is_quimb, site_array, to_mpo, to_mps, to_numpy
+from ..operators.checks import Array
 
 FORMAT = "quimb-unravel result"
-VERSION = 1
+VERSION = 2
 _PLAIN = ("trajectories", "seed", "seconds", "converged", "settings", "counts")
 _ARRAYS = ("times", "discarded", "bond")
 _NAMED = ("mean", "stderr", "samples", "choices")
@@ -59,7 +59,7 @@ def write(path: Any, fields: Mapping[str, Any]) -> None:
     header = {key: fields[key] for key in _PLAIN} | {
         "format": FORMAT,
         "names": {group: list(fields[group]) for group in _NAMED},
-        "states": "mpo" if states and isinstance(states[0], qtn.MatrixProductOperator) else "mps",
+        "states": "mpo" if states and is_quimb(states[0], MPO) else "mps",
     }
     tensors = [[to_numpy(site_array(state, i)) for i in range(state.L)] for state in states]
     entries = [tensor for state in tensors for tensor in state] or [np.zeros(0, complex)]
@@ -102,7 +102,16 @@ def read(path: Any) -> dict[str, Any]:
     raise ValueError(f"{subject} {refusal}")
 
 
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, OSError, RuntimeError, ValueError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def _refusal(archive: Any) -> str | None:
@@ -127,6 +136,28 @@ def _fields(archive: Any) -> dict[str, Any]:
         names = header["names"][group]
         fields[group] = {name: archive[f"{group}_{i}"] for i, name in enumerate(names)}
     shapes, build = archive["state_shapes"], to_mpo if header["states"] == "mpo" else to_mps
+    _check_shapes(fields, shapes, archive["state_entries"].size)
     pieces = iter(np.split(archive["state_entries"], np.cumsum(shapes.prod(axis=-1))))
     fields["final_states"] = [build([next(pieces).reshape(s) for s in state]) for state in shapes]
     return fields
+
+
+def _check_shapes(fields: Mapping[str, Any], shapes: Array, entries: int) -> None:
+    """Refuse arrays that do not belong together."""
+    times, count, mean = fields["times"], fields["trajectories"], fields["mean"]
+    row: tuple[int, ...] = (times.size,)
+    wanted = {key: (fields[key], row) for key in _ARRAYS}
+    wanted |= {f"choices[{name!r}]": (values, row) for name, values in fields["choices"].items()}
+    for name, values in mean.items():
+        shape = row + values.shape[1:]
+        wanted[f"mean[{name!r}]"] = values, shape
+        wanted[f"stderr[{name!r}]"] = fields["stderr"][name], shape
+        if fields["samples"]:
+            wanted[f"samples[{name!r}]"] = fields["samples"][name], (count, *shape)
+    if shapes.size:
+        wanted["state_shapes"] = shapes, (count or 1, shapes.shape[1], 3)
+    for name, (values, shape) in wanted.items():
+        if values.shape != shape or values.dtype.kind not in "iufc":
+            raise ValueError(f"`{name}` must be numbers of shape {shape}, but has {values.shape}.")
+    if entries != (shapes.prod(axis=-1).sum() if shapes.size else 0):
+        raise ValueError("`state_entries` does not have the length that `state_shapes` gives.")

@@ -30,3 +30,8 @@ class Layout(dict[str, Columns]):
         for name, columns in self.items():
             table[..., columns.place] = named[name]
         return table
+
+    def name_of(self, column: int) -> str:
+        """The observable that a column belongs to."""
+        starts = {p if isinstance(p, int) else p.start: name for name, (p, _) in self.items()}
+        return starts[max(start for start in starts if start <= column)]

@@ -11,14 +11,39 @@ from .moments import Moments
 _KEPT = ("keep_samples", "keep_final_states", "keep_choices", "shots_per_trajectory")
 
 
-def mismatch(first: dict[str, Any], second: dict[str, Any]) -> str | None:
-    """Why runs with these settings cannot be pooled, if they cannot."""
+def requested(settings: dict[str, Any]) -> dict[str, str]:
+    """The hashes of a problem with every default as format 1 had it."""
+    return {**settings["problem"], **settings.get("defaults", {})}
+
+
+def mismatch(first: dict[str, Any], second: dict[str, Any], strict: bool) -> str | None:
+    """Why runs with these settings are not of one problem, if they are not.
+
+    Unless ``strict``, they may differ in what was left to default. But an entropy, say, is that of
+    one unraveling.
+    """
     for key in ("solver", *_KEPT):
         if first.get(key) != second.get(key):
             return f"`{key}` is {first.get(key)!r} in one and {second.get(key)!r} in the other"
-    theirs = second.get("problem", {})
-    differing = [f"`{part}`" for part, mark in first["problem"].items() if theirs.get(part) != mark]
+    dependent = any(settings.get("depends_on_unraveling") for settings in (first, second))
+    differing = [
+        f"`{part}`"
+        for part, mark in first["problem"].items()
+        if second["problem"].get(part) != mark
+        and (
+            strict
+            or (dependent and part == "unraveling")
+            or requested(first)[part] != requested(second).get(part)
+        )
+    ]
     return f"the problems differ in {', '.join(differing)}" if differing else None
+
+
+def still_undrawn(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
+    """The outcomes that came in neither of two sets of trajectories."""
+    if first is second:
+        return first
+    return {key: both for key, mask in first.items() if (both := mask & second.get(key, 0))}
 
 
 def merged(a: Any, b: Any) -> dict[str, Any]:
@@ -26,7 +51,7 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
     m, n = a.trajectories, b.trajectories
     if not (m and n):
         raise ValueError("`other` cannot be merged: only results of trajectories can.")
-    if reason := mismatch(a.settings, b.settings):
+    if reason := mismatch(a.settings, b.settings, strict=False):
         raise ValueError(f"`other` cannot be merged: {reason}.")
     if shared := set(a.settings["origins"]) & set(b.settings["origins"]):
         raise ValueError(
@@ -43,6 +68,9 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
     joined = {
         key: a.settings[key] + b.settings[key] for key in ("seeds", "origins", "trajectories")
     }
+    names = [name for r in (a, b) for name in r.settings["unraveling"].split(" and ")]
+    joined["unraveling"] = " and ".join(dict.fromkeys(names))
+    joined["undrawn"] = still_undrawn(*(r.settings.get("undrawn", {}) for r in (a, b)))
     return {
         "times": a.times.copy(),
         "mean": {name: moments.mean for name, moments in pooled.items()},
@@ -53,7 +81,7 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
         "seconds": a.seconds + b.seconds,
         "converged": bool(targets)
         and all((p.stderr < min(targets)).all() for p in pooled.values()),
-        "settings": a.settings | joined,
+        "settings": b.settings | a.settings | joined,
         "samples": {k: np.concatenate([a.samples[k], b.samples[k]]) for k in a.samples},
         "final_states": [state.copy() for state in a.final_states + b.final_states],
         "counts": dict(sorted((Counter(a.counts) + Counter(b.counts)).items())),

@@ -14,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..operators import checks
 from ..operators.checks import Array
+from .result import entropy_kind
 
 #: Users' names are shown as they are, never read as TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -58,6 +59,8 @@ def plot_result(result: Any, names: Sequence[str]) -> Figure:
                     band(axes, result.times, mean[:, i], stderr[:, i], color=colour)
                 ticks = MaxNLocator(integer=True)
                 figure.colorbar(shades, ax=axes, label="position", ticks=ticks)
+            if name in result.settings.get("entropies", ()):
+                axes.set_title(entropy_kind(result.settings), fontsize="medium", **AS_TEXT)
             axes.set_xlabel("time")
             axes.set_ylabel(name, **AS_TEXT)
     return figure

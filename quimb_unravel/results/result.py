@@ -15,6 +15,12 @@ class TruncationWarning(UserWarning):
     """So much weight was discarded that the answer may be biased."""
 
 
+def entropy_kind(settings: dict[str, Any]) -> str:
+    """What an `Entropy` means in a run of these settings."""
+    unraveling = settings.get("unraveling")
+    return f"entanglement of {unraveling} trajectories" if unraveling else "operator entanglement"
+
+
 @dataclass(repr=False, eq=False, kw_only=True)
 class Result:
     """Observables over time, and how they were obtained. Time is the first axis.
@@ -68,8 +74,10 @@ class Result:
         method = self.settings.get("solver", "")
         if self.trajectories:
             method = f"{self.trajectories} {self.settings.get('unraveling')} trajectories"
+        entropies, kind = self.settings.get("entropies", ()), entropy_kind(self.settings)
+        names = ", ".join(repr(name) + f" ({kind})" * (name in entropies) for name in self.mean)
         return (
-            f"<Result of {method}: {list(self.mean)} at {len(self.times)} times, bond "
+            f"<Result of {method}: [{names}] at {len(self.times)} times, bond "
             f"{self.bond.max()}, discarded {self.discarded[-1]:.2g}, {self.seconds:.3g} s>"
         )
 

@@ -1,23 +1,24 @@
 """The observables of a run, as strings to measure and cuts to take entropies at."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 
-from ..chain import forms
-from ..chain.convert import from_quimb
-from ..chain.strings import String
+from ..adapters.quimb_networks import MPO, from_quimb, is_quimb
 from ..dynamics.hamiltonian import Hamiltonian
 from ..operators import checks
 from ..operators.checks import Array, Sites
-from ..operators.local import LocalOperator, site_dims
+from ..operators.local import LocalOperator, check_operator, parts, site_dims
 from ..operators.matrices import is_hermitian
 from ..operators.observables import Entropy, Profile
 from ..operators.term import Term
 from ..results.layout import Columns, Layout
+from ..states import forms
+from ..states.protocol import Reading
+from ..states.strings import Probes, String
 
 
 def listed(observables: Any) -> dict[str, Any]:
@@ -36,7 +37,7 @@ def listed(observables: Any) -> dict[str, Any]:
             value = checks.list_of(_called(name), value, Term)
             if not value:
                 raise ValueError(f"`{_called(name)}` must hold at least one Term.")
-        elif not isinstance(value, Profile | Entropy | qtn.MatrixProductOperator):
+        elif not isinstance(value, Profile | Entropy) and not is_quimb(value, MPO):
             raise TypeError(
                 f"`{_called(name)}` must be a Term, a list of Terms, a quimb MPO, a Profile or "
                 f"an Entropy, but got {type(value).__name__}."
@@ -73,6 +74,9 @@ class Measurements:
         self._columns: list[int] = []
         self._weights: list[Array] = []
         self._cut_columns: list[int] = []
+        self.probes = Probes(self.strings, self.cuts)
+        #: The names of the observables that depend on the method.
+        self.entropies = [name for name, o in observables.items() if isinstance(o, Entropy)]
         self.identity: dict[str, Any] = {}
         for name, value in observables.items():
             first, strings, cuts = self.width, len(self.strings), len(self.cuts)
@@ -85,13 +89,36 @@ class Measurements:
         for index, is_complex in self.layout.values():
             self._real[index] = not is_complex
 
-    def values(self, expectations: Any, entropies: Any) -> Array:
-        """The table of values, from a row of each kind of measurement for every time."""
-        table = np.zeros((len(self._times), self.width), complex)
+    def values(self, readings: Sequence[Reading]) -> Array:
+        """The table of values ``[member, time, column]``, from a reading at every time."""
+        expectations = np.stack([reading.expectations for reading in readings], axis=1)
+        table = np.zeros((*expectations.shape[:2], self.width), complex)
         np.add.at(table.T, self._columns, (self._table * expectations).T)
-        table[:, self._cut_columns] = entropies
-        table.imag[:, self._real] = 0
+        table[..., self._cut_columns] = np.stack([r.entropies for r in readings], axis=1)
+        table.imag[..., self._real] = 0
+        if not np.isfinite(table).all():
+            raise ArithmeticError("A value overflowed. Write the problem in units nearer to one.")
         return table
+
+    @functools.cached_property
+    def ranges(self) -> Array:
+        """For each time and column, how far apart the values of two states can lie, at most."""
+        ranges = np.zeros((len(self._times), self.width))
+        spreads = [string.spread() for string in self.strings]
+        np.add.at(ranges.T, self._columns, (np.abs(self._table) * spreads).T)
+        bits = np.cumsum(np.log2(self._dims))
+        # No MPS that fits in memory has much more entanglement.
+        ranges[:, self._cut_columns] = [
+            min(bits[c - 1], bits[-1] - bits[c - 1], 8) for c in self.cuts
+        ]
+        return ranges
+
+    def supports(self) -> dict[int, set[int]]:
+        """The sites of each column, entropies aside."""
+        found: dict[int, set[int]] = {}
+        for column, string in zip(self._columns, self.strings, strict=True):
+            found.setdefault(column, set()).update(string.sites)
+        return found
 
     def _add(self, name: str, value: Any) -> bool:
         """Add the columns of an observable, and say whether it is complex."""
@@ -114,7 +141,7 @@ class Measurements:
             return not is_hermitian(value.matrix)
         if isinstance(value, tuple):
             for term in value:
-                term._check_fits(name, self._dims)
+                check_operator(name, term, self._dims)
             weights = [self._coefficients(name, term) for term in value]
             self._add_column([String.of(term, self._dims) for term in value], weights)
             return not _sum_is_hermitian(value, np.transpose(weights), self._dims)
@@ -140,7 +167,7 @@ class Measurements:
 def _marks(value: Any) -> Any:
     """What the user gave, which unlike a factorised string does not depend on LAPACK."""
     if isinstance(value, tuple):
-        return [(str(term.where), term._parts) for term in value]
+        return [(str(term.where), parts(term)) for term in value]
     if isinstance(value, Entropy):
         return str(value.cut)
     return value.matrix if isinstance(value, Profile) else from_quimb("observables", value)
@@ -150,7 +177,7 @@ def _sum_is_hermitian(terms: Sequence[Term], table: Array, dims: Sites) -> bool:
     doubtful = [
         i
         for i, term in enumerate(terms)
-        if table[:, i].imag.any() or not all(map(is_hermitian, term._parts))
+        if table[:, i].imag.any() or not all(map(is_hermitian, parts(term)))
     ]
     try:
         rest = [terms[i] for i in doubtful]

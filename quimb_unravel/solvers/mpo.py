@@ -1,35 +1,42 @@
 """The MPO solver."""
 
 import contextlib
+import dataclasses
+import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..chain import forms
-from ..chain.convert import to_mpo
-from ..chain.traces import Traces
+from ..adapters.quimb_networks import to_mpo
 from ..dynamics.lindblad import Lindblad
-from ..dynamics.schedule import Dynamics
-from ..ensemble import deadline
-from ..ensemble.progress import progress
-from ..ensemble.threads import one_thread
+from ..dynamics.schedule import Dynamics, Schedule
 from ..operators import checks, limits
 from ..operators.checks import Array
 from ..results.result import Result
-from .engines import Engine, warn_if_truncated
+from ..runtime.progress import progress
+from ..runtime.threads import one_thread
+from ..states import engines
+from ..states.idle import Idle
+from ..states.mps.ledger import CAPPED, DISCARDED
+from ..states.protocol import Reading
+from ..states.start import Start
+from . import doubts
+from .layers import Layers
+from .loop import evolve
 from .problem import Problem
-from .start import density
-from .vectorised import Frame, Vectoriser
 
-# An MPO's error goes with the square root of its discarded weight, or worse.
-_BIASING = 1e-6
 # The most sites in an observable's term for which reweighting is safe by default.
 _FEW_BODY = 4
 # Up to this bond, more BLAS threads only get in each other's way.
 _SMALL_BOND = 128
+# Up to this many rows, ρ is held as one dense vector.
+_DENSE_ROWS = 64
+# If the default cutoff drops this much of the trace for each site, the run is repeated at a finer
+# one. Below the finest, bonds would fill with rounding noise.
+_LEAK, _FINER, _FINEST = 1e-7, 1e-5, 1e-26
 
 
 def evolve_mpo(
@@ -40,10 +47,10 @@ def evolve_mpo(
     *,
     dt: float | None = None,
     max_bond: int | None = None,
-    cutoff: float = 1e-16,
+    cutoff: float | None = None,
     reweight: float | None = None,
     keep_final_states: bool = False,
-    t0: float = 0,
+    t0: float | None = None,
     dims: int | Sequence[int] | None = None,
     engine: str = "auto",
     precision: str = "double",
@@ -51,16 +58,18 @@ def evolve_mpo(
 ) -> Result:
     """Evolve ``ρ`` itself as a matrix product operator, by TEBD.
 
-    The arguments are those of `evolve_trajectories`. ``state`` may also be a quimb MPO, and
-    `Entropy` is the operator entanglement.
+    The arguments that it shares with `evolve_trajectories` mean the same. ``state`` may also be a
+    quimb MPO, and `Entropy` is the operator entanglement.
 
     Parameters
     ----------
+    cutoff : float, optional
+        By default 1e-16, and less past 100 steps or where it would drop a part of the trace.
     reweight : float, optional
         Before truncating, divide each factor of a Pauli string that is not the identity by this.
         It favours few-body observables, and harms long strings. 1 is the plain MPO. The default
-        is 2 for a `Lindblad` with ``max_bond`` set, no term of an observable on more than four
-        sites, and no state kept. Otherwise it is 1.
+        is 2 for a `Lindblad` that reaches ``max_bond``, with no term of an observable on more than
+        four sites, and no state kept. Otherwise it is 1.
 
     Examples
     --------
@@ -71,57 +80,82 @@ def evolve_mpo(
     """
     started = time.perf_counter()
     problem = Problem(dynamics, state, times, observables, t0, dims, limits.MPO_OPERATOR_SIZE)
-    measurements, keep = problem.measurements, checks.flag("keep_final_states", keep_final_states)
-    schedule, start = problem.schedule(dt), problem.start()
-    maker = Engine(engine, max_bond, cutoff, precision, start.like, real=True)
-    if reweight is None:
-        few_body = all(len(string.sites) <= _FEW_BODY for string in measurements.strings)
-        reweight = 2 if isinstance(dynamics, Lindblad) and max_bond and few_body and not keep else 1
-    frame = Frame(problem.dims, checks.real("reweight", reweight, 1))
+    keep, schedule = checks.flag("keep_final_states", keep_final_states), problem.schedule(dt)
+    start, idle = problem.start().without(schedule.idle)
+    usual = engines.default_cutoff(engines.DENSITY_CUTOFF, schedule)
+    options = engines.read_options(
+        engine, max_bond, cutoff, precision, usual,
+        start.like, tuple(d * d for d in start.dims), math.prod(start.dims) <= _DENSE_ROWS,
+    )  # fmt: skip
+    reweight = None if reweight is None else checks.real("reweight", reweight, 1)
+    few_body = all(len(string.sites) <= _FEW_BODY for string in problem.measurements.strings)
+    may_reweight = reweight is None and isinstance(dynamics, Lindblad) and few_body and not keep
+    doubts.of_start(problem)
+    doubts.of_step(schedule)
 
-    small = (maker.max_bond or 0) <= _SMALL_BOND
-    with one_thread() if small else contextlib.nullcontext():
-        # The first cut is generous: it does not know what the reweighted truncation will favour.
-        arrays, lost = density(start, maker.max_bond and max(4 * maker.max_bond, 256))
-        initial = frame.enter(arrays, maker.max_bond)
-        chain, vectoriser = maker.chain(initial.arrays), Vectoriser(schedule, maker.dtype, frame)
-        chain.discarded = lost + initial.discarded
-        rows, outputs = [], range(len(problem.times))
-        layers = sum(1 for output in outputs for _ in schedule.keys(output))
-        with progress(progbar, layers, " layers") as bar:
-            for output in outputs:
-                for key in schedule.keys(output):
-                    vectoriser.advance(chain, key)
-                    bar.update()
-                deadline.check()
-                rho = frame.leave(chain.arrays())
-                rows.append((*_measure(rho, problem), max(map(len, rho)), chain.discarded))
+    def attempt(weight: float) -> _Attempt:
+        return _Attempt(problem, schedule, start, idle, options, weight, progbar)
 
-    expectations, entropies, bond, discarded = map(np.array, zip(*rows, strict=True))
+    with one_thread() if (options.max_bond or 0) <= _SMALL_BOND else contextlib.nullcontext():
+        while True:
+            run = attempt(reweight or 1.0)
+            if not run.finish(unless=lambda ledger: may_reweight and ledger[CAPPED] > 0):
+                run = _reweighted(run, attempt(2.0), problem)
+            leaks = run.rho.lost_trace > _LEAK * len(start.dims) and not run.rho.ledger[CAPPED]
+            fixed = cutoff is not None or options.engine == "vector" or precision == "single"
+            if not leaks or fixed or options.cutoff <= _FINEST:
+                break
+            options = dataclasses.replace(options, cutoff=max(options.cutoff * _FINER, _FINEST))
+
+    earlier = sum(w * parent.settings.get("lost_trace", 0) for w, parent in problem.parents)
     result = problem.result(
-        expectations,
-        entropies,
-        discarded=discarded,
-        bond=bond,
-        final_states=[to_mpo(maker.native(_with_unit_trace(rho)))] if keep else [],
+        run.readings,
+        final_states=[to_mpo(options.native(run.state.copy(0)))] if keep else [],
         settings=problem.settings(
-            "mpo", dt=schedule.dt, reweight=float(reweight), **maker.settings
+            "mpo", dt=schedule.dt, reweight=run.reweight, **options.settings,
+            lost_trace=earlier + run.rho.lost_trace,
         ),
         seconds=time.perf_counter() - started,
-    )
-    warn_if_truncated(result, _BIASING)
+    )  # fmt: skip
+    doubts.of_truncation(result, doubts.DENSITY_BIASING, problem, schedule, options)
     return result
 
 
-def _measure(rho: Sequence[Array], problem: Problem) -> tuple[list[complex], list[float]]:
-    """The expectation of each string, and the operator entanglement at each cut."""
-    traces, strings, cuts = Traces(rho), problem.measurements.strings, problem.measurements.cuts
-    # Heavy truncation can remove the whole trace, and then there is nothing to divide by.
-    traceless = traces.log_trace == -np.inf
-    expectations = [np.nan if traceless else traces.expectation(string) for string in strings]
-    spectra = forms.canonical(rho).spectra if cuts else []
-    return expectations, [forms.entropy(spectra[cut - 1]) for cut in cuts]
+class _Attempt:
+    """One run, which can be left and taken up again."""
+
+    def __init__(
+        self, problem: Problem, schedule: Schedule, start: Start, idle: Idle,
+        options: engines.EngineOptions, reweight: float, progbar: bool | None,
+    ) -> None:  # fmt: skip
+        self.reweight, self.rho = reweight, engines.new_density(options, start, reweight)
+        self.state, self.readings = idle.around(self.rho, True), list[Reading]()
+        self._events = evolve(self.state, schedule, Layers(schedule), problem.measurements.probes)
+        self._schedule, self._progbar = schedule, progbar
+
+    def finish(self, unless: Callable[[Array], bool] = lambda ledger: False) -> bool:
+        """Go on to the end, unless the ledger gives a reason to stop. Say whether it got there."""
+        total = self._schedule.outputs + sum(1 for _ in self._schedule.all_keys())
+        with progress(self._progbar, total, " layers") as bar:
+            for event in self._events:
+                if isinstance(event, Reading):
+                    self.readings.append(event)
+                if unless(self.rho.ledger):
+                    return False
+                bar.update()
+        return True
 
 
-def _with_unit_trace(rho: Sequence[Array]) -> list[Array]:
-    return Traces(rho).normalised(0, len(rho) - 1)
+def _reweighted(plain: _Attempt, reweighted: _Attempt, problem: Problem) -> _Attempt:
+    """The reweighted run, unless the plain one shows that it has lost a long string that matters.
+
+    Such a string weighs almost nothing in the reweighted run, which would drop it with no warning.
+    """
+    reweighted.finish()
+    silent = reweighted.rho.ledger[DISCARDED] <= doubts.DENSITY_BIASING
+    if not silent or not plain.finish(unless=lambda ledger: ledger[DISCARDED] > 0.003):
+        return reweighted
+    measurements = problem.measurements
+    ours, theirs = (measurements.values(run.readings)[0] for run in (reweighted, plain))
+    explained = max(10 * math.sqrt(plain.rho.ledger[DISCARDED]), 0.005) * measurements.ranges
+    return plain if (np.abs(ours - theirs) > explained + 1e-12).any() else reweighted

@@ -2,16 +2,20 @@
 
 import functools
 import importlib.metadata
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._version import __version__
-from ..dynamics.schedule import Dynamics, Schedule
+from ..dynamics.schedule import Dynamics, Schedule, check_dynamics, known_dims, schedule_of
 from ..operators import checks, limits
 from ..results.result import Result
+from ..states.given import components, resolve_dims
+from ..states.protocol import Reading
+from ..states.start import Start, read_start
 from .measurements import Measurements, listed, revealed_dims
-from .start import Start, components, read_start, resolve_dims
 
 
 class Problem:
@@ -26,15 +30,28 @@ class Problem:
                 f"`dynamics` must be a Lindblad or a NoisyCircuit, not {type(dynamics).__name__}."
             )
         self.dynamics = dynamics
-        self.t0 = checks.real("t0", t0)
+        self.t0, self.t0_given = checks.real("t0", 0 if t0 is None else t0), t0 is not None
         self.times = checks.times(times, self.t0)
-        self._parts, observables = components(state), listed(observables)
-        known, everywhere = revealed_dims(observables)
-        self.dims = resolve_dims(
-            self._parts, dims, known | dynamics._site_dims(), everywhere or dynamics._default_dim()
-        )
-        dynamics._check(self.dims, size_limit)
+        #: The results that ``state`` goes on from, each with its weight.
+        self.parents: list[tuple[float, Result]] = []
+        self._parts, observables = components(state, self._opened), listed(observables)
+        (known, everywhere), (own, usual) = revealed_dims(observables), known_dims(dynamics)
+        self.dims = resolve_dims(self._parts, dims, known | own, everywhere or usual)
+        check_dynamics(dynamics, self.dims, size_limit)
         self.measurements = Measurements(observables, self.dims, self.times)
+
+    def _opened(self, state: Any, weight: float) -> Any:
+        if not isinstance(state, Result):
+            return state
+        if not state.final_states:
+            raise ValueError("`state` is a Result with no states: run it with keep_final_states.")
+        self.parents.append((weight, state))
+        return [(1, final) for final in state.final_states]
+
+    @property
+    def discarded(self) -> float:
+        """The weight that was lost before ``t0``."""
+        return math.fsum(weight * parent.discarded[-1] for weight, parent in self.parents)
 
     def start(self, kets_only: bool = False) -> Start:
         """The state at ``t0``."""
@@ -43,7 +60,7 @@ class Problem:
     def schedule(self, dt: Any, allow_random: bool = False) -> Schedule:
         """The layers of the dynamics, with steps of at most ``dt``."""
         dt = None if dt is None else checks.positive("dt", dt)
-        schedule = self.dynamics._schedule(self.dims, self.t0, self.times, dt)
+        schedule = schedule_of(self.dynamics, self.dims, self.t0, self.times, dt)
         if schedule.random and not allow_random:
             raise ValueError(
                 "`dynamics` is random, and this solver needs one realisation of it: "
@@ -51,18 +68,25 @@ class Problem:
             )
         return schedule
 
+    def reach(self, schedule: Schedule, start: Start) -> float:
+        """The most that one jump can move a value. A rare part of a mixture is like a jump."""
+        random = ((self.times > self.t0) & schedule.noisy) | (len(start.kets) > 1)
+        return float(self.measurements.ranges[random].max(initial=0))
+
     def settings(self, solver: str, **more: Any) -> dict[str, Any]:
         """The settings of a result."""
         common = {"t0": self.t0, "dims": list(self.dims), "versions": dict(_versions())}
-        return {"solver": solver, **more, **common}
+        return {"solver": solver, **more, "entropies": self.measurements.entropies, **common}
 
-    def result(self, expectations: Any, entropies: Any, **fields: Any) -> Result:
+    def result(self, readings: Sequence[Reading], **fields: Any) -> Result:
         """The result of a deterministic solver."""
-        table, layout = self.measurements.values(expectations, entropies), self.measurements.layout
+        (table,), layout = self.measurements.values(readings), self.measurements.layout
         return Result(
             times=self.times,
             mean=layout.named(table),
             stderr=layout.named(np.zeros(table.shape)),
+            discarded=np.concatenate([reading.discarded for reading in readings]) + self.discarded,
+            bond=np.concatenate([reading.bond for reading in readings]),
             **fields,
         )
 

@@ -2,29 +2,29 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import quimb.tensor as qtn
 
-from ..chain.convert import check_open, fill_, site_array, to_mps, working_copy, write_back_
-from ..chain.forms import ROUNDING, scaled
-from ..chain.program import Program
-from ..chain.quimb_engine import QuimbChain
-from ..chain.route import Member, Route, Window
-from ..chain.view import View
+from ..adapters import quimb_networks as networks
+from ..adapters.quimb_networks import MPO, MPS, working_copy, write_back_
+from ..dynamics.schedule import Op
 from ..operators import checks, limits
 from ..operators.channel import Channel
 from ..operators.checks import Array
 from ..operators.local import check_fits, check_size
 from ..operators.matrices import embed, frozen
+from ..states.density import channel_on
+from ..states.forms import ROUNDING, scaled
+from ..states.mps.ledger import LOG_NORM
+from ..states.mps.quimb_engine import QuimbMPS
+from ..states.protocol import Choice, Transform
+from ..states.route import Route
 from ..unravelings import Unraveling, resolve
-from ..unravelings.mixing import mix
-from .compiler import DEFERRED
-from .vectorised import channel_on
-
-_Visit = Callable[[QuimbChain, Window, Member], object]
+from ..unravelings.mixing import mix, pivot_of
+from ..unravelings.protocol import Adaptive
+from ..unravelings.view import View
 
 # An outcome rarer than this is rounding error.
 _IMPOSSIBLE = 1e-26
@@ -34,12 +34,11 @@ _SPLIT_OPTIONS = ("max_bond", "cutoff", "cutoff_mode", "method")
 class _Step:
     """A channel for an MPS or MPO. It runs on a copy, so a failure leaves the user's whole."""
 
-    def __init__(self, name: str, network: Any, kind: Any, channel: Any) -> None:
-        if not isinstance(network, kind):
-            raise TypeError(f"`{name}` must be a {kind.__name__}, not {type(network).__name__}.")
+    def __init__(self, name: str, network: Any, kind: str, channel: Any) -> None:
+        networks.check_kind(name, network, kind)
         if not isinstance(channel, Channel):
             raise TypeError(f"`channel` must be a Channel, but got {type(channel).__name__}.")
-        check_open(name, network)
+        networks.check_open(name, network)
         self._name = name
         self.dims = tuple(network.phys_dim(i) for i in range(network.L))
         check_fits("channel", channel.kraus.shape[1], channel.where, self.dims)
@@ -47,9 +46,10 @@ class _Step:
         self.kraus = frozen(embed(channel.kraus, channel.where, self.where, self.dims))
 
     def run_(
-        self, psi: Any, visit: _Visit, split_opts: dict[str, Any], span: Any = None
-    ) -> QuimbChain:
-        """Bring the sites together for ``visit``. ``span`` is where the centre lies, if known."""
+        self, psi: Any, kraus: Array, choices: Sequence[Choice], split_opts: dict[str, Any],
+        span: Any = None, rng: np.random.Generator | None = None,
+    ) -> tuple[QuimbMPS, int]:  # fmt: skip
+        """Apply ``kraus`` once for each choice. ``span`` is where the centre lies, if known."""
         if wrong := sorted(set(split_opts) - set(_SPLIT_OPTIONS)):
             raise TypeError(f"`split_opts` takes {', '.join(_SPLIT_OPTIONS)}, but got {wrong}.")
         if split_opts.get("max_bond") is not None:
@@ -57,20 +57,17 @@ class _Step:
         checks.real("cutoff", split_opts.get("cutoff", 0), 0)
         unknown = span is None or isinstance(span, str)
         ends = [0, len(self.dims) - 1] if unknown else np.ravel(span).tolist()
-        chain = QuimbChain(psi, (min(ends), max(ends)), split_opts)
-        route = Route([self.where], chain.centre)
-        if not chain.normalise(route.windows[0].start):
+        state = QuimbMPS(psi, (min(ends), max(ends)), split_opts)
+        route = Route.starting_near(state.centre, [self.where] * len(choices))
+        if not state.normalise(route.windows[0].start):
             raise ValueError(f"`{self._name}` must be finite, and not zero.")
-        program = Program(route, [DEFERRED], complex, [0])
-        chain.run(program, np.zeros(1), functools.partial(visit, chain))
-        return chain
+        program = state.prepare([Op(self.where, kraus)] * len(choices), choices, route)
+        uniforms = np.full((1, len(choices)), rng.random() if rng else 0.0)
+        return state, int(state.run(program, uniforms)[0, 0, -1])
 
-    def mixed(self, policy: Unraveling, chain: QuimbChain, window: Window, member: Member) -> Array:
-        """The operators that ``policy`` chooses."""
-        if len(self.kraus) == 1:
-            return self.kraus
-        view = View(chain, window, member, self.where, self.dims, self.kraus)
-        return mix(policy(self.kraus, view), self.kraus)
+    def choice(self, unraveling: Unraveling) -> Adaptive | None:
+        """A gate leaves nothing to choose."""
+        return Adaptive(unraveling, pivot_of(self.kraus)) if len(self.kraus) > 1 else None
 
 
 def branches(
@@ -87,22 +84,26 @@ def branches(
     >>> [round(p, 6) for p, _ in qun.branches(qun.models.bell_pairs(2), noise)]
     [0.9, 0.1]
     """
-    step = _Step("psi", psi, qtn.MatrixProductState, channel)
-    policy, exact = resolve(unraveling, psi.L), {"cutoff": ROUNDING, "cutoff_mode": "sum2"}
-    outcomes: list[tuple[float, Array]] = []
+    step = _Step("psi", psi, MPS, channel)
+    choose, exact = resolve(unraveling, psi.L), {"cutoff": ROUNDING, "cutoff_mode": "sum2"}
+    seen = {"stack": step.kraus}
 
-    def look(chain: QuimbChain, window: Window, member: Member) -> None:
-        theta = chain.theta(member).astype(complex)
-        for R in step.mixed(policy, chain, window, member):
-            outcomes.append((float(np.linalg.norm(R @ theta) ** 2), R))
+    def note_theta(theta: Array) -> Array:
+        return seen.setdefault("theta", theta.astype(complex))
 
-    def branch(R: Array) -> Any:
-        state = working_copy(psi)
-        step.run_(state, lambda chain, _, member: chain.apply(R[None], member, 0), exact)
-        return state
+    def note_choice(kraus: Array, view: View, /) -> Array:
+        seen["stack"] = mix(isometry := choose(kraus, view), kraus)
+        return isometry
 
-    step.run_(working_copy(psi), look, exact)
-    return [(p, branch(R / math.sqrt(p))) for p, R in outcomes if p > _IMPOSSIBLE]
+    step.run_(
+        working_copy(psi), step.kraus, [Transform(note_theta), step.choice(note_choice)], exact
+    )
+    outcomes = [(float(np.linalg.norm(R @ seen["theta"]) ** 2), R) for R in seen["stack"]]
+    return [
+        (p, step.run_(working_copy(psi), R[None] / math.sqrt(p), [None], exact)[0].psi)
+        for p, R in outcomes
+        if p > _IMPOSSIBLE
+    ]
 
 
 def apply_channel_(
@@ -131,8 +132,8 @@ def apply_channel_(
     int
         The row of the isometry that was drawn: for ``"jump"``, the Kraus operator.
     """
-    step = _Step("psi", psi, qtn.MatrixProductState, channel)
-    policy, drawn = resolve(unraveling, psi.L), []
+    step = _Step("psi", psi, MPS, channel)
+    choice = step.choice(resolve(unraveling, psi.L))
     if rng is not None and not isinstance(rng, np.random.Generator):
         raise TypeError(
             f"`rng` must be a NumPy Generator, but got {rng!r}. "
@@ -140,16 +141,12 @@ def apply_channel_(
         )
     if info is not None and not isinstance(info, dict):
         raise TypeError(f"`info` must be a dict, but got {type(info).__name__}.")
-
-    def visit(chain: QuimbChain, window: Window, member: Member) -> None:
-        operators = step.mixed(policy, chain, window, member)
-        drawn.append(chain.apply(operators, member, np.random.default_rng(rng).random()))
-
-    chain = step.run_(working_copy(psi), visit, split_opts, (info or {}).get("cur_orthog"))
-    write_back_(psi, chain.psi)
+    span, rng = (info or {}).get("cur_orthog"), np.random.default_rng(rng)
+    state, row = step.run_(working_copy(psi), step.kraus, [choice], split_opts, span, rng)
+    write_back_(psi, state.psi)
     if info is not None:
-        info["cur_orthog"] = (chain.centre, chain.centre)
-    return drawn[0]
+        info["cur_orthog"] = (state.centre, state.centre)
+    return row
 
 
 def apply_channel_mpo_(rho: Any, channel: Channel, **split_opts: Any) -> Any:
@@ -157,16 +154,13 @@ def apply_channel_mpo_(rho: Any, channel: Channel, **split_opts: Any) -> Any:
 
     ``split_opts`` are as in `apply_channel_`, but ``cutoff`` is 1e-16 by default.
     """
-    step = _Step("rho", rho, qtn.MatrixProductOperator, channel)
+    step = _Step("rho", rho, MPO, channel)
     check_size("channel", step.kraus.shape[1], step.where, limits.MPO_OPERATOR_SIZE)
     dims = tuple(step.dims[site] for site in step.where)
-
-    def visit(chain: QuimbChain, window: Window, member: Member) -> None:
-        chain.replace(channel_on(step.kraus, dims, chain.theta(member)))
-
-    copy = working_copy(rho)
-    vectorised = to_mps([site_array(copy, i) for i in range(rho.L)])
-    chain = step.run_(vectorised, visit, {"cutoff": 1e-16} | split_opts)
-    fill_(copy, scaled(chain.export(), chain.log_norm + math.log(10) * float(rho.exponent)))
+    whole, copy = Transform(functools.partial(channel_on, step.kraus, dims)), working_copy(rho)
+    vectorised = networks.to_mps([networks.site_array(copy, i) for i in range(rho.L)])
+    state, _ = step.run_(vectorised, step.kraus, [whole], {"cutoff": 1e-16} | split_opts)
+    log_norm = state.ledger[LOG_NORM] + math.log(10) * float(rho.exponent)
+    networks.fill_(copy, scaled(state.copy(0), log_norm))
     write_back_(rho, copy)
     return rho

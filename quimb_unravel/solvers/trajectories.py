@@ -1,16 +1,13 @@
 """The trajectory solver."""
 
+import functools
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from ..chain import forms
 from ..dynamics.circuit import NoisyCircuit
-from ..dynamics.readout import Measurement, Readout
 from ..dynamics.schedule import Dynamics
 from ..ensemble.checkpoint import Checkpoint
 from ..ensemble.pools import Pool
@@ -19,16 +16,19 @@ from ..ensemble.seeds import Seeds, fresh_seed
 from ..ensemble.stopping import Target
 from ..operators import checks
 from ..operators.digest import digest
+from ..operators.readout import Measurement, Readout
 from ..results.result import Result
-from ..results.tally import Tally
+from ..results.tally import Keep, Tally
+from ..runtime.progress import warn
+from ..states import engines
 from ..unravelings import Unraveling, resolve
-from .engines import Engine, warn_if_truncated
+from ..unravelings.protocol import identity, label, needs_every_site
+from . import doubts, fingerprint
 from .problem import Problem
-from .trajectory import Trajectories
+from .sampler import Sampler, adapts
+from .undrawn import warn_of_undrawn
 
 _DEFAULT_COUNT, _DEFAULT_CAP = 100, 100_000
-# The discarded weight from which a bias may show beside usual error bars.
-_BIASING = 1e-3
 
 
 def evolve_trajectories(
@@ -41,7 +41,7 @@ def evolve_trajectories(
     trajectories: int | None = None,
     dt: float | None = None,
     max_bond: int | None = None,
-    cutoff: float = 1e-10,
+    cutoff: float | None = None,
     seed: int | None = None,
     workers: int | None = None,
     executor: Any = None,
@@ -51,13 +51,13 @@ def evolve_trajectories(
     keep_samples: bool = False,
     keep_choices: bool = False,
     keep_final_states: bool = False,
-    t0: float = 0,
+    t0: float | None = None,
     dims: int | Sequence[int] | None = None,
     engine: str = "auto",
     precision: str = "double",
     progbar: bool | None = None,
 ) -> Result:
-    """Average over pure MPS trajectories: ``ρ(t) = E[|ψ(t)⟩⟨ψ(t)|]``.
+    """Average over pure trajectories: ``ρ(t) = E[|ψ(t)⟩⟨ψ(t)|]``.
 
     Parameters
     ----------
@@ -72,12 +72,15 @@ def evolve_trajectories(
     unraveling : str or callable
         ``"jump"``, ``"homodyne"`` (or ``"qsd"``), ``"projector"``, ``"gedo"``, ``"2-geo"``,
         ``"geo"``, ``"wootters"``, or any `Unraveling`. ``"auto"`` may change between releases.
+        In a circuit it is ``"jump"`` if anything that is asked for depends on the unraveling.
     trajectories : int, optional
         How many: 100 by default. With ``target_stderr`` it is the cap, by default 100,000.
     dt : float, optional
-        The largest time step. By default a tenth of the model's fastest local time scale.
+        The largest time step. By default a tenth of the model's fastest local time scale, and
+        less in a run so long that its error would pass 0.01.
     max_bond, cutoff
-        The largest bond, and the share of the squared norm that one split may drop.
+        The largest bond, and the share of the squared norm that one split may drop. The default
+        ``cutoff`` is 1e-10, and falls with the square of the number of steps past 100.
     seed : int, optional
         Trajectory ``k`` of a seed is the same wherever it runs.
     workers : int, optional
@@ -92,12 +95,13 @@ def evolve_trajectories(
         Bit strings drawn from each final state, for ``counts``.
     keep_samples, keep_choices, keep_final_states : bool
         Fill in ``samples``, ``choices`` and ``final_states`` of the result.
-    t0 : float
-        When ``state`` holds.
+    t0 : float, optional
+        When ``state`` holds: at 0 by default.
     dims : int or sequence of int, optional
         Site dimensions, where neither the state nor one-site operators tell them.
-    engine : {"auto", "sweep", "quimb"}
-        The compiled sweep, or quimb's own calls on any array library.
+    engine : {"auto", "vector", "sweep", "quimb"}
+        Dense kets, the compiled MPS sweep, or quimb's own calls on any array library. ``"auto"``
+        takes dense kets where they are faster, unless a ``cutoff`` or a ``max_bond`` could bind.
     precision : {"double", "single"}
     progbar : bool, optional
         By default a long run shows a bar in a terminal or a notebook.
@@ -114,77 +118,87 @@ def evolve_trajectories(
     (3, 4)
     """
     problem = Problem(dynamics, state, times, observables, t0, dims)
-    policy = resolve(unraveling, len(problem.dims))
+    resolve(unraveling, len(problem.dims))
     parent = state if isinstance(state, Result) and state.trajectories else None
     target = None if target_stderr is None else checks.positive("target_stderr", target_stderr)
-    count = _count(trajectories, target, parent)
+    count, measurements = _count(trajectories, target, parent), problem.measurements
     workers = None if workers is None else checks.integer("workers", workers)
     seed = None if seed is None else checks.integer("seed", seed, 0)
     shots = checks.integer("shots_per_trajectory", shots_per_trajectory, 0)
-    readout = _readout(problem, shots)
-    pool = None if executor is None else Pool(executor, workers)
-    schedule, start = problem.schedule(dt, allow_random=True), problem.start(kets_only=True)
-    maker = Engine(engine, max_bond, cutoff, precision, start.like, real=False)
+    kept = zip(Keep._fields, (keep_samples, keep_choices, keep_final_states), strict=True)
+    keep = Keep(*(checks.flag(f"keep_{name}", flag) for name, flag in kept))
+    readout, pool = _readout(problem, shots), None if executor is None else Pool(executor, workers)
+    schedule, whole = problem.schedule(dt, allow_random=True), problem.start(kets_only=True)
     saved = None if checkpoint is None else Checkpoint(checkpoint)
-    if seed is None and saved and saved.earlier:
-        seed = saved.earlier.seed
-    seeds = Seeds(fresh_seed() if seed is None else seed, _salt(parent))
 
-    marks = {
-        "dynamics": [schedule.identity(), readout._identity()],
-        "state": sorted(parent.settings["problem"].items()) if parent else start.identity,
-        "times": [problem.t0, problem.times],
-        "observables": sorted(problem.measurements.identity.items()),
-        "unraveling": policy._identity,
-        "max_bond": str(maker.max_bond),
-        "cutoff": maker.cutoff,
-    }
+    # What is left to default is filled in by a checkpoint that left it too, and else by a rule.
+    defaults = fingerprint.of_defaults(problem, schedule, readout, parent, unraveling, cutoff)
+    dependent = bool(measurements.entropies) or any(keep)
+    if "unraveling" in defaults and dependent and isinstance(dynamics, NoisyCircuit):
+        unraveling = "jump"
+    earlier = saved.supplies(defaults) if saved else {}
+    if earlier.get("dt", schedule.dt) != schedule.dt:
+        default, schedule = schedule.default, problem.schedule(earlier["dt"])
+        schedule.default = default
+    chosen = resolve(earlier.get("unraveling", unraveling), len(problem.dims))
+    start, idle = whole.without(() if needs_every_site(chosen) else schedule.idle)
+    pays = engines.vector_pays(start, schedule, adapts(schedule, chosen))
+    options = engines.read_options(
+        engine, max_bond, cutoff, precision,
+        earlier.get("cutoff", engines.default_cutoff(engines.KET_CUTOFF, schedule)),
+        start.like, start.dims, pays and earlier.get("engine", "vector") == "vector",
+    )  # fmt: skip
+    seeds = Seeds(earlier.get("seed", fresh_seed()) if seed is None else seed, _salt(parent))
+
+    states = functools.partial(fingerprint.of_states, whole.identity)
     settings = problem.settings(
         "trajectories",
-        unraveling=policy._label,
+        unraveling=label(chosen),
         trajectories=count,
         dt=schedule.dt,
-        **maker.settings,
-        workers=1,
+        **options.settings,
         target_stderr=target,
         shots_per_trajectory=shots,
-        keep_samples=checks.flag("keep_samples", keep_samples),
-        keep_choices=checks.flag("keep_choices", keep_choices),
-        keep_final_states=checks.flag("keep_final_states", keep_final_states),
+        **{f"keep_{name}": flag for name, flag in keep._asdict().items()},
         seeds=[seeds.seed],
         salt=seeds.salt,
         origins=list(parent.settings["origins"]) if parent else [seeds.seed],
-        problem={part: digest(mark) for part, mark in marks.items()},
-    )
+        parent_states=[count, states(count)] if parent else None,
+        problem=fingerprint.of_problem(
+            problem, schedule, readout,
+            sorted(parent.settings["problem"].items()) if parent else whole.identity,
+            identity(chosen), options.max_bond, options.cutoff,
+        ),
+        defaults=defaults,
+        depends_on_unraveling=dependent,
+    )  # fmt: skip
     if saved:
-        saved.check(settings)
+        saved.check(settings, states)
+    doubts.of_start(problem, one_to_one=parent is not None)
+    doubts.of_step(schedule)
 
-    job = Trajectories(
-        schedule=schedule,
-        policy=policy,
-        engine=maker,
-        measurements=problem.measurements,
-        dims=problem.dims,
-        outputs=len(problem.times),
-        kets=[_within(ket, maker.max_bond) for _, ket in start.kets],
-        chances=None if parent else np.array([chance for chance, _ in start.kets]),
-        seeds=seeds,
-        readout=readout,
-        shots=shots,
-        keep_state=keep_final_states,
-        keep_choices=keep_choices,
-    )
-    tally = Tally(problem.times, problem.measurements.layout, problem.measurements.width, settings)
-    # A mixture varies from the start, so a rare part of it is like a rare jump.
-    stopping = Target(target, count, (problem.times > problem.t0) | (len(start.kets) > 1))
-    result = Ensemble(job, tally, stopping, saved, workers, pool, settings).run(progbar)
+    sampler = Sampler(
+        schedule=schedule, unraveling=chosen, options=options, measurements=measurements,
+        start=start._replace(identity=None), idle=idle, one_to_one=parent is not None,
+        discarded=problem.discarded, seeds=seeds, readout=readout, shots=shots, keep=keep,
+    )  # fmt: skip
+    tally = Tally(problem.times, measurements.layout, measurements.width, keep)
+    stopping = Target(target, count, problem.reach(schedule, whole) if target else 0)
+    result = Ensemble(sampler, tally, stopping, saved, workers, pool, settings).run(progbar)
     if target is not None and not result.converged:
-        warnings.warn(
+        warn(
             f"`target_stderr` = {target:g} was not reached within the cap of {count} "
-            f"trajectories. It needs about {stopping.needed(tally.moments):.3g}.",
-            stacklevel=2,
+            f"trajectories. It needs about {stopping.needed(tally.moments):.3g}."
         )
-    warn_if_truncated(result, _BIASING)
+    if target is None:
+        warn_of_undrawn(
+            result,
+            schedule,
+            chosen,
+            measurements,
+            sampler.replay,
+        )
+    doubts.of_truncation(result, doubts.KET_BIASING, problem, schedule, options)
     return result
 
 
@@ -216,8 +230,3 @@ def _readout(problem: Problem, shots: int) -> Readout:
     if shots and any(isinstance(channel, Measurement) for layer in skipped for channel in layer):
         raise ValueError("`shots_per_trajectory` needs bits that are measured before `t0`.")
     return circuit.readout
-
-
-def _within(ket: forms.Canonical, max_bond: int | None) -> forms.Canonical:
-    fits = max_bond is None or max(map(len, ket.arrays)) <= max_bond
-    return ket if fits else forms.canonical(ket.arrays, max_bond)

@@ -5,12 +5,12 @@ from typing import Any
 from .fixed import Fixed, Homodyne, Jumps, Projector
 from .gedo import GEDO
 from .geo import GEO
-from .protocol import Policy, Unraveling, UserPolicy
+from .protocol import BuiltIn, Checked, Unraveling
 from .wootters import Wootters
 
-__all__ = ["GEDO", "GEO", "NAMED", "Fixed", "Homodyne", "Policy", "Unraveling", "resolve"]
+__all__ = ["GEDO", "GEO", "NAMED", "BuiltIn", "Fixed", "Homodyne", "Unraveling", "resolve"]
 
-NAMED: dict[str, Policy] = {
+NAMED: dict[str, BuiltIn] = {
     "auto": Projector(),
     "jump": Jumps(),
     "homodyne": Homodyne(),
@@ -22,11 +22,11 @@ NAMED: dict[str, Policy] = {
     "wootters": Wootters(),
 }
 # A user's subclass may choose differently, so it is checked like any other callable.
-_TRUSTED = {Fixed, UserPolicy, *map(type, NAMED.values())}
+_TRUSTED = {Fixed, Checked, *map(type, NAMED.values())}
 
 
-def resolve(unraveling: Any, sites: int, name: str = "unraveling") -> Policy:
-    """The policy that an argument stands for, on a chain of so many sites."""
+def resolve(unraveling: Any, sites: int, name: str = "unraveling") -> BuiltIn:
+    """The unraveling that an argument stands for, on a chain of so many sites."""
     if isinstance(unraveling, str) and unraveling in NAMED:
         return NAMED[unraveling]
     if isinstance(unraveling, type):
@@ -35,7 +35,7 @@ def resolve(unraveling: Any, sites: int, name: str = "unraveling") -> Policy:
         error = ValueError if isinstance(unraveling, str) else TypeError
         known = ", ".join(map(repr, NAMED))
         raise error(f"`{name}` must be a callable or one of {known}, but got {unraveling!r}.")
-    policy: Policy = unraveling if type(unraveling) in _TRUSTED else UserPolicy(unraveling)
-    if isinstance(policy, GEDO | GEO) and policy.cut is not None and policy.cut >= sites:
-        raise ValueError(f"`cut` must be below {sites}, the number of sites, not {policy.cut}.")
-    return policy
+    found: BuiltIn = unraveling if type(unraveling) in _TRUSTED else Checked(unraveling)
+    if isinstance(found, GEDO | GEO) and found.cut is not None and found.cut >= sites:
+        raise ValueError(f"`cut` must be below {sites}, the number of sites, not {found.cut}.")
+    return found

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..chain.view import View
 from ..operators import checks
 from ..operators.checks import Array
 from ..operators.matrices import frozen
 from .mixing import diffusion, mix, pivot_of
-from .protocol import Policy, checked_isometry
+from .protocol import BuiltIn, checked_isometry
+from .view import View
 
 
-class _Blind(Policy):
+class _Blind(BuiltIn):
     @abc.abstractmethod
-    def _constant(self, kraus: Array) -> Array: ...
+    def _choice(self, kraus: Array) -> Array: ...
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
-        return self._constant(kraus)
+        return self._choice(kraus)
 
 
 class Jumps(_Blind):
@@ -28,7 +28,7 @@ class Jumps(_Blind):
 
     _label = "jump"
 
-    def _constant(self, kraus: Array) -> Array:
+    def _choice(self, kraus: Array) -> Array:
         return np.eye(len(kraus), dtype=complex)
 
 
@@ -53,7 +53,7 @@ class Homodyne(_Blind):
     def _label(self) -> str:
         return f"homodyne(phase={self.phase:.12g})" if self.phase else "homodyne"
 
-    def _constant(self, kraus: Array) -> Array:
+    def _choice(self, kraus: Array) -> Array:
         pivot = pivot_of(kraus)
         phases = {a: -self.phase for a in range(len(kraus)) if a != pivot}
         return diffusion(len(kraus), pivot, phases)
@@ -64,7 +64,7 @@ class Projector(_Blind):
 
     _label = "projector"
 
-    def _constant(self, kraus: Array) -> Array:
+    def _choice(self, kraus: Array) -> Array:
         pivot, isometry = pivot_of(kraus), np.eye(len(kraus), dtype=complex)
         for a in range(len(kraus)):
             if a != pivot:
@@ -108,7 +108,7 @@ class Fixed(_Blind):
     def _identity(self) -> Any:
         return self.isometry
 
-    def _constant(self, kraus: Array) -> Array:
+    def _choice(self, kraus: Array) -> Array:
         leading = self.isometry[:, : len(kraus)]
         rows, columns = leading.shape
         isometry = np.zeros((rows + len(kraus) - columns, len(kraus)), complex)

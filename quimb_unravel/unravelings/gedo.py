@@ -7,22 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..chain.jit import kernel
-from ..chain.linalg import adjoint
-from ..chain.local import overlaps
-from ..chain.view import View
 from ..operators import checks
 from ..operators.checks import Array
-from ..operators.matrices import is_hermitian
+from ..operators.matrices import is_hermitian, per_channel
+from ..runtime.algebra import adjoint, overlaps
+from ..runtime.jit import kernel
 from .mixing import diffusion, pivot_of
-from .protocol import Policy, per_channel
+from .protocol import Adaptive, BuiltIn
+from .view import View
 
 # Rates this close are equal, so that rounding never decides.
 _TIE = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
-class GEDO(Policy):
+class GEDO(BuiltIn):
     """The lower of the jump rate and the best homodyne rate of entanglement, in closed form.
 
     Parameters
@@ -42,9 +41,9 @@ class GEDO(Policy):
     def _label(self) -> str:
         return "gedo" if self.cut is None else f"gedo(cut={self.cut})"
 
-    def _constant(self, kraus: Array) -> Array | None:
+    def _choice(self, kraus: Array) -> Array | Adaptive:
         pivot, settled, undecided, _ = _jump_operators(kraus)
-        return None if undecided else diffusion(len(kraus), pivot, settled)
+        return Adaptive(self, pivot) if undecided else diffusion(len(kraus), pivot, settled)
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
         return choose(kraus, view, self.cut).isometry

@@ -5,13 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from ..chain.view import View
 from ..operators import checks
 from ..operators.checks import Array
 from . import gedo, many_outcomes, two_outcomes
 from .landscape import Landscape
 from .mixing import diffusion, rotation
-from .protocol import Policy
+from .protocol import BuiltIn
+from .view import View
 
 _MOST_OUTCOMES = 16
 # An operator rarer than this gains less than the rounding of the objective.
@@ -19,7 +19,7 @@ _RAREST = 1e-13
 
 
 @dataclass(frozen=True)
-class GEO(Policy):
+class GEO(BuiltIn):
     """Minimises the mean entanglement after each channel by BFGS.
 
     The choice is never worse than GEDO's or the jump, and more outcomes are never worse than two.

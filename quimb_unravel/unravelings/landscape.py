@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..chain.jit import kernel
-from ..chain.linalg import adjoint, transposed
 from ..operators.checks import Array
+from ..runtime.algebra import adjoint, transposed
+from ..runtime.jit import kernel
 
 
 class Landscape:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..operators.checks import Array
+from ..runtime.jit import inner
 
 
 def mix(isometry: Array, kraus: Array) -> Array:
@@ -62,8 +63,12 @@ def diffusion(count: int, pivot: int, phases: dict[int, float]) -> Array:
 KINDS = ("jump", "homodyne", "other")
 
 
-def kind(isometry: Array, kraus: Array) -> int:
+@inner
+def kind(isometry: Array, pivot: int) -> int:
     """Index in `KINDS`: whether the pivot stays whole, is shared out evenly, or neither."""
-    shares = np.abs(isometry[:, pivot_of(kraus)]) ** 2
-    shares = shares[shares > 1e-14]
-    return 0 if len(shares) == 1 else 1 if np.ptp(shares) < 1e-9 else 2
+    count, least, most = 0, 1.0, 0.0
+    for row in range(len(isometry)):
+        share = abs(isometry[row, pivot]) ** 2
+        if share > 1e-14:
+            count, least, most = count + 1, min(least, share), max(most, share)
+    return 0 if count == 1 else 1 if most - least < 1e-9 else 2

@@ -1,17 +1,15 @@
 """What an unraveling is."""
 
 import abc
-import functools
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..chain.view import View
 from ..operators.checks import Array
-from ..operators.matrices import dagger
-
-T = TypeVar("T")
+from ..operators.matrices import ROUNDED, restored
+from .mixing import pivot_of
+from .view import View
 
 
 class Unraveling(Protocol):
@@ -25,8 +23,18 @@ class Unraveling(Protocol):
         """An ``(r, k)`` isometry for ``kraus``, of shape ``(k, D, D)``."""
 
 
-class Policy(abc.ABC):
-    """An unraveling as the solvers hold it."""
+class Adaptive(NamedTuple):
+    """How to choose for a channel during the run, where the state decides."""
+
+    choose: Unraveling
+    pivot: int
+    #: The same choice for compiled code, ``rule(kraus, data, θ, dims)``, if there is one.
+    rule: Callable[..., Array] | None = None
+    data: Array = np.zeros(0, complex)
+
+
+class BuiltIn(Unraveling):
+    """An unraveling that the library trusts. Other rooms ask it through the functions below."""
 
     @abc.abstractmethod
     def __call__(self, kraus: Array, view: View, /) -> Array:
@@ -34,26 +42,28 @@ class Policy(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def _label(self) -> str:
-        """Its name in a result's settings."""
+    def _label(self) -> str: ...
 
     @property
     def _identity(self) -> Any:
-        """What tells it from other policies in a fingerprint."""
         return self._label
 
     @property
     def _merges_up_to(self) -> int:
-        """The most operators in a product of neighbours' channels that it wants as one."""
         return 0
 
-    def _constant(self, kraus: Array) -> Array | None:
-        """The isometry, if no state could change it. It is then applied ahead of the sweep."""
-        return None
+    @property
+    def _needs_every_site(self) -> bool:
+        return getattr(self, "cut", None) is not None or self._merges_up_to > 0
+
+    def _choice(self, kraus: Array) -> Array | Adaptive:
+        return Adaptive(self, pivot_of(kraus))
 
 
-class UserPolicy(Policy):
+class Checked(BuiltIn):
     """A user's callable, with every answer checked."""
+
+    _needs_every_site = True
 
     def __init__(self, choose: Unraveling) -> None:
         self._choose = choose
@@ -67,6 +77,31 @@ class UserPolicy(Policy):
         return checked_isometry(f"What the unraveling {self._label!r} returns", answer, len(kraus))
 
 
+def choice_for(unraveling: BuiltIn, kraus: Array) -> Array | Adaptive:
+    """The isometry if no state could change it, and otherwise how to choose."""
+    return unraveling._choice(kraus)
+
+
+def label(unraveling: BuiltIn) -> str:
+    """Its name in a result's settings."""
+    return unraveling._label
+
+
+def identity(unraveling: BuiltIn) -> Any:
+    """What tells it from others in a fingerprint."""
+    return unraveling._identity
+
+
+def needs_every_site(unraveling: BuiltIn) -> bool:
+    """Whether it may count sites or cuts, so that idle ones must stay in the state."""
+    return unraveling._needs_every_site
+
+
+def merges_up_to(unraveling: BuiltIn) -> int:
+    """The most operators in a product of neighbours' channels that it wants as one."""
+    return unraveling._merges_up_to
+
+
 def checked_isometry(subject: str, value: Any, columns: int | None = None) -> Array:
     """``value`` as a complex matrix with ``T†T = 1``."""
     try:
@@ -78,24 +113,7 @@ def checked_isometry(subject: str, value: Any, columns: int | None = None) -> Ar
             f"{subject} must be an isometry of shape (r, {columns or 'k'}), "
             f"but has shape {matrix.shape}."
         )
-    defect = np.abs(dagger(matrix) @ matrix - np.eye(matrix.shape[1])).max()
-    if not defect < 1e-8:
+    matrix, defect = restored(matrix)
+    if not defect <= ROUNDED:
         raise ValueError(f"{subject} must be an isometry, but T†T differs from 1 by {defect:.2g}.")
     return matrix
-
-
-def per_channel(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    """Remember what ``function`` makes of each of the latest small stacks of Kraus operators."""
-
-    @functools.lru_cache(maxsize=2048)
-    def remembered(data: bytes, count: int, size: int) -> T:
-        return function(np.frombuffer(data, complex).reshape(count, size, size))
-
-    @functools.wraps(function)
-    def lookup(kraus: Array) -> T:
-        kraus = np.asarray(kraus, complex)
-        if kraus.size > 2**14:
-            return function(kraus)
-        return remembered(kraus.tobytes(), *kraus.shape[:2])
-
-    return lookup

@@ -11,8 +11,8 @@ SciPy's BFGS would spend longer on each iteration than the eigensolves take.
 
 import numpy as np
 
-from ..chain.jit import inner, kernel
 from ..operators.checks import Array
+from ..runtime.jit import inner, kernel
 from .landscape import entanglement
 
 # In nats a jump: the gain below which the search stops.

@@ -9,15 +9,15 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..chain.view import View
 from ..operators.checks import Array
-from ..operators.matrices import dagger
+from ..operators.matrices import dagger, per_channel
 from .fixed import Homodyne
 from .mixing import hadamard, mix
-from .protocol import Policy, per_channel
+from .protocol import Adaptive, BuiltIn
+from .view import View
 
 
-class Wootters(Policy):
+class Wootters(BuiltIn):
     """Leaves the qubit and the rest with their entanglement of formation on every outcome.
 
     A channel on anything wider than a qubit gets homodyne.
@@ -25,15 +25,15 @@ class Wootters(Policy):
 
     _label = "wootters"
 
-    def _constant(self, kraus: Array) -> Array | None:
+    def _choice(self, kraus: Array) -> Array | Adaptive:
         if kraus.shape[1] != 2:
-            return Homodyne()._constant(kraus)
+            return Homodyne()._choice(kraus)
         isometry, _, determinants = _diagonal_form(kraus)
-        return isometry if determinants is None else None
+        return isometry if determinants is None else super()._choice(kraus)
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
         if kraus.shape[1] != 2:
-            return Homodyne()._constant(kraus)
+            return Homodyne()._choice(kraus)
         isometry, operators, determinants = _diagonal_form(kraus)
         if determinants is None:
             return isometry

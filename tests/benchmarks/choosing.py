@@ -20,7 +20,7 @@ import scipy.stats
 import quimb_unravel as qun
 from quimb_unravel import models
 from quimb_unravel.analysis.methods import Task
-from quimb_unravel.ensemble import deadline
+from quimb_unravel.runtime import deadline
 
 METHODS = ("mpo", "jump", "homodyne", "projector", "gedo", "wootters")
 LIMIT = 12

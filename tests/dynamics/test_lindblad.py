@@ -4,7 +4,7 @@ import pytest
 import quimb_unravel as qun
 from tests import helpers as h
 
-SOLVERS = [qun.evolve_exact, qun.evolve_mpo, h.run]
+SOLVERS = h.SOLVERS
 Z0 = {"z": qun.Term("Z", 0)}
 
 

@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -137,3 +138,48 @@ def test_a_killed_script_leaves_no_worker_and_resumes(how, tmp_path):
         *arguments, dt=0.5, unraveling=slow, trajectories=1000, checkpoint=tmp_path / "run.npz"
     )
     assert h.error(resumed, h.run(*arguments, dt=0.5, unraveling="jump", trajectories=1000)) < 1e-12
+
+
+def test_changed_states_of_a_parent_are_another_problem(tmp_path):
+    first = driven(keep_final_states=True)
+    options = {"state": first, "t0": 0, "checkpoint": tmp_path / "run.npz"}
+    driven(**options, trajectories=4)
+    assert driven(**options).trajectories == 6
+    first.final_states[5].gate_(h.X, 0, contract=True)
+    with pytest.raises(ValueError, match="another `state`"):
+        driven(**options)
+
+
+DEFAULTS_1 = Path(__file__).parents[1] / "data" / "checkpoint-v1.npz"
+LONG = qun.models.ising(3, 0.01), "111", [20, 40], {"z": qun.Profile("Z")}
+
+
+@pytest.mark.filterwarnings("ignore:The run is so long", "ignore:Some jumps were never")
+def test_a_format_1_checkpoint_supplies_its_defaults(tmp_path):
+    (path := tmp_path / "old.npz").write_bytes(DEFAULTS_1.read_bytes())
+    old = qun.Result.load(path)
+    for count in (7, 8):  # The second call finds the file in the new format.
+        resumed = h.run(*LONG, seed=None, trajectories=count, checkpoint=path)
+    for name in ("dt", "cutoff", "unraveling", "engine"):
+        assert resumed.settings[name] == old.settings[name]
+    # What the release that wrote the file gives for eight trajectories.
+    right = [0.1632382111653867, 0.19436556719028475, 0.13349539793032833]
+    np.testing.assert_allclose(resumed.mean["z"][-1], right, atol=1e-6)
+    with pytest.raises(ValueError, match="`cutoff`"):
+        h.run(*LONG, cutoff=1e-12, checkpoint=path)
+
+
+@pytest.mark.filterwarnings("ignore:Some jumps were never")
+def test_results_that_differ_only_in_defaults_merge():
+    old, new = qun.Result.load(DEFAULTS_1), h.run(*LONG, seed=1, trajectories=3)
+    assert all(new.settings[name] < old.settings[name] for name in ("dt", "cutoff"))
+    assert old.merge(new).trajectories == new.merge(old).trajectories == 8
+    with pytest.raises(ValueError, match="`dynamics`"):
+        old.merge(h.run(*LONG, seed=1, trajectories=3, dt=0.5))
+
+
+def test_entropies_of_different_unravelings_do_not_merge():
+    noisy = qun.NoisyCircuit([[qun.channels.dephasing(0.3, 0)]]), [1, 0, 0, 1], [1]
+    old = h.run(*noisy, {"S": qun.Entropy(1)}, unraveling="projector")  # As "auto" was in format 1.
+    with pytest.raises(ValueError, match="`unraveling`"):
+        old.merge(h.run(*noisy, {"S": qun.Entropy(1)}, seed=1))

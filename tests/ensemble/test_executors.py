@@ -1,5 +1,7 @@
 import concurrent.futures
 import os
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -112,3 +114,27 @@ def test_mpi(tmp_path, monkeypatch):
     result = qun.Result.load(tmp_path / "mpi.npz")
     assert result.settings["workers"] == 2
     assert_same(result)
+
+
+NESTED = """
+import multiprocessing, concurrent.futures
+from tests.ensemble.test_executors import solve
+
+def mean(workers):
+    return solve(workers=workers).mean["z"].round(10).tolist()
+
+if __name__ == "__main__":
+    right, fork = mean(2), multiprocessing.get_context("fork")
+    with fork.Pool(1) as daemons:
+        assert daemons.apply(mean, (2,)) == right
+    with concurrent.futures.ProcessPoolExecutor(1, fork) as children:
+        assert children.submit(mean, 2).result() == right
+"""
+
+
+@pytest.mark.slow
+def test_a_run_inside_a_users_own_pool_and_after_a_fork(tmp_path):
+    (tmp_path / "job.py").write_text(NESTED)
+    subprocess.run(
+        [sys.executable, tmp_path / "job.py"], env=h.environment(), check=True, timeout=55
+    )

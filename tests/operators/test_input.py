@@ -6,7 +6,7 @@ import scipy.sparse
 
 import quimb_unravel as qun
 from quimb_unravel import channels
-from tests.helpers import LOWER, X, Y, Z, matrix
+from tests.helpers import LOWER, X, Y, Z, kraus, matrix
 
 
 @pytest.mark.parametrize(
@@ -49,6 +49,7 @@ def test_the_callers_matrix_is_copied():
         (lambda: qun.Jump("X", 0, np.nan), "`rate`"),
         (lambda: qun.Jump("X", 0, 1j), "`rate`"),
         (lambda: qun.Jump("X" * 7, range(7)), "limit is 64"),
+        (lambda: qun.Jump(np.eye(513), 0), "limit is 512"),
         (lambda: qun.Jump("X", 0).channel(0), "`dt`"),
         (lambda: qun.Channel([0.9 * X], 0), "`kraus`"),
         (lambda: qun.Channel([], 0), "`kraus`"),
@@ -73,3 +74,18 @@ def test_the_callers_matrix_is_copied():
 def test_bad_input_is_named(make, named):
     with pytest.raises((TypeError, ValueError), match=named):
         make()
+
+
+def test_rounding_is_mended_and_a_mistake_is_not(rng):
+    for rounded in (np.round(kraus(rng, 3, 2), 6), kraus(rng, 1, 8).astype(np.complex64)):
+        mended = qun.Channel(rounded, range(len(rounded[0]).bit_length() - 1)).kraus
+        total = sum(K.conj().T @ K for K in mended)
+        np.testing.assert_allclose(total, np.eye(len(total)), atol=1e-14)
+        np.testing.assert_allclose(mended, rounded, atol=1e-5)
+    with pytest.raises(ValueError, match="preserve the trace"):
+        qun.Channel(1.0001 * X, 0)
+    U = kraus(rng, 1, 4)[0].astype(np.complex64)
+    qun.Lindblad([qun.Term(U * np.arange(4, dtype="f") @ U.conj().T, (0, 1))])
+    qun.Fixed(0.707107 * np.array([[1, 1], [1, -1]]))
+    qun.Readout([0], confusion={0: np.array([[0.9, 0.1], [0.3, 0.7]], "f")})
+    channels.pauli(dict.fromkeys("IXY", 0.333333), 0)

@@ -49,3 +49,20 @@ def test_a_rate_in_time_is_read_at_t():
     assert jump.channel(0.1, t=3).kraus[0, 1, 1] == pytest.approx(np.exp(-0.3))
     with pytest.raises(ValueError, match="`t`"):
         jump.channel(0.1)
+
+
+@pytest.mark.parametrize("exposure", [1e-9, 0.02, 1.5])
+@pytest.mark.parametrize("kind", ["loss", "pair loss", "number", "dense", "displaced"])
+def test_a_large_site_needs_no_superoperator(kind, exposure, rng):
+    a = qutip.destroy(17).full()
+    c = {"loss": a, "pair loss": a @ a / 4, "number": a.T @ a / 4, "dense": matrix(rng, 17)}
+    c = c.get(kind, a / 2 + 1j * np.eye(17))
+    exact = (exposure * qutip.lindblad_dissipator(qutip.Qobj(c))).expm().full()
+    assert np.abs(superoperator(qun.Jump(c, 0, exposure).channel(1).kraus) - exact).max() < 1e-12
+
+
+def test_a_jump_on_six_qubits():
+    jump = qun.Jump("XYZXYZ", range(6), 0.3)
+    p = -np.expm1(-0.6) / 2
+    right = [np.sqrt(1 - p) * np.eye(64), np.sqrt(p) * jump.matrix]
+    np.testing.assert_allclose(jump.channel(1).kraus, right, atol=1e-13)

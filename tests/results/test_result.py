@@ -139,6 +139,7 @@ def test_merge_refuses(other, cause):
         sampled().merge(other())
 
 
+@pytest.mark.filterwarnings("ignore:Some jumps were never drawn")
 def test_continued_runs_merge_only_if_their_parents_could():
     def continued(parent_seed, seed):
         return h.run(PROBLEM[0], sampled(parent_seed), [2], OBSERVABLES, t0=1, seed=seed)
@@ -160,3 +161,24 @@ def test_a_plot_shows_names_as_text_and_bands():
     figure.savefig(io.BytesIO())
     assert [axes.get_ylabel() for axes in figure.axes[:5]] == NAMES
     assert all(axes.collections for axes in figure.axes[:5])
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        "times",
+        "discarded",
+        "bond",
+        "mean_0",
+        "stderr_2",
+        "samples_1",
+        "choices_0",
+        "state_shapes",
+        "state_entries",
+    ],
+)
+def test_arrays_of_the_wrong_length_are_refused(entry, tmp_path):
+    with np.load(VERSION_1) as file:
+        (tmp_path / "bad.npz").write_bytes(archive(**dict(file) | {entry: file[entry][:-1]}))
+    with pytest.raises(ValueError, match=r"bad\.npz.*damaged"):
+        qun.Result.load(tmp_path / "bad.npz")

@@ -16,9 +16,10 @@ def problem(rng, dims, terms, jumps):
 
 def check_deterministic(arguments, reference):
     assert h.error(qun.evolve_exact(*arguments), reference) < 1e-8
-    coarse, fine = (h.error(qun.evolve_mpo(*arguments, dt=dt), reference) for dt in (0.1, 0.05))
-    assert fine < 2e-3
-    assert 3.6 < coarse / fine < 4.4
+    for solve in (qun.evolve_mpo, h.mpo_sweep):
+        coarse, fine = (h.error(solve(*arguments, dt=dt), reference) for dt in (0.1, 0.05))
+        assert fine < 2e-3
+        assert 3.6 < coarse / fine < 4.4
 
 
 @pytest.mark.parametrize("L", range(1, 7))
@@ -96,19 +97,25 @@ def test_everything_at_once_under_each_unraveling(everything, unraveling):
 
 @pytest.mark.parametrize(
     "unraveling",
-    [*h.UNRAVELINGS, qun.Homodyne(1), qun.Fixed([[0.6, 0.8j], [0.8j, 0.6]]), qun.GEDO(cut=1)],
+    [
+        *(pytest.param(u, marks=[pytest.mark.slow] * (u == "geo")) for u in h.UNRAVELINGS),
+        qun.Homodyne(1),
+        qun.Fixed([[0.6, 0.8j], [0.8j, 0.6]]),
+        qun.GEDO(cut=1),
+    ],
     ids=str,
 )
 def test_sampling_would_show_a_rate_off_by_a_tenth(unraveling):
     def arguments(rate):
-        model = qun.Lindblad([qun.Term("XY", (0, 1), 0.1)], [qun.Jump(h.LOWER, 0, rate)])
-        return model, [0.1, 0, 1, 0.2], [0.9], {"z": qun.Term("Z", 0)}
+        """Eight atoms in entangled pairs. Their mean scatters far less than one atom does."""
+        terms = [qun.Term("XY", (i, i + 1), 0.1) for i in range(0, 8, 2)]
+        model = qun.Lindblad(terms, [qun.Jump(h.LOWER, i, rate) for i in range(8)])
+        return model, "1" * 8, [1.5], {"z": [qun.Term("Z", i) for i in range(8)]}
 
-    count = 100 if unraveling == "geo" else 8000 if unraveling in ("jump", "homodyne") else 800
-    sampled = h.run(*arguments(1), unraveling=unraveling, dt=0.9, trajectories=count)
-    h.assert_within_error_bars(sampled, qun.evolve_mpo(*arguments(1), dt=0.9))
-    if count == 8000:
-        assert h.error(sampled, qun.evolve_mpo(*arguments(1.1), dt=0.9)) > 5 * sampled.stderr["z"]
+    sampled = h.run(*arguments(1), unraveling=unraveling, dt=9, trajectories=1600)
+    h.assert_within_error_bars(sampled, qun.evolve_mpo(*arguments(1), dt=9))
+    for wrong in (0.9, 1.1):
+        assert h.error(sampled, qun.evolve_mpo(*arguments(wrong), dt=9)) > 5 * sampled.stderr["z"]
 
 
 def test_sites_too_large_for_a_superoperator(rng):

@@ -7,7 +7,7 @@ import quimb_unravel as qun
 from quimb_unravel.dynamics.grid import Grid
 from tests import helpers as h
 
-SOLVERS = [qun.evolve_exact, qun.evolve_mpo, h.run]
+SOLVERS = h.SOLVERS
 Z0 = {"z": qun.Term("Z", 0)}
 DECAY = qun.Lindblad(None, [qun.Jump(h.LOWER, 0)])
 GOOD = {"dynamics": qun.models.ising(3, 0.5), "state": "111", "times": [0, 1], "observables": Z0}
@@ -121,7 +121,7 @@ def test_heavy_truncation_warns_once_with_the_figure(solve):
 
 
 def test_the_progress_bar(capsys):
-    h.run(**GOOD, trajectories=3)
+    h.run(**GOOD, trajectories=30)
     assert not capsys.readouterr().err
-    h.run(**GOOD, trajectories=3, progbar=True)
-    assert "3/3" in capsys.readouterr().err
+    h.run(**GOOD, trajectories=30, progbar=True)
+    assert "30/30" in capsys.readouterr().err

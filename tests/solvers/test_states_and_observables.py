@@ -5,7 +5,7 @@ import quimb.tensor as qtn
 import quimb_unravel as qun
 from tests import helpers as h
 
-SOLVERS = [qun.evolve_exact, qun.evolve_mpo, h.run]
+SOLVERS = h.SOLVERS
 STILL = qun.Lindblad(None)
 
 
@@ -37,7 +37,7 @@ def test_every_kind_of_observable(solve, rng):
         assert np.iscomplexobj(result.mean[name]) == (name in ("three", "mpo", "profile"))
         assert result.stderr[name].dtype == float
     entropies = np.array([h.entropy(vector, 2**cut) for cut in range(1, 5)])
-    np.testing.assert_allclose(result.mean["S"][0], entropies * (1 if solve is h.run else 2))
+    np.testing.assert_allclose(result.mean["S"][0], entropies * (1 if solve in h.SAMPLERS else 2))
 
 
 @pytest.mark.parametrize("solve", SOLVERS)
@@ -51,13 +51,13 @@ def test_mixed_starts(solve, form, rng):
         "mpo": qtn.MatrixProductOperator.from_dense(3 * rho, dims, cutoff=0),
     }[form]
     probes = h.probes(rng, dims)
-    if (solve, form) == (h.run, "mpo"):
+    if solve in h.SAMPLERS and form == "mpo":
         with pytest.raises(TypeError, match="evolve_mpo"):
             solve(STILL, state, [0], h.as_terms(probes))
         return
     result = solve(STILL, state, [0], h.as_terms(probes), keep_final_states=True)
     h.assert_within_error_bars(result, h.expected(probes, [rho], dims), floor=1e-12)
-    if solve is not h.run:
+    if solve not in h.SAMPLERS:
         np.testing.assert_allclose(h.dense(result.final_states[0]), rho, atol=1e-12)
 
 
@@ -70,7 +70,7 @@ def test_a_result_is_the_next_start(solve):
     first = solve(model, "11", [1], z, dt=0.1, keep_final_states=True)
     second = solve(model, first, [1, 2], z, dt=0.1, t0=1)
     np.testing.assert_allclose(second.mean["z"][0], first.mean["z"][0], atol=1e-12)
-    whole = (qun.evolve_mpo if solve is h.run else solve)(model, "11", [1, 2], z, dt=0.1)
+    whole = (qun.evolve_mpo if solve in h.SAMPLERS else solve)(model, "11", [1, 2], z, dt=0.1)
     h.assert_within_error_bars(second, whole, floor=1e-8)
 
 
@@ -79,7 +79,7 @@ def test_trajectory_k_goes_on_with_fresh_numbers():
     options = {"unraveling": "jump", "keep_samples": True, "keep_final_states": True}
     z = {"z": qun.Term("Z", 0)}
     first = h.run(flips, "0", [1], z, **options)
-    second = h.run(flips, first, [0, 1], z, **options)
+    second = h.run(flips, first, [0, 1], z, t0=0, **options)
     np.testing.assert_allclose(second.samples["z"][:, 0], first.samples["z"][:, 0])
     assert abs(second.mean["z"][1]) < 0.5  # The same numbers again would undo every flip.
     with pytest.raises(ValueError, match="`trajectories`"):
@@ -100,8 +100,7 @@ def test_the_default_mpo_keeps_long_strings():
 
 def test_reweighting_changes_nothing_without_truncation():
     arguments = qun.models.ising(4, 0.5), "1111", [1], {"z": qun.Profile("Z"), "S": qun.Entropy()}
-    reweighted = qun.evolve_mpo(*arguments, max_bond=16)
-    assert reweighted.settings["reweight"] == 2
+    reweighted = qun.evolve_mpo(*arguments, max_bond=16, reweight=2, engine="sweep")
     assert h.error(reweighted, qun.evolve_mpo(*arguments)) < 1e-6
 
 
@@ -114,7 +113,7 @@ def test_a_thousand_sites(solve):
     result = solve(model, psi, [0.5], {"z": qun.Profile("Z"), "S": qun.Entropy(500)},
                    dt=0.25, max_bond=4, keep_final_states=True)  # fmt: skip
     np.testing.assert_allclose(result.mean["z"][0, 4:], -np.cos(1), atol=1e-10)
-    again = solve(STILL, result, [0], {"z": qun.Profile("Z")}, max_bond=4)
+    again = solve(STILL, result, [0], {"z": qun.Profile("Z")}, max_bond=4, t0=0)
     np.testing.assert_allclose(again.mean["z"], result.mean["z"], atol=1e-10)
 
 

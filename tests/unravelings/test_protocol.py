@@ -5,7 +5,7 @@ import quimb_unravel as qun
 from tests import helpers as h
 
 
-@pytest.mark.parametrize("engine", ["sweep", "quimb"])
+@pytest.mark.parametrize("engine", ["vector", "sweep", "quimb"])
 @pytest.mark.parametrize("where", [(0,), (2,), (4,), (2, 1)])
 def test_what_a_view_shows(where, engine, rng):
     dims, sites = [2, 3, 2, 2, 2], tuple(sorted(where))

@@ -1,0 +1,1 @@
+"""The objects of quimb, Qiskit, Aer and OpenQASM, read as ours."""

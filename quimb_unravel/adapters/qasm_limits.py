@@ -1,0 +1,80 @@
+"""Sizing up an OpenQASM program from its text, before a parser can run out of memory on it."""
+
+import re
+from collections.abc import Iterator
+
+from ..operators import limits
+
+_DEFINITION = re.compile(r"\bgate\s+(\w+)[^{};]*\{([^{}]*)\}")
+_REGISTER = re.compile(
+    r"\b(?:(qreg|creg)\s+(\w+)\s*\[([^\]]*)\]|(qubit|bit)\s*\[([^\]]*)\]\s*(\w+))"
+)
+# The name that a statement calls, after any modifiers such as `ctrl @`.
+_CALL = re.compile(r"(?:^|;)(?:[^;@]*@)*\s*(\w+)")
+
+
+def check_count(subject: str, count: float) -> None:
+    """Refuse too many operations."""
+    if count > limits.CIRCUIT_OPERATIONS:
+        raise ValueError(
+            f"{subject} is too long: the limit is {limits.CIRCUIT_OPERATIONS:,} operations, "
+            "counted with every definition opened up."
+        )
+
+
+def check_depth(subject: str, depth: int) -> None:
+    """Refuse too many levels."""
+    if depth > limits.NESTING:
+        raise ValueError(f"{subject} is nested too deeply: the limit is {limits.NESTING} levels.")
+
+
+def register_names(code: str) -> set[str]:
+    """Of the program's arrays of qubits and of bits."""
+    return {match[2] or match[6] for match in _REGISTER.finditer(code)}
+
+
+def check_program(subject: str, code: str) -> None:
+    """Refuse a program, given without its comments, that is past a limit."""
+    check_count(subject, code.count(";"))
+    widths = dict(_widths(subject, code))
+    gates: dict[str, tuple[int, int]] = {}
+    for name, body in _DEFINITION.findall(code):
+        calls = [gates.get(called, (1, 0)) for called in _CALL.findall(body)]
+        gates[name] = sum(n for n, _ in calls) or 1, 1 + max((d for _, d in calls), default=0)
+        check_depth(subject, gates[name][1])
+    total, depth = 0, 0
+    for statement in re.split(r"[;{}]", _REGISTER.sub("", _DEFINITION.sub(";", code))):
+        words = re.findall(r"\b[^\W\d]\w*\b(?!\s*\[)", statement)
+        if words and words[0] != "barrier":  # A whole register as an operand repeats the gate.
+            repeats = max(widths.get(word, 1) for word in words)
+            total += repeats * max(gates.get(word, (1, 0))[0] for word in words)
+            check_count(subject, total)
+    for bracket in re.findall(r"[(){}]", code):
+        depth += 1 if bracket in "({" else -1
+        check_depth(subject, depth)
+
+
+def _widths(subject: str, code: str) -> Iterator[tuple[str, int]]:
+    totals = {True: max(map(_size, re.findall(r"\$(\d+)", code)), default=0), False: 0}
+    for match in _REGISTER.finditer(code):
+        quantum, size = (match[1] or match[4]).startswith("q"), _size(match[3] or match[5] or "")
+        totals[quantum] += size
+        yield match[2] or match[6], size
+    if max(totals.values()) > limits.QASM_BITS:
+        raise ValueError(
+            f"{subject} is too wide: the limit is {limits.QASM_BITS:,} qubits or bits."
+        )
+
+
+def _size(text: str) -> int:
+    """A register's size. Nothing is evaluated: of an expression this is an upper bound."""
+    bound = 1
+    for term in re.split(r"[+-]", text):
+        product = 1
+        for number in re.findall(r"\b\d\w*", term):
+            try:
+                product *= int(number, 10 if number.isdigit() else 0)
+            except ValueError:  # Thousands of digits, or no integer at all.
+                product *= limits.QASM_BITS + 1
+        bound = bound * (product + 1) if "(" in text else bound + product
+    return bound - 1

@@ -1,0 +1,130 @@
+"""Reading a Hamiltonian, quimb's kinds included, as terms."""
+
+import copy
+import functools
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..operators import checks
+from ..operators.term import Term
+from .quimb_networks import is_quimb, to_numpy
+
+Terms = tuple[Term, ...]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Terms, or a rule that gives them once the length of the chain is known."""
+
+    listed: Terms = ()
+    rule: Callable[[int], Terms] | None = None
+    #: The length of chain that it is for, if it says.
+    sites: int | None = None
+    dim: int = 2
+
+    def __str__(self) -> str:
+        return "<a SpinHam1D>" if self.rule and not self.listed else f"<{len(self.listed)} terms>"
+
+    def terms(self, sites: int) -> Terms:
+        """The terms on a chain of so many sites."""
+        if self.sites not in (None, sites):
+            raise ValueError(f"`H` is for {self.sites} sites, but `state` has {sites}.")
+        return self.rule(sites) if self.rule else self.listed
+
+
+def read_hamiltonian(H: Any) -> Source:
+    """Any form of ``H`` that `Lindblad` takes."""
+    if H is None:
+        return Source()
+    if is_quimb(H, "LocalHam1D"):
+        return _local(H)
+    if is_quimb(H, "SpinHam1D"):
+        return Source(rule=functools.partial(_spin_terms, copy.deepcopy(H)), dim=round(2 * H.S + 1))
+    if hasattr(H, "terms_raw"):
+        return _builder(H)
+    if hasattr(H, "shape"):
+        raise TypeError(
+            "`H` must be a list of Terms, or a quimb LocalHam1D, SpinHam1D or "
+            f"SparseOperatorBuilder, but got {type(H).__name__}. Wrap a matrix in a Term."
+        )
+    return Source(checks.list_of("H", H, Term))
+
+
+def _local(H: Any) -> Source:
+    if not H.terms:
+        raise ValueError(
+            "`H` is a LocalHam1D with no terms: quimb drops `H1` when `H2` is empty. Use Terms."
+        )
+    terms = []
+    for where, array in H.terms.items():
+        array = to_numpy(array)
+        terms.append(Term(array.reshape(round(array.size**0.5), -1), where))
+    dim = round(len(terms[0].matrix) ** 0.5)
+    uniform = all(len(term.matrix) == dim**2 for term in terms)
+    return Source(tuple(terms), sites=H.L, dim=dim if uniform else 2)
+
+
+def _spin_terms(H: Any, L: int) -> Terms:
+    """Terms given for a site or a bond replace the default ones there."""
+    import quimb as qu
+
+    placed = {(i,): H.one_site_terms for i in range(L)}
+    placed |= {(i,): terms for i, terms in H.var_one_site_terms.items()}
+    bonds = {(i, i + 1): H.two_site_terms for i in range(L - 1 + bool(H.cyclic and L > 1))}
+    for (i, j), terms in H.var_two_site_terms.items():
+        if H.cyclic and L > 2 and {i, j} == {0, L - 1}:
+            i, j = i or L, j or L
+        if (j, i) not in H.var_two_site_terms:
+            bonds.pop((j, i), None)
+        bonds[i, j] = terms
+    return tuple(
+        Term(
+            [qu.spin_operator(op, S=H.S) if isinstance(op, str) else op for op in ops],
+            [0 if H.cyclic and site == L and len(where) == 2 else site for site in where],
+            factor,
+        )
+        for where, terms in [*placed.items(), *bonds.items()]
+        for factor, *ops in terms
+    )
+
+
+def _builder(H: Any) -> Source:
+    """Built from the raw terms: quimb's own simplification multiplies on one site wrongly.
+
+    Sites go in the order of the builder's Hilbert space. quimb leaves a site with no term out of
+    that, so on a longer chain ascending numbers stand for themselves.
+    """
+    labels = list(copy.copy(H).hilbert_space.sites)  # Asking would fix the space of the original.
+    raw, fermionic = H.terms_raw, H._transform_jordan_wigner
+    ordered = _placed(raw, {label: i for i, label in enumerate(labels)}, fermionic)
+    numbered = all(isinstance(s, numbers.Integral) and int(s) >= 0 for s in labels)
+    if not numbered or labels != sorted(labels):
+        return Source(ordered, sites=len(labels))
+    literal = _placed(raw, {label: int(label) for label in labels}, fermionic)
+    return Source(ordered, functools.partial(_by_length, len(labels), ordered, literal))
+
+
+def _by_length(count: int, ordered: Terms, literal: Terms, L: int) -> Terms:
+    return ordered if count == L else literal
+
+
+def _placed(raw: Any, position: dict[Any, int], fermionic: bool) -> Terms:
+    return tuple(
+        _product([(op, position[site]) for op, site in ops], coeff, fermionic) for coeff, ops in raw
+    )
+
+
+def _product(ops: Sequence[tuple[str, int]], coeff: complex, fermionic: bool) -> Term:
+    from quimb.operator.builder import get_mat
+
+    factors: dict[int, Any] = {}
+    for op, site in ops:
+        string = [("z", below) for below in range(site)] if fermionic and op in ("+", "-") else []
+        for name, at in [*string, (op, site)]:
+            factors[at] = factors.get(at, np.eye(2)) @ get_mat(name)
+    factors = {at: m for at, m in factors.items() if not np.array_equal(m, np.eye(2))}
+    return Term(list(factors.values()), tuple(factors), coeff) if factors else Term("I", 0, coeff)

@@ -1,1 +1,0 @@
-"""A chain of tensors in canonical form: move the centre, update a window of sites, measure."""

@@ -1,0 +1,83 @@
+"""The right-hand side of a master equation on a dense density matrix, with no splitting."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..operators.checks import Array, Sites
+from ..operators.matrices import dagger
+from .grid import Grid
+from .lindblad import Lindblad
+from .pulses import smooth_pieces
+from .time_step import fastest_rate
+
+# Up to this many rows, sparse jumps are summed into one superoperator, no larger than a few ρ.
+_SUMMED = 1024
+
+
+def _spread(matrix: Array, sites: Sites, dims: Sites) -> Any:
+    """A local matrix on the whole chain, sparse."""
+    size = math.prod(dims)
+    states = np.moveaxis(np.arange(size, dtype=np.int32).reshape(dims), sites, range(len(sites)))
+    states = states.reshape(len(matrix), -1)
+    rows, columns = np.nonzero(matrix)
+    entries = np.repeat(matrix[rows, columns], states.shape[1])
+    places = states[rows].ravel(), states[columns].ravel()
+    return scipy.sparse.csr_array((entries, places), shape=(size, size))
+
+
+class Generator:
+    """``dρ/dt = Gρ + ρG† + Σ rate · cρc†``, with ``G = −iH − Σ rate · c†c / 2``."""
+
+    def __init__(
+        self, model: Lindblad, dims: Sites, t0: float, times: Array, dt: float | None
+    ) -> None:
+        H, noise, self._coefficients = model._resolve(dims)
+        self.varies = len(self._coefficients) > 0
+        # An explicit integrator steps at the fastest scale, so the limit on steps applies to it.
+        natural = 1 / (fastest_rate(H, noise, len(dims)) or 1e-300)
+        grid = Grid(t0, times, min(natural, dt or math.inf))
+        #: Times between which every function of time is smooth, or hardly any time passes.
+        self.breaks = np.zeros(0)
+        if self.varies:
+            H.check_hermitian(self._coefficients.table(grid.midpoints()), grid.midpoints())
+            self.breaks = smooth_pieces(self._coefficients, t0, float(times[-1]))
+            middles = (self.breaks[1:] + self.breaks[:-1]) / 2
+            H.check_hermitian(self._coefficients.table(middles), middles)
+        drifts, jumps = defaultdict(list), defaultdict(list)
+        self._wide = []
+        #: A bound on the norm of the constant part.
+        self.norm = 0.0
+        for sites, parts in H.parts.items():
+            for column, matrix in parts.items():
+                drifts[column].append(_spread(-1j * matrix, sites, dims))
+                self.norm += float(np.ptp(np.linalg.eigvalsh(matrix + dagger(matrix)))) / 2
+        for sites, c, rate, column in noise.sources:
+            drifts[column].append(_spread(-rate / 2 * dagger(c) @ c, sites, dims))
+            self.norm += 2 * rate * float(np.linalg.norm(c, 2)) ** 2
+            half = _spread(math.sqrt(rate / 2) * c, sites, dims)
+            if half.nnz <= half.shape[0] <= _SUMMED:
+                jumps[column].append(scipy.sparse.kron(half, half.conj(), "csr"))
+            else:
+                self._wide.append((column, half))
+        self._drifts = {column: sum(parts) for column, parts in drifts.items()}
+        self._jumps = {column: sum(parts) for column, parts in jumps.items()}
+
+    def _terms(self, rho: Array) -> Iterator[tuple[int | None, Array]]:
+        yield from ((column, G @ rho) for column, G in self._drifts.items())
+        for column, J in self._jumps.items():
+            yield column, (J @ rho.ravel()).reshape(rho.shape)
+        yield from ((column, c @ dagger(c @ rho)) for column, c in self._wide)
+
+    def __call__(self, t: float, rho: Array) -> Array:
+        """Half of it is computed, and the adjoint added, since ``ρ`` is Hermitian."""
+        values, half = self._coefficients.at(t), None
+        for column, term in self._terms(rho):
+            if column is not None:
+                term *= values[column]
+            half = term if half is None else np.add(half, term, out=half)
+        return np.zeros_like(rho) if half is None else np.add(half, dagger(half), order="C")

@@ -1,0 +1,160 @@
+"""The exact channel of one jump operator over a time step."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from . import limits
+from .checks import Array
+from .matrices import dagger, frozen
+
+# Up to this many rows a superoperator is the quickest way.
+_SMALL = 16
+# A smaller chance of a jump changes nothing, and would underflow when it is squared.
+_NEVER = 1e-60
+# The share of a Choi matrix's trace below which an eigenvalue is rounding.
+_FLOOR = 2e-15
+
+
+def jump_kraus(c: Array, exposure: float) -> Array:
+    """Kraus operators of ``E = exp(γ dt D[c])``, where ``exposure`` is ``γ dt``.
+
+    ``K0 = exp(−γ dt c†c / 2)``. The others are the Choi eigenvectors of ``E − K0 · K0†``, largest
+    first. Splitting ``K0`` off keeps the trajectories those of the ``c`` that the user wrote.
+    """
+    size = len(c)
+    c = c * np.sqrt(exposure)
+    if np.abs(c).max() < math.sqrt(_NEVER):
+        return frozen(np.eye(size, dtype=complex)[None])
+    drift = -dagger(c) @ c / 2
+    others = None if size <= _SMALL else _by_doubling(c)
+    if others is None:
+        if size > limits.JUMP_SIZE:
+            raise ValueError(
+                f"`dt` is too long for a jump on {size} levels: its channel passes the limit of "
+                f"{limits.JUMP_OPERATORS} operators."
+            )
+        choi = _after_a_jump(c, drift).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
+        weights, vectors = _spectrum(choi)
+        others = (vectors * np.sqrt(weights)).T
+    operators = [scipy.linalg.expm(drift)]
+    for operator in others:
+        _add_(operators, _fix_phase(operator.reshape(size, size), c))
+    return frozen(np.array(operators))
+
+
+def _by_doubling(c: Array) -> Array | None:
+    """The operators after a jump, one in each row, or None if they grow too many.
+
+    Over a tiny step they are the first terms of the Dyson series. Two steps in turn have all
+    products of the operators of one, and those compress to a few. No array has ``d⁴`` entries.
+    """
+    d, squared = len(c), dagger(c) @ c
+    sparse = np.count_nonzero(c) <= d and np.count_nonzero(squared) <= d
+    rates, V = (squared.diagonal().real, np.eye(d)) if sparse else np.linalg.eigh(squared)
+    # The work is done in the eigenbasis of c†c, where K0 is a vector.
+    doublings = max(math.ceil(math.log2(rates.max() / 1e-5)), 0)
+    step = 0.5**doublings
+    c = (c if sparse else dagger(V) @ c @ V) * math.sqrt(step)
+    form, join = (scipy.sparse.csr_array, scipy.sparse.vstack) if sparse else (np.array, np.vstack)
+
+    def wait(share: float) -> Array:
+        return np.asarray(np.exp(-rates * step * share / 2))
+
+    nodes = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # Gauss's, for the time of a single jump.
+    terms = [wait(1 - s)[:, None] * c * wait(s) for s in nodes]
+    terms += [wait(1 / 3)[:, None] * c * wait(1 / 3) @ c * wait(1 / 3), c @ c @ c / math.sqrt(3)]
+    rows = _compressed(form(np.reshape(terms, (4, -1)) / math.sqrt(2)))
+    for _ in range(doublings):
+        if rows.shape[0] > limits.JUMP_OPERATORS / (1 if sparse else 3):
+            return None
+        first = form(np.diag(wait(1)).reshape(1, -1))
+        rows, step = _compressed(_products(join([first, rows]), d)), 2 * step
+    return np.asarray(rows.toarray() if sparse else V @ rows.reshape(-1, d, d) @ dagger(V))
+
+
+def _products(rows: Any, d: int) -> Any:
+    """``K_i K_j`` for every pair that stands above rounding, but for the first with itself."""
+    weights = (abs(rows) ** 2).sum(axis=1)
+    bounds = np.outer(weights, weights)
+    bounds[0, 0] = 0
+    i, j = np.nonzero(bounds > 1e-2 * _FLOOR * weights[1:].sum())
+    if isinstance(rows, np.ndarray):
+        return (rows[i].reshape(-1, d, d) @ rows[j].reshape(-1, d, d)).reshape(len(i), -1)
+    left, size = rows[i].reshape(-1, d).tocoo(), len(i) * d
+    places = left.row, left.row // d * d + left.col
+    blocks = scipy.sparse.csr_array((left.data, places), shape=(size, size))
+    return (blocks @ rows[j].reshape(-1, d)).reshape(len(i), -1).tocsr()
+
+
+def _compressed(rows: Any) -> Any:
+    """The fewest orthogonal operators that make the same map."""
+    _, vectors = _spectrum(rows.conj() @ rows.T)
+    return (vectors.T if isinstance(rows, np.ndarray) else scipy.sparse.csr_array(vectors.T)) @ rows
+
+
+def _after_a_jump(c: Array, drift: Array) -> Array:
+    """``exp(A + J) − exp(A)`` without cancellation, from ``exp([[A, J], [0, A + J]])``."""
+    one = np.eye(len(c))
+    A = np.kron(drift, one) + np.kron(one, drift.conj())
+    J = np.kron(c, c.conj())
+    rest = np.zeros(J.shape, complex)
+    for block in _blocks((A != 0) | (J != 0)):
+        a, j = A[block], J[block]
+        whole = scipy.linalg.expm(np.block([[a, j], [np.zeros_like(a), a + j]]))
+        rest[block] = whole[: len(a), len(a) :]
+    return rest
+
+
+def _spectrum(matrix: Any) -> tuple[Array, Array]:
+    """The eigenvalues that stand above rounding, largest first, and their vectors."""
+    least, found = _FLOOR * matrix.trace().real, []
+    for block in _blocks(matrix != 0):
+        part = matrix[block]
+        weights, vectors = np.linalg.eigh(part if isinstance(part, np.ndarray) else part.toarray())
+        for weight, entries in zip(weights, vectors.T, strict=True):
+            if weight > least:
+                found.append((weight, vector := np.zeros(matrix.shape[0], complex)))
+                vector[block[1].ravel()] = entries
+    found.sort(key=lambda pair: -pair[0])
+    return np.array([weight for weight, _ in found]), np.transpose([vector for _, vector in found])
+
+
+def _blocks(pattern: Any) -> list[tuple[Array, ...]]:
+    """Indices of the diagonal blocks of a sparsity pattern. A boson's are small."""
+    labels = np.zeros(pattern.shape[0])
+    if len(labels) > 16 or not isinstance(pattern, np.ndarray):
+        from scipy.sparse.csgraph import connected_components
+
+        _, labels = connected_components(pattern, directed=False)
+    members = (np.flatnonzero(labels == label) for label in np.unique(labels))
+    return [np.ix_(rows, rows) for rows in members]
+
+
+def _fix_phase(operator: Array, c: Array) -> Array:
+    """Make ``tr(c† K)`` positive, or else the first of the large entries of ``K``."""
+    anchor = np.vdot(c, operator)
+    if abs(anchor) < 1e-6 * np.linalg.norm(c) * np.linalg.norm(operator):
+        sizes = np.abs(operator).ravel()
+        anchor = operator.flat[np.argmax(sizes > 0.7 * sizes.max())]
+    fixed: Array = operator * (abs(anchor) / anchor)
+    return fixed
+
+
+def _add_(operators: list[Array], new: Array) -> None:
+    """Append ``new``, or merge it into ``K0`` if the two are proportional.
+
+    The other operators are orthogonal, so no other pair can be.
+    """
+    first = operators[0]
+    old_norm, new_norm = np.linalg.norm(first), np.linalg.norm(new)
+    if old_norm > 1e-15:
+        apart = np.linalg.norm(new - np.vdot(first, new) / old_norm**2 * first)
+        # Merging changes the channel by about `apart * new_norm`.
+        if apart < 1e-3 * new_norm and apart * new_norm < 1e-14:
+            operators[0] = first * np.hypot(1, new_norm / old_norm)
+            return
+    operators.append(new)

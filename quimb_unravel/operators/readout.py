@@ -1,0 +1,92 @@
+"""The final measurements of a circuit, and their errors."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .channel import Channel
+from .checks import Array, Sites
+from .local import check_fits
+from .matrices import ROUNDED, frozen, square
+
+
+class Readout:
+    """Which site each classical bit reads at the end. Its errors affect ``counts`` alone.
+
+    Parameters
+    ----------
+    sites : sequence of int or None
+        One entry for each classical bit. A bit with None reads no site.
+    confusion : mapping of int to matrix, optional
+        For a bit, ``confusion[bit][true, reported]`` is a probability.
+    noise : list of Channel, optional
+        One-site channels that act just before each measurement of their site.
+
+    Examples
+    --------
+    >>> Readout([2, 0], confusion={1: [[0.99, 0.01], [0.05, 0.95]]})
+    Readout(sites=(2, 0))
+    """
+
+    def __init__(
+        self,
+        sites: Iterable[int | None],
+        *,
+        confusion: Mapping[int, Any] | None = None,
+        noise: Iterable[Channel] = (),
+    ) -> None:
+        if not isinstance(sites, Iterable):
+            raise TypeError(f"`sites` must list a site for each bit, but got {sites!r}.")
+        self.sites = tuple(None if s is None else checks.integer("sites", s, 0) for s in sites)
+        self.confusion = {
+            checks.integer("confusion", bit, 0): _stochastic(f"confusion[{bit}]", matrix)
+            for bit, matrix in (confusion or {}).items()
+        }
+        if max(self.confusion, default=-1) >= len(self.sites):
+            raise ValueError(f"`confusion` names a bit past the {len(self.sites)} of `sites`.")
+        self.noise: tuple[Channel, ...] = checks.list_of("noise", noise, Channel)
+        if any(len(channel.where) > 1 for channel in self.noise):
+            raise ValueError("`noise` must hold one-site channels.")
+        #: The bits in the order in which they are measured. It matters if a site is read twice.
+        self._order: Sequence[int] = range(len(self.sites))
+
+    def __repr__(self) -> str:
+        return f"Readout(sites={self.sites})"
+
+
+def reordered_(readout: Readout, order: Sequence[int]) -> Readout:
+    """``readout``, with its bits measured in this order."""
+    readout._order = order
+    return readout
+
+
+def measured_bits(readout: Readout) -> Sequence[int]:
+    """In the order in which they are measured."""
+    return readout._order
+
+
+def check_readout(readout: Readout, dims: Sites) -> None:
+    """Refuse a readout that does not fit these sites."""
+    for channel in readout.noise:
+        check_fits("readout", channel.kraus.shape[1], channel.where, dims)
+    for bit, site in enumerate(readout.sites):
+        if site is not None:
+            d = dims[min(site, len(dims) - 1)]
+            check_fits("readout", len(readout.confusion.get(bit, range(d))), (site,), dims)
+
+
+class Measurement(Channel):
+    """A measurement in mid-circuit, whose outcome goes to a classical bit."""
+
+    def __init__(self, site: int, bit: int) -> None:
+        super().__init__([np.diag([1, 0]), np.diag([0, 1])], site)
+        self.bit = bit
+
+
+def _stochastic(name: str, value: Any) -> Array:
+    matrix = square(name, value)
+    if matrix.imag.any() or matrix.real.min() < 0 or np.abs(matrix.sum(axis=1) - 1).max() > ROUNDED:
+        raise ValueError(f"`{name}` must hold probabilities, each row adding up to 1.")
+    return frozen(matrix.real.copy())

@@ -1,0 +1,1 @@
+"""What every room needs of the machine: compilation, threads, time limits, and messages."""

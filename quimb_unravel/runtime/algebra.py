@@ -1,0 +1,105 @@
+"""Small matrices, and their action on a tensor ``θ[left, D, right]``, for compiled code."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .jit import inner
+
+Array: TypeAlias = NDArray[Any]
+
+# Multiplications from which a BLAS call repays its overhead.
+_BLAS_WORK = 512
+
+
+@inner
+def transposed(matrix: Array) -> Array:
+    """``Aᵀ``, in memory of its own."""
+    out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[j, i] = matrix[i, j]
+    return out
+
+
+@inner
+def adjoint(matrix: Array) -> Array:
+    """``A†``, in memory of its own."""
+    out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[j, i] = np.conj(matrix[i, j])
+    return out
+
+
+@inner
+def weight(matrix: Array) -> float:
+    """``‖A‖²``."""
+    total = 0.0
+    for x in matrix.ravel():
+        total += x.real * x.real + x.imag * x.imag
+    return total
+
+
+@inner
+def scale_(matrix: Array, factor: float) -> None:
+    """``A → factor · A``."""
+    entries = matrix.ravel()
+    for i in range(entries.size):
+        entries[i] *= factor
+
+
+@inner
+def act(matrix: Array, theta: Array) -> Array:
+    """``Σ_t matrix[s, t] θ[a, t, b]``."""
+    left, size, right = theta.shape
+    out = np.zeros(theta.shape, theta.dtype)
+    if size * size * right >= _BLAS_WORK:
+        for a in range(left):
+            np.dot(matrix, theta[a], out[a])
+        return out
+    for s in range(size):
+        for t in range(size):
+            entry = matrix[s, t]
+            if entry != 0:
+                for a in range(left):
+                    for b in range(right):
+                        out[a, s, b] += entry * theta[a, t, b]
+    return out
+
+
+@inner
+def reduced(theta: Array) -> Array:
+    """``ρ[s, t] = Σ_ab θ[a, s, b] θ*[a, t, b]``."""
+    left, size, right = theta.shape
+    rho = np.zeros((size, size), theta.dtype)
+    if size > 8:
+        rows = transposed(theta.reshape(left, -1)).reshape(size, -1)
+        return rows @ adjoint(rows)
+    for s in range(size):
+        for t in range(s + 1):
+            total = rho[s, t]
+            for a in range(left):
+                for b in range(right):
+                    total += theta[a, s, b] * np.conj(theta[a, t, b])
+            rho[s, t], rho[t, s] = total, np.conj(total)
+    return rho
+
+
+@inner
+def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array:
+    """``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, taken as a matrix of ``rows`` rows."""
+    k, columns = len(matrices), theta.size // rows
+    n, traced = (rows, columns) if keep_left else (columns, rows)
+    stacked = np.empty((k, n, traced), theta.dtype)
+    for a in range(k):
+        branch = act(matrices[a], theta).reshape(rows, columns)
+        for i in range(n):
+            for j in range(traced):
+                stacked[a, i, j] = branch[i, j] if keep_left else branch[j, i]
+    flat = stacked.reshape(k * n, traced)
+    blocks, M = (flat @ adjoint(flat)).reshape(k, n, k, n), np.empty((k, k, n, n), theta.dtype)
+    for a, i, b, j in np.ndindex(blocks.shape):
+        M[a, b, i, j] = blocks[a, i, b, j]
+    return M

@@ -1,0 +1,59 @@
+"""What a run tells its user: a progress bar, notices and warnings."""
+
+import contextlib
+import contextvars
+import inspect
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from tqdm import tqdm
+
+_MUTED = contextvars.ContextVar[type[Warning] | None]("muted", default=None)
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def progress(progbar: bool | None, total: int, unit: str, done: int = 0) -> Any:
+    """A bar. Left to itself it shows in a terminal or a notebook, once a run takes a while."""
+    return tqdm(
+        total=total,
+        initial=done,
+        unit=unit,
+        disable=not (_watched() if progbar is None else progbar),
+        delay=0 if progbar else 2,
+        leave=bool(progbar),
+    )
+
+
+def say(notice: str) -> None:
+    """Explain a wait, in a terminal or a notebook."""
+    if _watched():
+        tqdm.write(notice, file=sys.stderr)
+
+
+@contextlib.contextmanager
+def muted(category: type[Warning]) -> Iterator[None]:
+    """Give no warning of this category inside: the caller measures such errors itself."""
+    token = _MUTED.set(category)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
+def is_muted(category: type[Warning] = UserWarning) -> bool:
+    """Whether a warning would be lost, so that its check can be skipped."""
+    return issubclass(category, _MUTED.get() or ())
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line of the user's that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("quimb_unravel."):
+        frame, level = frame.f_back, level + 1
+    if not is_muted(category):
+        warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,150 @@
+"""Trajectories, from their numbers."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dynamics.schedule import Schedule
+from ..ensemble.seeds import OUTCOMES, REALISATION, SHOTS, Seeds, Uniforms
+from ..operators.checks import Array
+from ..operators.readout import Readout
+from ..results.tally import Keep, Trajectory
+from ..states.engines import EngineOptions, new_kets
+from ..states.idle import Idle
+from ..states.protocol import Kets, Reading
+from ..states.sample import draw
+from ..states.start import Start
+from ..unravelings import NAMED
+from ..unravelings.mixing import KINDS
+from ..unravelings.protocol import BuiltIn, Checked
+from . import shots
+from .layers import LATER, Layers
+from .loop import Applied, evolve
+from .measurements import Measurements
+from .undrawn import Undrawn
+
+# A batch has about so many amplitudes, to stay in the processor's cache, and so many other numbers.
+_AMPLITUDES, _NUMBERS, _MOST_MEMBERS = 2**15, 2**21, 256
+
+
+class Begun(NamedTuple):
+    """Trajectories that are under way."""
+
+    state: Kets
+    bits: Array
+    events: Iterator[Applied | Reading]
+
+
+@dataclasses.dataclass(kw_only=True)
+class Sampler:
+    """All that a worker needs."""
+
+    schedule: Schedule
+    unraveling: BuiltIn
+    options: EngineOptions
+    measurements: Measurements
+    start: Start
+    idle: Idle
+    #: Whether trajectory ``k`` takes ket ``k``. Otherwise it draws one.
+    one_to_one: bool
+    #: The weight that was lost before the start.
+    discarded: float
+    seeds: Seeds
+    readout: Readout
+    shots: int
+    keep: Keep
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @functools.cached_property
+    def _layers(self) -> Layers:
+        return Layers(self.schedule, self.unraveling)
+
+    @property
+    def batch(self) -> int:
+        """How many trajectories are best run side by side."""
+        alone = self.schedule.random or isinstance(self.unraveling, Checked)
+        if alone or self.options.engine != "vector":
+            return 1
+        held = self.schedule.outputs * (self.measurements.width + len(self.measurements.strings))
+        held += len(self.idle.dims) * min(self.shots, shots.SHOTS_AT_ONCE) + self.schedule.steps
+        fitting = min(_AMPLITUDES // math.prod(self.start.dims), max(_NUMBERS // (held + 1), 16))
+        return min(max(fitting, 1), _MOST_MEMBERS)
+
+    def begin(self, numbers: range, layers: Layers) -> Begun:
+        """Set these trajectories going."""
+        uniforms, schedule = Uniforms(self.seeds, numbers, OUTCOMES), self.schedule
+        chances, kets = zip(*self.start.kets, strict=True)
+        picked = numbers if self.one_to_one else draw(np.array(chances), uniforms.take(1)[:, 0])
+        state = new_kets(self.options, [kets[n] for n in picked], self.start.dims)
+        state, bits = (
+            self.idle.around(state, False),
+            np.zeros((len(numbers), schedule.slots), np.uint8),
+        )
+        if schedule.random:
+            schedule = schedule.realisation(self.seeds.generator(numbers[0], REALISATION))
+        return Begun(
+            state,
+            bits,
+            evolve(state, schedule, layers, self.measurements.probes, uniforms.take, bits),
+        )
+
+    def __call__(self, numbers: range) -> list[Trajectory]:
+        (state, bits, events), members = self.begin(numbers, self._layers), range(len(numbers))
+        readings, undrawn = list[Reading](), Undrawn()
+        choices = np.zeros((len(numbers), self.schedule.outputs, len(KINDS)))
+        for event in events:
+            if isinstance(event, Reading):
+                readings.append(event)
+                continue
+            undrawn.note(event)
+            if self.keep.choices:
+                ahead = np.array([mixed.kind for mixed in event.layer.mixed])
+                kinds = np.where(ahead == LATER, event.kinds, ahead)
+                choices[:, len(readings)] += (kinds[..., None] == np.arange(len(KINDS))).sum(axis=1)
+        if self.shots:
+            rngs = [self.seeds.generator(number, SHOTS) for number in numbers]
+            counts = shots.counts(state, len(self.idle.dims), self.readout, bits, self.shots, rngs)
+        return list(
+            map(
+                Trajectory,
+                self.measurements.values(readings),
+                np.stack([reading.discarded for reading in readings], axis=1) + self.discarded,
+                np.stack([reading.bond for reading in readings], axis=1),
+                choices / np.maximum(choices.sum(axis=2, keepdims=True), 1),
+                [state.copy(member) if self.keep.final_states else None for member in members],
+                counts if self.shots else itertools.repeat(Counter[str]()),
+                itertools.repeat(undrawn.masks()),
+            )
+        )
+
+    def replay(self, number: int, layers: Layers) -> Iterator[Applied | Reading]:
+        """One trajectory again, through other layers."""
+        return self.begin(range(number, number + 1), layers).events
+
+    def warm_up(self) -> None:
+        """Run two layers at a small bond, so that workers find the compiled code on disk."""
+        if self.options.engine == "vector" and not adapts(self.schedule, self.unraveling):
+            return
+        # A user's policy has nothing to compile, and should see real trajectories only.
+        unraveling = NAMED["jump"] if isinstance(self.unraveling, Checked) else self.unraveling
+        small = dataclasses.replace(self, options=dataclasses.replace(self.options, max_bond=4))
+        state, _, events = small.begin(range(1), Layers(self.schedule, unraveling))
+        for _ in itertools.islice(events, 3):
+            state.measure(self.measurements.probes)
+
+
+def adapts(schedule: Schedule, unraveling: BuiltIn) -> bool:
+    """Whether the state decides a choice in the first layers, and a built-in rule makes it."""
+    if isinstance(unraveling, Checked):
+        return False
+    layers, schedule = Layers(schedule, unraveling), schedule.realisation(np.random.default_rng(0))
+    ops = (op for key in itertools.islice(schedule.all_keys(), 2) for op in schedule.layer(key))
+    return any(layers.mixed(op).choice for op in ops)

@@ -1,0 +1,127 @@
+"""The density matrix as a real vector with ``d²`` levels a site, which any engine can carry."""
+
+import cmath
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..dynamics.schedule import Op
+from ..operators.basis import apply_kraus, hermitian_basis, superoperator
+from ..operators.checks import Array, Sites
+from ..operators.matrices import per_channel
+from . import forms
+from .mps.ledger import CAPPED, DISCARDED, LOG_NORM
+from .protocol import Choice, Program, Reading, Transform
+from .route import Route
+from .strings import Probes
+from .traces import Traces
+from .vector.engine import Vectors
+
+# Above this many rows, Kraus operators are applied one by one: their superoperator is too large.
+_LARGEST_SUPEROPERATOR = 32
+# Among equal singular values, as a Bell pair has, this much reweighting keeps the trace.
+_TIE_BREAK = 1e-9
+
+
+@functools.lru_cache(maxsize=16)
+def _frame(d: int, reweight: float) -> tuple[Any, Any]:
+    """Into the Hermitian basis with all but the identity divided by ``reweight``, and out of it."""
+    weights = np.where(np.arange(d * d) == 0, 1, max(reweight, 1 + _TIE_BREAK))
+    into = scipy.sparse.diags_array(1 / weights) @ hermitian_basis(d)
+    out_of = hermitian_basis(d).conj().T @ scipy.sparse.diags_array(weights)
+    return (into, out_of) if d > _LARGEST_SUPEROPERATOR else (into.toarray(), out_of.toarray())
+
+
+def _on_each_site(matrices: Sequence[Any], theta: Array) -> Array:
+    shape, before = theta.shape, len(theta)
+    for matrix in matrices:
+        opened = theta.reshape(before, matrix.shape[0], -1)
+        dense = isinstance(matrix, np.ndarray)
+        theta = matrix @ opened if dense else np.array([matrix @ part for part in opened])
+        before *= matrix.shape[0]
+    return theta.reshape(shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _matrix_of(dims: Sites, reweight: float) -> Callable[[Array], Array]:
+    into, out_of = (
+        functools.reduce(np.kron, [_frame(d, reweight)[i] for d in dims]) for i in (0, 1)
+    )
+    return per_channel(lambda kraus: np.array([(into @ superoperator(kraus, dims) @ out_of).real]))
+
+
+class Density:
+    """``ρ`` from its tensors. ``carry`` makes a state of the real, normalised ones."""
+
+    def __init__(
+        self, arrays: Sequence[Array], reweight: float, max_bond: int | None, cutoff: float,
+        carry: Callable[[list[Array]], Any],
+    ) -> None:  # fmt: skip
+        self._dims, self._reweight = tuple(math.isqrt(a.shape[1]) for a in arrays), reweight
+        initial = forms.canonical(forms.real_part(self._turned(arrays, 0)), max_bond)
+        self._carrier, self._cutoff = carry(initial.arrays), cutoff
+        self.ledger: Array = self._carrier.ledger
+        self.ledger[[DISCARDED, LOG_NORM]] = initial.discarded, initial.log_norm
+        self.ledger[CAPPED] = initial.discarded * (initial.discarded > max(cutoff, 1e-24))
+        #: The furthest that the trace has been from one, when measured. Values are divided by it.
+        self.lost_trace = 0.0
+
+    def _turned(self, arrays: Sequence[Array], way: int) -> list[Array]:
+        pairs = zip(self._dims, arrays, strict=True)
+        return [_on_each_site([_frame(d, self._reweight)[way]], array) for d, array in pairs]
+
+    def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
+        whole, transforms = list[Op](), list[Choice]()
+        for op in ops:
+            dims = tuple(self._dims[site] for site in op.sites)
+            large = op.kraus.shape[1] > _LARGEST_SUPEROPERATOR
+            matrix = np.zeros((1, 1, 1)) if large else _matrix_of(dims, self._reweight)(op.kraus)
+            whole.append(op._replace(kraus=matrix))
+            transform = functools.partial(self._channel, op.kraus, dims)
+            transforms.append(Transform(transform) if large else None)
+        program: Program = self._carrier.prepare(whole, transforms, route)
+        return program
+
+    def _channel(self, kraus: Array, dims: Sites, theta: Array) -> Array:
+        into, out_of = zip(*(_frame(d, self._reweight) for d in dims), strict=True)
+        return _on_each_site(into, channel_on(kraus, dims, _on_each_site(out_of, theta))).real
+
+    def run(self, program: Any, uniforms: Array) -> Array:
+        return np.asarray(self._carrier.run(program, uniforms))
+
+    def measure(self, probes: Probes) -> Reading:
+        rho = self._turned(self._carrier.arrays(), 1)
+        traces = Traces(rho)
+        log_trace = traces.log_trace + self.ledger[LOG_NORM]
+        lost = abs(cmath.exp(log_trace) - 1) if abs(log_trace.real) < 100 else 1.0
+        self.lost_trace = max(self.lost_trace, lost)
+        # With no trace left there is nothing to divide by, and the solver warns of that.
+        with np.errstate(all="ignore"):
+            values = np.array([[traces.expectation(string) for string in probes.strings]])
+        exact = isinstance(self._carrier, Vectors)  # Then the bond is what an MPO would need.
+        spectra = forms.canonical(rho).spectra if probes.cuts or exact else []
+        bonds = (
+            [forms.kept(s, len(s), self._cutoff)[0] for s in spectra] if exact else map(len, rho)
+        )
+        return Reading(
+            np.where(np.isfinite(values), values, 0),
+            np.array([[forms.entropy(spectra[cut - 1]) for cut in probes.cuts]]),
+            np.array([max(bonds, default=1)]),
+            self.ledger[[DISCARDED]],
+        )
+
+    def copy(self, member: int) -> list[Any]:
+        rho = self._turned(self._carrier.arrays(), 1)
+        traces = Traces(rho)
+        return rho if traces.log_trace == -math.inf else traces.normalised(0, len(rho) - 1)
+
+
+def channel_on(kraus: Array, dims: Sites, theta: Array) -> Array:
+    """A channel on ``θ[left, each site's row and column, right]``."""
+    opened = theta.reshape(len(theta), *(d for d in dims for _ in "rc"), -1)
+    axes = range(1, opened.ndim - 1)
+    return apply_kraus(kraus, opened, axes[::2], axes[1::2]).reshape(theta.shape)

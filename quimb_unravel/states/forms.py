@@ -1,0 +1,189 @@
+"""Whole-chain operations on lists of tensors ``A[left, site, right]``, done once or rarely."""
+
+import itertools
+import math
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..operators.checks import Array
+from ..runtime.jit import inner
+
+UNBOUNDED = 2**40
+#: A cutoff that drops rounding noise and nothing else.
+ROUNDING = 1e-29
+
+
+class Canonical(NamedTuple):
+    """A normalised chain with its centre on the first site, and every bond in its Schmidt basis."""
+
+    arrays: list[Array]
+    #: The squared Schmidt values of each bond.
+    spectra: list[Array]
+    discarded: float
+    #: Of the chain before it was normalised: minus infinity if that was zero.
+    log_norm: float
+
+
+@inner
+def kept(weights: Array, max_bond: int, cutoff: float) -> tuple[int, float]:
+    """How many of the descending ``weights`` to keep, and the share of their sum that is lost."""
+    total = 0.0
+    for w in weights:
+        total += max(w, 0.0)
+    count, lost = len(weights), 0.0
+    while count > 1:
+        tail = lost + max(weights[count - 1], 0.0)
+        if count <= max_bond and tail > cutoff * total:
+            break
+        count, lost = count - 1, tail
+    return count, lost / total
+
+
+def _truncated_svd(
+    matrix: Array, max_bond: int, cutoff: float
+) -> tuple[Array, Array, Array, float]:
+    try:
+        u, s, vh = scipy.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        u, s, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    count, lost = kept((s / (s[0] or 1)).astype(float) ** 2, max_bond, cutoff)
+    return u[:, :count], s[:count], vh[:count], lost
+
+
+def canonical(
+    arrays: Sequence[Array], max_bond: int | None = None, cutoff: float = ROUNDING
+) -> Canonical:
+    """Canonicalise and truncate. The norm is divided out site by site, so it cannot overflow."""
+    out, log_norm = [], 0.0
+    carry = np.ones((1, 1), arrays[0].dtype)
+    for array in arrays:
+        matrix = np.tensordot(carry, array, 1).reshape(-1, array.shape[2])
+        q, carry = np.linalg.qr(matrix)
+        norm = float(scipy.linalg.norm(carry.ravel()))
+        if norm == 0:
+            return Canonical(list(arrays), [], 0.0, -math.inf)
+        carry, log_norm = carry / norm, log_norm + math.log(norm)
+        out.append(q.reshape(-1, array.shape[1], q.shape[1]))
+    spectra, discarded = [], 0.0
+    for i in range(len(out) - 1, 0, -1):
+        matrix = (out[i] @ carry).reshape(len(out[i]), -1)
+        u, s, vh, lost = _truncated_svd(matrix, min(max_bond or UNBOUNDED, UNBOUNDED), cutoff)
+        s = s / np.linalg.norm(s)
+        out[i], carry = vh.reshape(len(s), out[i].shape[1], -1), u * s
+        spectra.append(s**2)
+        discarded += lost
+    out[0] = out[0] @ carry
+    return Canonical(out, spectra[::-1], discarded, log_norm)
+
+
+def full_bond(dims: Sequence[int]) -> int:
+    """The largest bond that sites of these dimensions allow."""
+    size = math.prod(dims)
+    return int(max(min(left, size // left) for left in itertools.accumulate(dims, operator.mul)))
+
+
+def from_dense(vector: Array, dims: Sequence[int]) -> list[Array]:
+    """The chain of a dense vector."""
+    arrays, rest = [], vector.reshape(1, -1)
+    for d in dims[:-1]:
+        u, s, vh, _ = _truncated_svd(rest.reshape(len(rest) * d, -1), UNBOUNDED, ROUNDING)
+        arrays.append(u.reshape(len(rest), d, -1))
+        rest = s[:, None] * vh
+    return [*arrays, rest[:, :, None]]
+
+
+def to_dense(arrays: Sequence[Array]) -> Array:
+    """The dense vector of a chain."""
+    vector = np.ones((1, 1))
+    for array in arrays:
+        vector = np.tensordot(vector, array, 1).reshape(-1, array.shape[2])
+    return vector.ravel()
+
+
+def from_matrix(matrix: Array, dims: Sequence[int]) -> list[Array]:
+    """The chain of a dense operator."""
+    n = len(dims)
+    paired = matrix.reshape(*dims, *dims).transpose([a for i in range(n) for a in (i, n + i)])
+    return from_dense(paired, [d * d for d in dims])
+
+
+def to_matrix(arrays: Sequence[Array]) -> Array:
+    """The dense matrix of an operator's chain."""
+    dims = [math.isqrt(array.shape[1]) for array in arrays]
+    paired = to_dense(arrays).reshape([d for d in dims for _ in "rc"])
+    axes = range(paired.ndim)
+    return paired.transpose(*axes[::2], *axes[1::2]).reshape(math.prod(dims), -1)
+
+
+def add(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
+    """The sum of two chains, whose bonds add."""
+    out = []
+    for a, b in zip(first, second, strict=True):
+        both = np.zeros((len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2]), complex)
+        both[: len(a), :, : a.shape[2]], both[len(a) :, :, a.shape[2] :] = a, b
+        out.append(both)
+    out[0] = out[0].sum(axis=0, keepdims=True)
+    out[-1] = out[-1].sum(axis=2, keepdims=True)
+    return out
+
+
+def scaled(arrays: Sequence[Array], log_factor: float) -> list[Array]:
+    """A chain times ``exp(log_factor)``, spread over its sites so that nothing overflows."""
+    return [array * math.exp(log_factor / len(arrays)) for array in arrays]
+
+
+def real_part(arrays: Sequence[Array]) -> list[Array]:
+    """The real part of a chain, as real tensors of twice the bond."""
+    if not any(array.imag.any() for array in arrays):
+        return [array.real for array in arrays]
+    out = [
+        np.concatenate([np.dstack([a.real, a.imag]), np.dstack([-a.imag, a.real])]) for a in arrays
+    ]
+    out[0], out[-1] = out[0][:1], out[-1][:, :, :1] if len(out) > 1 else out[0][:1, :, :1]
+    return out
+
+
+def adjoint(arrays: Sequence[Array]) -> list[Array]:
+    """The chain of an operator's adjoint."""
+    return [
+        a.reshape(len(a), math.isqrt(a.shape[1]), -1, a.shape[2])
+        .swapaxes(1, 2)
+        .conj()
+        .reshape(a.shape)
+        for a in arrays
+    ]
+
+
+def is_hermitian(arrays: Sequence[Array]) -> bool:
+    """Whether an operator's chain equals its adjoint, to about 1e-6 of its norm."""
+    unit = canonical(arrays)
+    overlap = np.ones((1, 1))
+    for a, b in zip(unit.arrays, adjoint(unit.arrays), strict=True):
+        overlap = np.tensordot(a.conj(), np.tensordot(overlap, b, 1), ((0, 1), (0, 1)))
+    return unit.log_norm == -math.inf or bool(abs(overlap.item() - 1) < 1e-12 + 1e-14 * len(arrays))
+
+
+def outer(psi: Canonical, max_bond: int | None) -> tuple[list[Array], float]:
+    """``|ψ⟩⟨ψ|`` from at most ``max_bond`` pairs of Schmidt states, and the weight dropped."""
+    pairs, discarded = [(np.zeros(1, int), np.zeros(1, int))], 0.0
+    for spectrum in psi.spectra:
+        weights = np.outer(spectrum, spectrum)
+        order = np.argsort(-weights, axis=None, kind="stable")
+        pairs.append(np.divmod(order[:max_bond], len(spectrum)))
+        discarded += float(weights.ravel()[order[len(pairs[-1][0]) :]].sum())
+    out = []
+    for A, (a, a_), (b, b_) in zip(psi.arrays, pairs, [*pairs[1:], pairs[0]], strict=True):
+        both = A[a][:, :, None, b] * A[a_][:, None, :, b_].conj()
+        out.append(both.reshape(len(a), -1, len(b)))
+    return out, discarded
+
+
+def entropy(weights: Array) -> float:
+    """``−Σ p log₂ p`` of weights, once they are normalised."""
+    p = weights[weights > 0].astype(float)
+    p = p / p.sum()
+    return abs(float(p @ np.log2(p)))

@@ -1,0 +1,87 @@
+"""Sites that nothing acts on, kept out of the state."""
+
+import bisect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..dynamics.schedule import Op
+from ..operators.checks import Array, Sites
+from .protocol import Choice, Program, Reading
+from .route import Route
+from .sample import draw
+from .strings import Probes, String
+
+
+class Idle:
+    """The ket of each such site, in a chain of ``dims``. The other sites are ``active``."""
+
+    def __init__(self, kets: dict[int, Array], dims: Sites) -> None:
+        self.kets, self.dims = kets, dims
+        self.active = [site for site in range(len(dims)) if site not in kets]
+        self.position = {site: i for i, site in enumerate(self.active)}
+
+    def around(self, state: Any, mixed: bool) -> Any:
+        """The state of the whole chain, from that of the active sites."""
+        return _Whole(state, self, mixed) if self.kets else state
+
+
+class _Whole:
+    def __init__(self, state: Any, idle: Idle, mixed: bool) -> None:
+        self._state, self._idle, self._mixed = state, idle, mixed
+
+    def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
+        position = self._idle.position
+        moved = [op._replace(sites=tuple(position[site] for site in op.sites)) for op in ops]
+        program: Program = self._state.prepare(moved, choices, route.renumbered(position))
+        return program
+
+    def run(self, program: Any, uniforms: Array) -> Array:
+        return np.asarray(self._state.run(program, uniforms))
+
+    def measure(self, probes: Probes) -> Reading:
+        inner, constants, varying, entangled = probes.form(_without, self._idle)
+        reading: Reading = self._state.measure(inner)
+        values = np.tile(constants, (len(reading.bond), 1))
+        entropies = np.zeros((len(values), len(probes.cuts)))
+        values[:, varying], entropies[:, entangled] = reading.expectations, reading.entropies
+        return reading._replace(expectations=values, entropies=entropies)
+
+    def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
+        idle, levels = self._idle, np.empty(uniforms.shape, np.int64)
+        inner = {idle.position[site]: K for site, K in before.items() if site in idle.position}
+        levels[:, idle.active] = self._state.sample(uniforms[:, idle.active], inner)
+        for site, ket in idle.kets.items():
+            weights = np.abs(before[site] @ ket if site in before else ket).ravel() ** 2
+            levels[:, site] = draw(weights, uniforms[:, site]) % len(ket)
+        return levels
+
+    def copy(self, member: int) -> list[Any]:
+        arrays = self._state.copy(member)
+        for site, ket in self._idle.kets.items():
+            bond = arrays[site - 1].shape[2] if site else 1
+            entries = np.outer(ket, ket.conj()).ravel() if self._mixed else ket
+            arrays.insert(site, (np.eye(bond)[:, None] * entries[:, None]).astype(arrays[0].dtype))
+        return list(arrays)
+
+
+def _without(probes: Probes, idle: Idle) -> tuple[Probes, Array, list[int], list[int]]:
+    """The probes of the active sites, the values of the rest, and where the former belong."""
+    strings, constants = {}, np.zeros(len(probes.strings), complex)
+    for number, string in enumerate(probes.strings):
+        arrays, carry = [], np.ones((1, 1))
+        for site, W in zip(string.sites, string.arrays, strict=True):
+            if site in idle.kets:
+                carry = carry @ (np.outer(idle.kets[site].conj(), idle.kets[site]).ravel() @ W)
+            else:
+                arrays.append(np.tensordot(carry, W, 1))
+                carry = np.eye(W.shape[2])
+        if arrays:
+            sites = tuple(idle.position[site] for site in string.sites if site in idle.position)
+            strings[number] = String(sites, [*arrays[:-1], arrays[-1] @ carry])
+        else:
+            constants[number] = carry.item()
+    cuts = {n: bisect.bisect_left(idle.active, cut) for n, cut in enumerate(probes.cuts)}
+    cuts = {n: cut for n, cut in cuts.items() if 0 < cut < len(idle.active)}
+    return Probes(list(strings.values()), list(cuts.values())), constants, list(strings), list(cuts)

@@ -1,0 +1,1 @@
+"""A chain of tensors in canonical form, on quimb's calls or on the compiled sweep."""

@@ -1,0 +1,82 @@
+"""What the two MPS engines share."""
+
+import abc
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...dynamics.schedule import Op
+from ...operators.checks import Array, Sites
+from ...unravelings.view import View, overlaps
+from ..protocol import Reading
+from ..route import Place, Window
+from ..sample import sample
+from ..strings import Probes
+from .ledger import DISCARDED
+from .measure import measure
+
+
+def pack(arrays: Sequence[Array], dtype: Any) -> tuple[Array, Array]:
+    """The store and the shapes by which compiled code holds a chain."""
+    store = np.empty((len(arrays), max(array.size for array in arrays)), dtype)
+    for row, array in zip(store, arrays, strict=True):
+        row[: array.size] = array.ravel()
+    return store, np.array([array.shape for array in arrays], np.int64)
+
+
+class MPS(abc.ABC):
+    """One member: tensors ``A[left, site, right]``, orthonormal on either side of a centre::
+
+        ─▷──▷──●──◁──◁─                ─▷──[  θ  ]──◁─
+         │  │  │  │  │      ──────▶     │   │ │ │   │
+
+    While its operations act, a window of sites is one tensor ``θ``.
+    """
+
+    dims: Sites
+    ledger: Array
+    _centre: int
+
+    @abc.abstractmethod
+    def _site(self, i: int) -> Array:
+        """The tensor at position ``i``, outside any open window, in NumPy."""
+
+    def arrays(self) -> list[Array]:
+        """Every tensor in NumPy. They may share the state's memory."""
+        return [self._site(i) for i in range(len(self.dims))]
+
+    def _packed(self) -> tuple[Array, Array]:
+        return pack(self.arrays(), complex)
+
+    def measure(self, probes: Probes) -> Reading:
+        store, shapes = self._packed()
+        values, entropies = measure(store, shapes, self._centre, probes)
+        bond = shapes[:, 0].max(keepdims=True)
+        return Reading(values[None], entropies[None], bond, self.ledger[[DISCARDED]])
+
+    def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
+        arrays = self.arrays()
+        for i in range(self._centre, 0, -1):
+            Q, R = np.linalg.qr(arrays[i].reshape(len(arrays[i]), -1).T)
+            arrays[i - 1 : i + 1] = arrays[i - 1] @ R.T, Q.T.reshape(-1, *arrays[i].shape[1:])
+        return sample(np.ones((1, 1)), lambda i, v: np.tensordot(v, arrays[i], 1), uniforms, before)
+
+    def _view(
+        self, op: Op, window: Window, place: Place, whole: Array, small: Callable[[], Array] | None
+    ) -> View:
+        """From an op in an open window, whose tensor ``whole`` has an axis for each site."""
+        start, first = window.start, window.start + place.offset
+        theta = whole.reshape(math.prod(whole.shape[: place.offset + 1]), op.kraus.shape[1], -1)
+
+        def far(cut: int, K: Array) -> Array:
+            """Carry the overlaps outwards, through the orthonormal tensors up to ``cut``."""
+            edge, leftward = min(max(cut, start), start + window.width), cut <= first
+            M = overlaps(K, theta, math.prod(whole.shape[: edge - start + 1]), leftward)
+            for i in range(edge - 1, cut - 1, -1) if leftward else range(edge, cut):
+                A = self._site(i).transpose((1, 0, 2) if leftward else (1, 2, 0))
+                M = np.sum([a @ M @ a.conj().T for a in A], axis=0)
+            return M
+
+        return View(op.sites, self.dims, op.kraus, first, theta, small or (lambda: theta), far)

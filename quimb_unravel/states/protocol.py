@@ -1,0 +1,68 @@
+"""What a solver needs of any state."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from ..dynamics.schedule import Op
+from ..operators.checks import Array
+from ..unravelings.protocol import Adaptive
+from .route import Route
+from .strings import Probes
+
+
+class Transform(NamedTuple):
+    """Stands for a matrix that is too large to build: a function of ``θ[left, D, right]``."""
+
+    apply: Callable[[Array], Array]
+
+
+#: What an op needs during the run. With None, Born's rule draws one of its matrices as they are.
+Choice: TypeAlias = Adaptive | Transform | None
+
+
+class Reading(NamedTuple):
+    """A measurement of a state. Each array has a row for each member."""
+
+    expectations: Array
+    entropies: Array
+    bond: Array
+    #: The sum, over all splits so far, of the share of the squared norm that was dropped.
+    discarded: Array
+
+
+class Program(Protocol):
+    """A layer, as one kind of state has prepared it."""
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly the memory that it takes."""
+
+
+class State(Protocol):
+    """Some kets that evolve side by side, or one density matrix: its *members*."""
+
+    def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
+        """A program that any state of this kind and these sites can run."""
+
+    def run(self, program: Any, uniforms: Array) -> Array:
+        """Apply a layer, in its route's order, and return what was drawn.
+
+        ``uniforms[member, op]`` picks the outcome, and a negative one skips the op. The answer
+        holds the outcome at ``[0, member, op]``, and the kind of an adaptive choice at ``[1, …]``.
+        """
+
+    def measure(self, probes: Probes) -> Reading:
+        """Measuring never changes the state."""
+
+    def copy(self, member: int) -> list[Any]:
+        """The tensors ``A[left, site, right]`` of a member, to keep."""
+
+
+class Kets(State, Protocol):
+    """A state that bit strings can be drawn from."""
+
+    def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
+        """The level that each of ``uniforms[member, site, shot]`` picks.
+
+        ``before[i]`` is a stack of matrices, of which each shot picks its own on site ``i`` first.
+        """

@@ -1,0 +1,1 @@
+"""Dense vectors, several at a time, in plain NumPy."""

@@ -1,0 +1,88 @@
+"""A read-only look at a state from one channel."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..operators import checks
+from ..operators.checks import Array, Sites
+
+
+def overlaps(K: Array, theta: Array, rows: int, keep_left: bool) -> Array:
+    """``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, taken as a matrix of ``rows`` rows."""
+    branches = (K[:, None] @ theta).reshape(len(K), rows, -1)
+    kept = branches if keep_left else branches.swapaxes(1, 2)
+    return np.asarray(kept[:, None] @ kept.conj().swapaxes(1, 2))
+
+
+class View:
+    """What an unraveling may know of the state. It is valid during that one call.
+
+    Attributes
+    ----------
+    where : tuple of int
+        The channel's sites, ascending. The operators that the policy gets are in this order.
+    dims : tuple of int
+        The dimensions of those sites.
+    cuts : tuple of int
+        The cuts beside and inside the channel. Distant sites are swapped next to the last
+        one while their channel acts, and cuts count the sites as they then stand.
+    """
+
+    def __init__(
+        self, where: Sites, dims: Sequence[int], kraus: Array, first: int, theta: Array,
+        small: Callable[[], Array], far: Callable[[int, Array], Array],
+    ) -> None:  # fmt: skip
+        # The state is θ[left, the channel's sites, right], and they stand from position `first`.
+        # `small` gives a θ that is cheaper to study, and `far` the overlaps at other cuts.
+        self._kraus, self._exact, self._small, self._far = kraus, theta, small, far
+        self.where, self.dims = where, tuple([dims[site] for site in where])
+        self._first, self._last, self._sites = first, first + len(where), len(dims)
+        self.cuts = tuple(range(max(self._first, 1), min(self._last + 1, len(dims))))
+        self._near: Array | None = None
+
+    def reduced(self) -> Array:
+        """The density matrix of the channel's sites."""
+        rows = (
+            self._exact.swapaxes(0, 1)
+            .astype(complex, order="C")
+            .reshape(-1, self._exact[:, 0].size)
+        )
+        rho = rows @ rows.conj().T
+        return np.asarray(rho / rho.trace().real)
+
+    def overlaps(self, cut: int, operators: Array | None = None) -> Array:
+        """``M[a, b] = tr_B(K_a ψψ† K_b†)``, of shape ``(k, k, n, n)``, in some orthonormal basis.
+
+        ``B`` is the side of ``cut`` that holds the channel, or the right side if both do.
+        ``K`` are the channel's operators, unless other ``operators`` are given. At a bond that
+        has reached ``max_bond``, ``ψ`` may be truncated to it.
+        """
+        K = np.array(self._kraus if operators is None else operators, complex, order="C")
+        if K.shape[1:] != self._kraus.shape[1:]:
+            size = self._kraus.shape[1]
+            raise ValueError(f"`operators` must have shape (k, {size}, {size}), not {K.shape}.")
+        if checks.integer("cut", cut, 0) > self._sites:
+            raise ValueError(
+                f"`cut` must be at most {self._sites}, the number of sites, not {cut}."
+            )
+        return self._overlaps(cut, K)
+
+    def _overlaps(self, cut: int, K: Array) -> Array:
+        if not self._first <= cut <= self._last:
+            return np.asarray(self._far(cut, K) / np.linalg.norm(self._exact) ** 2)
+        theta = self._theta()
+        rows = len(theta) * math.prod(self.dims[: cut - self._first])
+        return overlaps(K, theta, rows, cut < self._last)
+
+    def _theta(self) -> Array:
+        """The state as ``θ[left, the channel's sites, right]``, perhaps truncated."""
+        if self._near is None:
+            self._near = np.array(self._small(), complex, order="C")
+            self._near /= np.linalg.norm(self._near)
+        return self._near
+
+    def _splits(self, cut: int) -> bool:
+        """Whether the channel has sites on both sides of ``cut``."""
+        return self._first < cut < self._last
