@@ -103,3 +103,35 @@ def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array
     for a, i, b, j in np.ndindex(blocks.shape):
         M[a, b, i, j] = blocks[a, i, b, j]
     return M
+
+
+@inner
+def probability(matrix: Array, rho: Array) -> float:
+    """``tr(K ρ K†)``."""
+    total = 0.0
+    for r in range(len(rho)):
+        for s in range(len(rho)):
+            if matrix[r, s] != 0:
+                for t in range(len(rho)):
+                    total += (matrix[r, s] * rho[s, t] * np.conj(matrix[r, t])).real
+    return total
+
+
+@inner
+def pick(matrices: Array, rho: Array, uniform: float) -> tuple[int, Array]:
+    """Born's rule: which matrix ``uniform`` selects, and that matrix over ``√p``."""
+    threshold = 0.0
+    for s in range(len(rho)):
+        threshold += uniform * rho[s, s].real
+    index, chosen, total = 0, 0.0, 0.0
+    for j in range(len(matrices)):
+        p = probability(matrices[j], rho)
+        total += p
+        if total > threshold and p > 0:
+            index, chosen = j, p
+            break
+        if p > chosen:  # If rounding leaves the sum short, the likeliest takes the gap.
+            index, chosen = j, p
+    matrix = matrices[index].copy()
+    scale_(matrix, 1 / np.sqrt(chosen))
+    return index, matrix

@@ -131,8 +131,6 @@ class Sampler:
 
     def warm_up(self) -> None:
         """Run two layers at a small bond, so that workers find the compiled code on disk."""
-        if self.options.engine == "vector" and not adapts(self.schedule, self.unraveling):
-            return
         # A user's policy has nothing to compile, and should see real trajectories only.
         unraveling = NAMED["jump"] if isinstance(self.unraveling, Checked) else self.unraveling
         small = dataclasses.replace(self, options=dataclasses.replace(self.options, max_bond=4))

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
+import numpy as np
+
 from ..dynamics.schedule import Op
 from ..operators.checks import Array
 from ..unravelings.protocol import Adaptive
@@ -66,3 +68,13 @@ class Kets(State, Protocol):
 
         ``before[i]`` is a stack of matrices, of which each shot picks its own on site ``i`` first.
         """
+
+
+def pooled(arrays: Sequence[Array], dtype: Any) -> tuple[Array, list[tuple[int, int]]]:
+    """For compiled code: the distinct ones end to end, and where each begins and ends."""
+    spans, distinct, end = dict[int, tuple[int, int]](), [], 0
+    for array in arrays:
+        if id(array) not in spans:
+            spans[id(array)] = end, (end := end + array.size)
+            distinct.append(array)
+    return np.concatenate(distinct, axis=None).astype(dtype), [spans[id(a)] for a in arrays]

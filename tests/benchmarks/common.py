@@ -6,7 +6,7 @@ import warnings
 
 for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
     os.environ[f"{variable}_NUM_THREADS"] = "1"
-warnings.filterwarnings("ignore", "Truncation discarded")
+warnings.filterwarnings("ignore", "Truncation|Some jumps")
 
 
 def timed(function, *args, **kwargs):

@@ -13,7 +13,7 @@ from ...runtime import deadline
 from ...unravelings.mixing import kind, mix
 from ...unravelings.protocol import Adaptive
 from ..forms import UNBOUNDED
-from ..protocol import Choice, Transform
+from ..protocol import Choice, Transform, pooled
 from ..route import Place, Route, Window
 from .base import MPS, pack
 from .sweep_kernels import CENTRE, DRAW, GUIDED, PLACE, PYTHON, WINDOW, rough_site, sweep_with
@@ -27,16 +27,6 @@ class _Program(NamedTuple):
     #: The windows, the places in them, a row for each op, and the pools that the rows point into.
     tables: tuple[Array, ...]
     nbytes: int
-
-
-def _pooled(arrays: Sequence[Array], dtype: Any) -> tuple[Array, list[tuple[int, int]]]:
-    """The distinct ones end to end, and where each begins and ends."""
-    spans, distinct, end = dict[int, tuple[int, int]](), [], 0
-    for array in arrays:
-        if id(array) not in spans:
-            spans[id(array)] = end, (end := end + array.size)
-            distinct.append(array)
-    return np.concatenate(distinct, axis=None).astype(dtype), [spans[id(a)] for a in arrays]
 
 
 class Sweep(MPS):
@@ -61,7 +51,7 @@ class Sweep(MPS):
         return [array.copy() for array in self.arrays()]
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
-        pool, spans = _pooled([op.kraus for op in ops], self._store.dtype)
+        pool, spans = pooled([op.kraus for op in ops], self._store.dtype)
         rows = [
             (DRAW if c is None else PYTHON, *s, 0, 0, 0)
             for c, s in zip(choices, spans, strict=True)

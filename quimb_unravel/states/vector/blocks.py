@@ -2,7 +2,8 @@
 
 Most draws need no look at the state. ``K0`` has at least the chance ``λ_min(K0† K0)`` in any state,
 so a uniform number below that picks it. A block therefore has a *usual* matrix, the product of its
-gates and its ``K0``. Only the members with a number in doubt get a matrix of their own.
+gates and its ``K0``. Only the members with a number in doubt get a matrix of their own, which
+also normalises them. Between two doubts the norm falls no further than the chance of having none.
 """
 
 import functools
@@ -58,8 +59,6 @@ class Block:
         #: The ops that draw, and for each the uniform number below which it surely draws ``K0``.
         self.numbers = np.array([n for n, op in ops.items() if _draws(op)], np.intp)
         self.sure = np.array([_least_chance(ops[n].kraus[0]) for n in self.numbers.tolist()])
-        #: The usual matrix shrinks the logarithm of the squared norm by no more than this.
-        self.shrink = -math.fsum(math.log(p) for p in self.sure.tolist() if p)
         usual = np.eye(self._size)
         for _, op, left in self._ops:
             usual = _after(usual, op.kraus[:1], left)[0]
@@ -142,7 +141,7 @@ def fuse(
             members[number] = op
         else:
             distant = op.sites[-1] - op.sites[0] >= len(op.sites)
-            kind = int if choices[number] else Diagonal if distant and _is_diagonal(op) else Block
+            kind = int if choices[number] else Diagonal if distant and is_diagonal(op) else Block
             runs.append((kind, op.sites, {number: op}))
     return [
         Block(_padded(sites, dims), members, dims, dtype)
@@ -158,7 +157,7 @@ def _joined(kind: type, sites: Sites, op: Op, dims: Sites) -> Sites | None:
     """The sites of a pass that takes ``op`` as well, if it can."""
     both = tuple(sorted({*sites, *op.sites}))
     if kind is Diagonal:
-        return both if _is_diagonal(op) and math.prod(dims[s] for s in both) <= _ENTRIES else None
+        return both if is_diagonal(op) and math.prod(dims[s] for s in both) <= _ENTRIES else None
     if kind is not Block:
         return None
     first = op.sites[0]
@@ -179,13 +178,13 @@ def _draws(op: Op) -> bool:
     return len(op.kraus) > 1 or op.when is not None
 
 
-def _is_diagonal(op: Op) -> bool:
+def is_diagonal(op: Op) -> bool:
+    """Whether it is a gate that only multiplies each amplitude."""
     return not _draws(op) and np.count_nonzero(op.kraus) == np.count_nonzero(op.kraus[0].diagonal())
 
 
 def _least_chance(K: Array) -> float:
-    least = float(np.linalg.eigvalsh(dagger(K) @ K)[0])
-    return least * (1 - 1e-12) if least > 1e-3 else 0.0
+    return float(np.linalg.eigvalsh(dagger(K) @ K)[0]) - 1e-12
 
 
 def _after(matrix: Array, stack: Array, left: int) -> Array:

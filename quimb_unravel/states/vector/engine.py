@@ -1,4 +1,4 @@
-"""The vector engine: dense kets side by side, with no truncation and nothing to compile."""
+"""The vector engine: dense kets side by side, with no truncation."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,11 +16,12 @@ from ..protocol import Choice, Reading, Transform
 from ..route import Route
 from ..sample import draw, sample
 from ..strings import Probes
-from .blocks import Block, Diagonal, apply, fuse
+from .blocks import Block, Diagonal, apply, fuse, is_diagonal
 from .measure import around, entropies, expectations, gathering
+from .qubits import QubitProgram
 
-# Members are normalised again once the logarithm of a squared norm may have fallen by this much.
-_SHRUNK = 20
+# Past so many amplitudes, compiled code repays the seconds that it takes to compile once.
+_COMPILED = 128
 
 
 class _Program(NamedTuple):
@@ -37,9 +38,14 @@ class Vectors:
 
     def __init__(self, kets: Array, dims: Sites) -> None:
         self._kets, self._spare, self.dims = kets, np.empty_like(kets), dims
-        self._shrink, self.ledger = 0.0, np.zeros(3)
+        self.ledger = np.zeros(3)
 
-    def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
+    def prepare(
+        self, ops: Sequence[Op], choices: Sequence[Choice], route: Route
+    ) -> _Program | QubitProgram:
+        qubits = set(self.dims) == {2} and self._kets.shape[1] > _COMPILED and not any(choices)
+        if qubits and all(_suits_pairs(op) for op in ops):
+            return QubitProgram(ops, route, np.ascontiguousarray(self._kets))
         passes, sure = (
             fuse(ops, choices, route.order, self.dims, self._kets.dtype),
             np.ones(len(ops)),
@@ -50,8 +56,12 @@ class Vectors:
         nbytes = sum(getattr(block, "nbytes", 0) for block in passes)
         return _Program(ops, choices, passes, sure, nbytes)
 
-    def run(self, program: _Program, uniforms: Array) -> Array:
+    def run(self, program: _Program | QubitProgram, uniforms: Array) -> Array:
         drawn = np.zeros((2, *uniforms.shape), np.int64)
+        if isinstance(program, QubitProgram):
+            self._kets = np.ascontiguousarray(self._kets)
+            program.run_(self._kets, uniforms, drawn[0])
+            return drawn
         doubts = (uniforms >= program.sure) | (uniforms < 0)
         doubtful = doubts.any()
         for block in program.passes:
@@ -81,9 +91,6 @@ class Vectors:
             else:
                 out[rows] = redone
         self._keep(out, block.sites)
-        self._shrink += block.shrink
-        if self._shrink > _SHRUNK:
-            self._normalise()
 
     def _keep(self, theta: Array, sites: Sites) -> None:
         """Make ``θ`` the state, with every site back in its place."""
@@ -93,10 +100,6 @@ class Vectors:
             shape, axes = gathering(sites, self.dims)
             gathered = self._kets.reshape(shape).transpose(axes)
             gathered[:] = theta.reshape(gathered.shape)
-
-    def _normalise(self) -> None:
-        self._kets *= np.vecdot(self._kets, self._kets).real[:, None] ** -0.5
-        self._shrink = 0.0
 
     def _one_by_one(self, op: Op, choice: Choice, uniforms: Array, drawn: Array) -> None:
         theta = around(self._kets, op.sites, self.dims).copy()
@@ -134,7 +137,7 @@ class Vectors:
         return View(op.sites, self.dims, op.kraus, first, theta, small, far)
 
     def measure(self, probes: Probes) -> Reading:
-        self._normalise()
+        self._kets *= np.vecdot(self._kets, self._kets).real[:, None] ** -0.5
         kets, members = self._kets.astype(complex, copy=False), len(self._kets)
         return Reading(
             expectations(kets, probes, self.dims),
@@ -154,6 +157,11 @@ class Vectors:
 
     def copy(self, member: int) -> list[Any]:
         return forms.from_dense(self._kets[member].copy(), self.dims)
+
+
+def _suits_pairs(op: Op) -> bool:
+    """Swaps bring distant qubits together, but a diagonal gate is cheaper where it stands."""
+    return len(op.sites) <= 2 and (op.sites[-1] - op.sites[0] < 2 or not is_diagonal(op))
 
 
 def _rows_at_most_columns(matrix: Array) -> Array:

@@ -1,0 +1,92 @@
+"""A 4 × 4 matrix on two neighbouring qubits of a ket, four amplitudes at a time.
+
+BLAS takes ten times longer over so small a matrix, and the compiler does not vectorise the plain
+loop. So the arithmetic is spelled out for vectors of eight real *lanes*, which LLVM maps to
+whatever the processor has. With ``x`` holding four complex numbers and ``x'`` the same with real
+and imaginary parts exchanged, ``g x = (Re g) x + (∓ Im g) x'``.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from ...runtime.algebra import Array
+from ...runtime.jit import inner
+
+#: The real numbers in a table that `spread_` fills.
+TABLE = 256
+
+
+@inner
+def spread_(table: Array, matrix: Array, right: int) -> None:
+    """Write ``table[output vector, column, real or imaginary part, lane]`` for `apply_`."""
+    run = min(right, 4)
+    for amplitude in range(4 * run):
+        for column in range(4):
+            entry, at = matrix[amplitude // run, column], amplitude // 4 * 64 + column * 16
+            lane = at + amplitude % 4 * 2
+            table[lane] = table[lane + 1] = entry.real
+            table[lane + 8], table[lane + 9] = -entry.imag, entry.imag
+
+
+def _step(run: int) -> Any:
+    """Code for ``4 × run`` amplitudes: ``run`` vectors from ``at``, ``stride`` amplitudes apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        ket, table = (
+            context.make_array(kind)(context, builder, value).data
+            for kind, value in zip(signature.args[:2], arguments, strict=False)
+        )
+        vector = ir.VectorType(context.get_value_type(signature.args[1].dtype), 8)
+        at, stride = arguments[2:]
+
+        def address(array: Any, index: Any) -> Any:
+            return builder.bitcast(builder.gep(array, [index]), vector.as_pointer())
+
+        def shuffled(x: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(
+                x, x, ir.Constant(ir.VectorType(ir.IntType(32), 8), lanes)
+            )
+
+        places = [
+            address(ket, builder.add(at, builder.mul(stride, at.type(v)))) for v in range(run)
+        ]
+        loaded, columns = [builder.load(p, align=4, typ=vector) for p in places], []
+        for t in range(4):
+            lanes = [2 * (t * run % 4 + lane // 2 % run) + lane % 2 for lane in range(8)]
+            columns += [
+                shuffled(loaded[t * run // 4], [n ^ flip for n in lanes]) for flip in (0, 1)
+            ]
+        for v, place in enumerate(places):
+            total = None
+            for n, x in enumerate(columns):
+                g = builder.load(address(table, at.type(64 * v + 8 * n)), align=4, typ=vector)
+                term = builder.fmul(g, x, flags=["contract"])
+                total = term if total is None else builder.fadd(total, term, flags=["contract"])
+            builder.store(total, place, align=4)
+        return context.get_dummy_value()
+
+    def step(context: Any, ket: Any, table: Any, at: Any, stride: Any) -> Any:
+        return numba.void(ket, table, numba.intp, numba.intp), generate
+
+    return intrinsic(step)
+
+
+_last_pair, _next_to_last, _any_pair = _step(1), _step(2), _step(4)
+
+
+@inner
+def apply_(ket: Array, table: Array, right: int) -> None:
+    """Apply a table to the two qubits that have ``right`` amplitudes after them."""
+    if right == 1:
+        for at in range(0, len(ket), 4):
+            _last_pair(ket, table, at, 4)
+    elif right == 2:
+        for at in range(0, len(ket), 8):
+            _next_to_last(ket, table, at, 4)
+    else:
+        for first in range(0, len(ket), 4 * right):
+            for at in range(first, first + right, 4):
+                _any_pair(ket, table, at, right)
