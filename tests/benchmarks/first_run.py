@@ -10,20 +10,17 @@ import subprocess
 import sys
 import tempfile
 
-SIX = (
-    'import quimb_unravel as q; p = q.models.ising(6, 0.5), "1" * 6, [1, 2], {"z": q.Profile("Z")}'
-)
-ONE = 'import quimb_unravel as q; q.evolve_trajectories({}, [1], {{"z": q.Profile("Z")}}, {})'
-ISING, OPTIONS = 'q.models.ising(20, 0.5), "1" * 20', "trajectories=1, max_bond=16"
+SIX = 'p = q.models.ising(6, 0.5), "1" * 6, [1, 2], {"z": q.Profile("Z")}'
+SOLVERS = "q.evolve_trajectories(*p); q.evolve_mpo(*p); q.evolve_exact(*p)"
+ONE = 'q.evolve_trajectories({}, [1], {{"z": q.Profile("Z")}}, trajectories=1, max_bond=16, {})'
+ISING = 'q.models.ising(20, 0.5), "1" * 20'
 RUNS = {
-    "import quimb.tensor": "import quimb.tensor",
-    "Six sites, all three solvers": f"{SIX}; q.evolve_trajectories(*p); q.evolve_mpo(*p); q.evolve_exact(*p)",
-    "A trajectory of 20 sites, from a string": ONE.format(ISING, OPTIONS),
-    "The same from a quimb MPS": ONE.format(
-        "q.models.xx(20, 0.4), q.models.bell_pairs(20)", OPTIONS
-    ),
-    "From a string, under GEDO": ONE.format(ISING, OPTIONS + ', unraveling="gedo"'),
-    "An MPO of 20 sites": f"import quimb_unravel as q; q.evolve_mpo({ISING}, [0.1], {{}}, max_bond=16)",
+    "Six sites, all three solvers": f"{SIX}; {SOLVERS}",
+    "A trajectory of 20 sites, from a string": ONE.format(ISING, ""),
+    "The same from a quimb MPS": ONE.format("q.models.ising(20, 1), q.models.bell_pairs(20)", ""),
+    "From a string, by the concurrence rule": ONE.format(ISING, 'unraveling="concurrence"'),
+    "From a string, under GEDO": ONE.format(ISING, 'unraveling="gedo"'),
+    "An MPO of 20 sites": f"q.evolve_mpo({ISING}, [0.1], {{}}, max_bond=16)",
 }
 
 
@@ -35,7 +32,8 @@ def cold(code):
 
 if __name__ == "__main__":
     header("run", "seconds", "in cold imports of quimb")
-    seconds = []
+    quimb = cold("import quimb.tensor")
+    row("import quimb.tensor", quimb, 1)
     for name, code in RUNS.items():
-        seconds.append(cold(code))
-        row(name, seconds[-1], seconds[-1] / seconds[0])
+        seconds = cold(f"import quimb_unravel as q; {code}")
+        row(name, seconds, seconds / quimb)

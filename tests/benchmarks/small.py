@@ -13,6 +13,7 @@ import numpy as np
 import qutip
 
 import quimb_unravel as qun
+from quimb_unravel.runtime.progress import muted
 
 RATE, DT, TIMES = 0.1, 0.05, np.linspace(0, 5, 11)
 
@@ -23,6 +24,7 @@ def ours(L):
     return model, "0" * L, TIMES, {"z": qun.Term("Z", 0)}
 
 
+@muted(UserWarning)  # The check for undrawn jumps repeats a trajectory, once for the whole run.
 def sample(L, count, **options):
     return qun.evolve_trajectories(
         *ours(L), engine="vector", dt=DT, trajectories=count, seed=0, workers=1, **options

@@ -91,7 +91,7 @@ def intervals(dynamics, times, dims, dt):
     schedule, near = schedule_of(dynamics, tuple(dims), 0, times, dt), 0
     for output in range(len(times)):
         layers = []
-        for ops in map(schedule.layer, schedule.keys(output)):
+        for ops in filter(None, map(schedule.layer, schedule.keys(output))):
             route = Route.starting_near(near, [op.sites for op in ops])
             layers.append([(n, ops[n].sites, ops[n].kraus) for n in route.order])
             near = route.end
@@ -130,6 +130,21 @@ def test_trajectories_outcome_for_outcome(seed):
         for name, values in h.expected(probes, right, dims).items():
             np.testing.assert_allclose(result.samples[name][:, -1], values, 0, 1e-9, False)
         assert result.discarded[-1] < 1e-20
+
+
+@pytest.mark.parametrize("seed", SEEDS[::4])
+def test_layers_of_qubit_gates_in_compiled_code(seed):
+    rng, dims = np.random.default_rng(seed), [2] * 8
+    places = [(at, d) for at, d in (some_sites(rng, dims) for _ in range(16)) if d <= 4]
+    channels = [qun.Channel(channel(rng, d), at) for at, d in places]
+    psi = one_of(rng, h.ket(rng, 256), np.eye(256)[rng.integers(256)])
+    problem = qun.NoisyCircuit([[c] for c in channels]), psi, np.arange(1, len(places) + 1, 3)
+    unraveling = FIXED[seed // 4 % len(FIXED)]
+    right = dense_trajectory((*problem, dims, None), unraveling, 0)
+    for precision, allowed in ("double", 1e-9), ("single", 1e-4):
+        options = {"unraveling": unraveling, "precision": precision, "keep_final_states": True}
+        result = h.run(*problem, {}, engine="vector", trajectories=1, **options)
+        np.testing.assert_allclose(h.dense(result.final_states[0]), right, 0, allowed, False)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
