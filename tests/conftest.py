@@ -21,8 +21,9 @@ p = q.models.ising(5, 1), "11111", [0.2], {"z": q.Term("Z", 0)}
 gedo = dict(unraveling="gedo", trajectories=1)
 """
 _FIRST_CALLS = [
-    "for e in 'sweep', 'quimb': q.evolve_trajectories(*p, **gedo, engine=e)",
-    "q.evolve_mpo(*p, cutoff=0); q.evolve_trajectories(*p, trajectories=1, cutoff=0); "
+    "for e in 'sweep', 'quimb': q.evolve_trajectories(*p, **gedo, engine=e)\n"
+    "q.evolve_trajectories(*p, **gedo | {'unraveling': 'concurrence'}, engine='sweep')",
+    "q.evolve_mpo(*p, cutoff=0); "
     "q.branches(q.models.bell_pairs(2), q.channels.dephasing(0.1, 0), '2-geo')",
 ]
 

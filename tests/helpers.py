@@ -6,19 +6,22 @@ import os
 import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import numpy as np
 import quimb as qu
 import quimb.tensor as qtn
 import qutip
+import scipy.optimize
 import scipy.stats
 
 import quimb_unravel as qun
+from quimb_unravel.unravelings import NAMED
 
 X, Y, Z = (np.array(qu.pauli(letter)) for letter in "XYZ")
 LOWER = np.array([[0, 1], [0, 0]])
-UNRAVELINGS = ["jump", "homodyne", "projector", "gedo", "2-geo", "geo", "wootters"]
+UNRAVELINGS = ["jump", "homodyne", "projector", "gedo", "2-geo", "geo", "wootters", "concurrence"]
 
 
 def matrix(rng, d):
@@ -152,6 +155,32 @@ def formation(rho):
     c = qutip.concurrence(qutip.Qobj(rho, dims=[[2, 2], [2, 2]]))
     p = (1 + math.sqrt(max(1 - c * c, 0))) / 2
     return scipy.stats.entropy([p, 1 - p], base=2)
+
+
+def chosen(psi, channel, unraveling):
+    """The isometry that an unraveling picks, and the overlaps at the cuts that it looks at."""
+    seen = types.SimpleNamespace()
+
+    def watch(kraus, view):
+        seen.isometry = NAMED[unraveling](kraus, view)
+        seen.overlaps = [view.overlaps(cut) for cut in view.cuts]
+        return seen.isometry
+
+    qun.branches(psi, channel, watch)
+    return seen
+
+
+def least_over_rotations(cost, dt):
+    """The minimum of `cost(T)` over two-outcome mixings: a grid, then a simplex search."""
+
+    def at(x):
+        cos, sin, phase = np.cos(x[0]), np.sin(x[0]), np.exp(1j * x[1])
+        return cost(np.array([[cos, sin * phase], [sin, -cos * phase]]))
+
+    angles = [0, *np.geomspace(0.1 * dt**0.5, np.pi / 4, 10)]
+    start = min(itertools.product(angles, np.arange(12) * np.pi / 6), key=at)
+    options = {"xatol": 1e-6, "fatol": 1e-13}
+    return scipy.optimize.minimize(at, start, method="Nelder-Mead", options=options).fun
 
 
 def run(*args, **options):

@@ -33,6 +33,8 @@ class Schedule(abc.ABC):
     A layer is a list of `Op`. It goes by a key, so that it is prepared once however often it comes.
     """
 
+    #: Of the sites.
+    dims: Sites
     #: The largest time step, or None for a circuit.
     dt: float | None = None
     #: How ``dt`` was chosen, if it was left to a master equation.
@@ -108,4 +110,6 @@ def schedule_of(
     dynamics: Dynamics, dims: Sites, t0: float, times: Array, dt: float | None
 ) -> Schedule:
     """Its layers."""
-    return dynamics._schedule(dims, t0, times, dt)
+    schedule = dynamics._schedule(dims, t0, times, dt)
+    schedule.dims = dims
+    return schedule

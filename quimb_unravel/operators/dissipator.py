@@ -38,7 +38,7 @@ def jump_kraus(c: Array, exposure: float) -> Array:
                 f"{limits.JUMP_OPERATORS} operators."
             )
         choi = _after_a_jump(c, drift).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
-        weights, vectors = _spectrum(choi)
+        weights, vectors = spectrum(choi)
         others = (vectors * np.sqrt(weights)).T
     operators = [scipy.linalg.expm(drift)]
     for operator in others:
@@ -92,7 +92,7 @@ def _products(rows: Any, d: int) -> Any:
 
 def _compressed(rows: Any) -> Any:
     """The fewest orthogonal operators that make the same map."""
-    _, vectors = _spectrum(rows.conj() @ rows.T)
+    _, vectors = spectrum(rows.conj() @ rows.T)
     return (vectors.T if isinstance(rows, np.ndarray) else scipy.sparse.csr_array(vectors.T)) @ rows
 
 
@@ -109,10 +109,13 @@ def _after_a_jump(c: Array, drift: Array) -> Array:
     return rest
 
 
-def _spectrum(matrix: Any) -> tuple[Array, Array]:
-    """The eigenvalues that stand above rounding, largest first, and their vectors."""
+def spectrum(matrix: Any, apart: bool = False) -> tuple[Array, Array]:
+    """The eigenvalues that stand above rounding, largest first, and their vectors.
+
+    With ``apart`` equal eigenvalues never mix diagonal blocks, even in a small matrix.
+    """
     least, found = _FLOOR * matrix.trace().real, []
-    for block in _blocks(matrix != 0):
+    for block in _blocks(matrix != 0, apart):
         part = matrix[block]
         weights, vectors = np.linalg.eigh(part if isinstance(part, np.ndarray) else part.toarray())
         for weight, entries in zip(weights, vectors.T, strict=True):
@@ -123,10 +126,10 @@ def _spectrum(matrix: Any) -> tuple[Array, Array]:
     return np.array([weight for weight, _ in found]), np.transpose([vector for _, vector in found])
 
 
-def _blocks(pattern: Any) -> list[tuple[Array, ...]]:
+def _blocks(pattern: Any, apart: bool = False) -> list[tuple[Array, ...]]:
     """Indices of the diagonal blocks of a sparsity pattern. A boson's are small."""
     labels = np.zeros(pattern.shape[0])
-    if len(labels) > 16 or not isinstance(pattern, np.ndarray):
+    if apart or len(labels) > 16 or not isinstance(pattern, np.ndarray):
         from scipy.sparse.csgraph import connected_components
 
         _, labels = connected_components(pattern, directed=False)

@@ -34,6 +34,13 @@ def adjoint(matrix: Array) -> Array:
 
 
 @inner
+def eigenrows(matrix: Array) -> tuple[Array, Array]:
+    """Ascending ``ξ`` and ``V†``, with ``matrix = V diag(ξ) V†``."""
+    values, vectors = np.linalg.eigh(matrix)
+    return values, adjoint(vectors)
+
+
+@inner
 def weight(matrix: Array) -> float:
     """``‖A‖²``."""
     total = 0.0
@@ -100,8 +107,9 @@ def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array
                 stacked[a, i, j] = branch[i, j] if keep_left else branch[j, i]
     flat = stacked.reshape(k * n, traced)
     blocks, M = (flat @ adjoint(flat)).reshape(k, n, k, n), np.empty((k, k, n, n), theta.dtype)
-    for a, i, b, j in np.ndindex(blocks.shape):
-        M[a, b, i, j] = blocks[a, i, b, j]
+    for a, i, b in np.ndindex(k, n, k):
+        for j in range(n):
+            M[a, b, i, j] = blocks[a, i, b, j]
     return M
 
 

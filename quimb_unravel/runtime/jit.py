@@ -11,8 +11,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, codegen, compiler, serialize
-from numba.extending import register_jitable
+from numba.core import caching, cgutils, codegen, compiler, serialize
+from numba.extending import intrinsic, register_jitable
 
 from .progress import say
 
@@ -42,6 +42,34 @@ def inner(function: F) -> F:
     """Let kernels call ``function``. It compiles with them, and runs in Python if called there."""
     lean = {"pipeline_class": _Lean} if numba.version_info.short in _LEAN_VERSIONS else {}
     return cast(F, register_jitable(**_OPTIONS, **lean)(_noted(function)))
+
+
+def address(compiled: Any, signature: Any) -> int:
+    """Where the machine code of a kernel is, for `caller`. It is compiled now if need be."""
+    compiled.compile(signature.args)
+    result = compiled.overloads[signature.args]
+    assert result.signature == signature
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def caller(signature: Any) -> Any:
+    """``call(address, arguments)``, by which one kernel runs others that were compiled apart."""
+
+    def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        convention, returns = context.call_conv, signature.return_type
+        kind = convention.get_function_type(returns, signature.args).as_pointer()
+        values = cgutils.unpack_tuple(builder, given[1])
+        status, answer = convention.call_function(
+            builder, builder.inttoptr(given[0], kind), returns, signature.args, values
+        )
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return answer
+
+    def call(context: Any, at: Any, arguments: Any) -> Any:
+        return signature.return_type(numba.int64, numba.types.Tuple(signature.args)), generate
+
+    return intrinsic(call)
 
 
 class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]

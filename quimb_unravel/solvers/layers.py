@@ -1,5 +1,6 @@
 """A schedule's layers, with the unraveling applied, prepared for a state once each."""
 
+import functools
 import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.schedule import Op, Schedule
-from ..operators.checks import Array
+from ..operators.checks import Array, Sites
 from ..operators.matrices import frozen, per_channel
+from ..operators.products import one_site_factors
 from ..states.protocol import Program, State
 from ..states.route import Route
 from ..unravelings.mixing import kind, mix, pivot_of
-from ..unravelings.protocol import Adaptive, BuiltIn, choice_for, merges_up_to
+from ..unravelings.protocol import Adaptive, BuiltIn, choice_for, factorises, merges_up_to
 
 # Bytes of prepared layers that are kept. Later layers are prepared each time that they come.
 _BUDGET = 2**26
-#: In the place of a kind of choice: none is made, or it is made during the run.
-NO_CHOICE, LATER = -1, -2
+#: In the place of a kind of choice, where none is made ahead of the run.
+NO_CHOICE = -1
 
 
 class Mixed(NamedTuple):
@@ -53,7 +55,8 @@ class Layers:
         self._schedule, self._unraveling = schedule, unraveling
         self._known: dict[Any, Layer] = {}
         self._routes: dict[Any, Route] = {}
-        self._bytes, self._mixed = 0, per_channel(self._mix)
+        self._bytes = 0
+        self._mixed = functools.cache(lambda dims: per_channel(lambda K: self._mix(K, dims)))
 
     def prepared(self, key: Any, near: int, state: State) -> Layer | None:
         """The layer of ``key``, starting from the end that is ``near``. None if it is empty."""
@@ -62,6 +65,8 @@ class Layers:
             return self._known[key, near]
         if not (ops := self._schedule.layer(key)):
             return None
+        if self._unraveling and factorises(self._unraveling):
+            ops = [part for op in ops for part in self._factors(op)]
         if self._unraveling and (most := merges_up_to(self._unraveling)):
             ops = _paired(ops, most)
         wheres, mixed = tuple(op.sites for op in ops), [self.mixed(op) for op in ops]
@@ -90,24 +95,39 @@ class Layers:
         """The operators that the state is to draw from."""
         if self._unraveling is None or len(op.kraus) == 1:
             return Mixed(op.kraus, None, NO_CHOICE)
-        return (
-            self._mixed(op.kraus)
-            if op.slot is None
-            else self._marked(op.kraus, op.kraus, None, NO_CHOICE)
-        )
+        if op.slot is not None:
+            return self._marked(op.kraus, op.kraus, None, NO_CHOICE)
+        return self._mixed(self._dims(op))(op.kraus)
 
-    def _mix(self, kraus: Array) -> Mixed:
+    def _dims(self, op: Op) -> Sites:
+        return tuple(self._schedule.dims[site] for site in op.sites)
+
+    def _factors(self, op: Op) -> list[Op]:
+        noise = len(op.kraus) > 1 and len(op.sites) > 1 and op.slot is None
+        if factors := noise and _factors_on(self._dims(op))(op.kraus):
+            return [
+                op._replace(sites=(i,), kraus=K) for i, K in zip(op.sites, factors, strict=True)
+            ]
+        return [op]
+
+    def _mix(self, kraus: Array, dims: Sites) -> Mixed:
         assert self._unraveling is not None
-        choice = choice_for(self._unraveling, frozen(kraus))
-        if isinstance(choice, Adaptive):
-            return self._marked(kraus, kraus, choice, LATER)
-        return self._marked(kraus, mix(choice, kraus), None, kind(choice, pivot_of(kraus)))
+        choice = choice_for(self._unraveling, frozen(kraus), dims)
+        later, ahead = (choice, choice.usual) if isinstance(choice, Adaptive) else (None, choice)
+        if ahead is None:
+            return self._marked(kraus, kraus, later, NO_CHOICE)
+        return self._marked(kraus, mix(ahead, kraus), later, kind(ahead, pivot_of(kraus)))
 
     def _marked(self, given: Array, kraus: Array, choice: Adaptive | None, made: int) -> Mixed:
         direction = np.rint(7.3 * given[1] / (np.abs(given[1]).max() or 1)) + 0j
         chances = np.linalg.norm(kraus[:63], axis=(1, 2)) ** 2 * (self._schedule.steps + 10)
         possible = sum(1 << row for row in np.flatnonzero(chances > 1e-5).tolist())
         return Mixed(kraus, choice, made, zlib.crc32(direction.tobytes()), possible)
+
+
+@functools.lru_cache(maxsize=16)
+def _factors_on(dims: Sites) -> Callable[[Array], list[Array] | None]:
+    return per_channel(lambda kraus: one_site_factors(kraus, dims))
 
 
 def _paired(ops: list[Op], most: int) -> list[Op]:

@@ -24,7 +24,7 @@ from ..unravelings import NAMED
 from ..unravelings.mixing import KINDS
 from ..unravelings.protocol import BuiltIn, Checked
 from . import shots
-from .layers import LATER, Layers
+from .layers import Layers
 from .loop import Applied, evolve
 from .measurements import Measurements
 from .undrawn import Undrawn
@@ -107,7 +107,7 @@ class Sampler:
             undrawn.note(event)
             if self.keep.choices:
                 ahead = np.array([mixed.kind for mixed in event.layer.mixed])
-                kinds = np.where(ahead == LATER, event.kinds, ahead)
+                kinds = np.where(event.kinds < 0, ahead, event.kinds)
                 choices[:, len(readings)] += (kinds[..., None] == np.arange(len(KINDS))).sum(axis=1)
         if self.shots:
             rngs = [self.seeds.generator(number, SHOTS) for number in numbers]
@@ -145,4 +145,4 @@ def adapts(schedule: Schedule, unraveling: BuiltIn) -> bool:
         return False
     layers, schedule = Layers(schedule, unraveling), schedule.realisation(np.random.default_rng(0))
     ops = (op for key in itertools.islice(schedule.all_keys(), 2) for op in schedule.layer(key))
-    return any(layers.mixed(op).choice for op in ops)
+    return any((choice := layers.mixed(op).choice) and choice.usual is None for op in ops)

@@ -71,7 +71,8 @@ def evolve_trajectories(
         Each name maps to a `Term`, a list of them to sum, a quimb MPO, a `Profile` or an `Entropy`.
     unraveling : str or callable
         ``"jump"``, ``"homodyne"`` (or ``"qsd"``), ``"projector"``, ``"gedo"``, ``"2-geo"``,
-        ``"geo"``, ``"wootters"``, or any `Unraveling`. ``"auto"`` may change between releases.
+        ``"geo"``, ``"wootters"``, ``"concurrence"``, ``"hybrid"``, or any
+        `Unraveling`. ``"auto"`` may change between releases.
         In a circuit it is ``"jump"`` if anything that is asked for depends on the unraveling.
     trajectories : int, optional
         How many: 100 by default. With ``target_stderr`` it is the cap, by default 100,000.

@@ -60,7 +60,7 @@ class Undrawn:
 
 
 class _Watching(Layers):
-    """Adds up the chances of the outcomes in ``masks``, and changes no draw."""
+    """Adds up the chances of the outcomes in ``masks``."""
 
     def __init__(self, schedule: Schedule, unraveling: BuiltIn, masks: dict[str, int]) -> None:
         super().__init__(schedule, unraveling)
@@ -75,8 +75,10 @@ class _Watching(Layers):
         if not mask:
             return mixed
 
+        always = mixed.choice if mixed.choice and mixed.choice.usual is None else None
+
         def watch(kraus: Array, view: View, /) -> Array:
-            isometry = mixed.choice.choose(kraus, view) if mixed.choice else np.eye(len(kraus))
+            isometry = always.choose(kraus, view) if always else np.eye(len(kraus))
             rows = [row for row in range(min(len(isometry), 63)) if mask >> row & 1]
             if rows:
                 R = mix(isometry[rows], kraus)

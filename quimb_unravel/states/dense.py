@@ -11,7 +11,7 @@ from ..operators.basis import apply_kraus
 from ..operators.checks import Array, Sites
 from ..runtime import deadline
 from . import forms
-from .protocol import Choice, Reading
+from .protocol import Choice, Reading, undrawn
 from .route import Route
 from .start import Start
 from .strings import Probes
@@ -41,7 +41,7 @@ class DenseDensity:
             deadline.check()
             tensor = apply_kraus(op.kraus, tensor, op.sites, [L + site for site in op.sites])
         self.rho = tensor.reshape(self.rho.shape)
-        return np.zeros((2, *uniforms.shape), np.int64)
+        return undrawn(uniforms)
 
     def measure(self, probes: Probes) -> Reading:
         rho, dims, entropies = self.rho, self._dims, []

@@ -50,7 +50,8 @@ class State(Protocol):
         """Apply a layer, in its route's order, and return what was drawn.
 
         ``uniforms[member, op]`` picks the outcome, and a negative one skips the op. The answer
-        holds the outcome at ``[0, member, op]``, and the kind of an adaptive choice at ``[1, …]``.
+        holds the outcome at ``[0, member, op]``, and the kind of an adaptive choice at ``[1, …]``,
+        or −1 where none was made.
         """
 
     def measure(self, probes: Probes) -> Reading:
@@ -68,6 +69,13 @@ class Kets(State, Protocol):
 
         ``before[i]`` is a stack of matrices, of which each shot picks its own on site ``i`` first.
         """
+
+
+def undrawn(uniforms: Array) -> Array:
+    """The answer of `State.run` before anything is drawn or chosen."""
+    drawn = np.zeros((2, *uniforms.shape), np.int64)
+    drawn[1] = -1
+    return drawn
 
 
 def pooled(arrays: Sequence[Array], dtype: Any) -> tuple[Array, list[tuple[int, int]]]:

@@ -2,16 +2,19 @@
 
 from typing import Any
 
+from .concurrence import Concurrence
 from .fixed import Fixed, Homodyne, Jumps, Projector
 from .gedo import GEDO
 from .geo import GEO
+from .hybrid import Hybrid
 from .protocol import BuiltIn, Checked, Unraveling
 from .wootters import Wootters
 
 __all__ = ["GEDO", "GEO", "NAMED", "BuiltIn", "Fixed", "Homodyne", "Unraveling", "resolve"]
 
 NAMED: dict[str, BuiltIn] = {
-    "auto": Projector(),
+    "auto": Hybrid(),
+    "hybrid": Hybrid(),
     "jump": Jumps(),
     "homodyne": Homodyne(),
     "qsd": Homodyne(),
@@ -20,6 +23,7 @@ NAMED: dict[str, BuiltIn] = {
     "2-geo": GEO(2),
     "geo": GEO(4),
     "wootters": Wootters(),
+    "concurrence": Concurrence(),
 }
 # A user's subclass may choose differently, so it is checked like any other callable.
 _TRUSTED = {Fixed, Checked, *map(type, NAMED.values())}

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..operators import checks
-from ..operators.checks import Array
+from ..operators.checks import Array, Sites
 from ..operators.matrices import frozen
 from .mixing import diffusion, mix, pivot_of
 from .protocol import BuiltIn, checked_isometry
@@ -17,10 +17,10 @@ from .view import View
 
 class _Blind(BuiltIn):
     @abc.abstractmethod
-    def _choice(self, kraus: Array) -> Array: ...
+    def _choice(self, kraus: Array, dims: Sites) -> Array: ...
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
-        return self._choice(kraus)
+        return self._choice(kraus, ())
 
 
 class Jumps(_Blind):
@@ -28,7 +28,7 @@ class Jumps(_Blind):
 
     _label = "jump"
 
-    def _choice(self, kraus: Array) -> Array:
+    def _choice(self, kraus: Array, dims: Sites) -> Array:
         return np.eye(len(kraus), dtype=complex)
 
 
@@ -53,10 +53,8 @@ class Homodyne(_Blind):
     def _label(self) -> str:
         return f"homodyne(phase={self.phase:.12g})" if self.phase else "homodyne"
 
-    def _choice(self, kraus: Array) -> Array:
-        pivot = pivot_of(kraus)
-        phases = {a: -self.phase for a in range(len(kraus)) if a != pivot}
-        return diffusion(len(kraus), pivot, phases)
+    def _choice(self, kraus: Array, dims: Sites) -> Array:
+        return diffusion(pivot_of(kraus), np.full(len(kraus), -self.phase))
 
 
 class Projector(_Blind):
@@ -64,7 +62,7 @@ class Projector(_Blind):
 
     _label = "projector"
 
-    def _choice(self, kraus: Array) -> Array:
+    def _choice(self, kraus: Array, dims: Sites) -> Array:
         pivot, isometry = pivot_of(kraus), np.eye(len(kraus), dtype=complex)
         for a in range(len(kraus)):
             if a != pivot:
@@ -108,7 +106,7 @@ class Fixed(_Blind):
     def _identity(self) -> Any:
         return self.isometry
 
-    def _choice(self, kraus: Array) -> Array:
+    def _choice(self, kraus: Array, dims: Sites) -> Array:
         leading = self.isometry[:, : len(kraus)]
         rows, columns = leading.shape
         isometry = np.zeros((rows + len(kraus) - columns, len(kraus)), complex)

@@ -1,26 +1,26 @@
 """GEO: the isometry that leaves the least entanglement, found numerically."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
 from ..operators import checks
-from ..operators.checks import Array
-from . import gedo, many_outcomes, two_outcomes
+from ..operators.checks import Array, Sites
+from . import many_outcomes, two_outcomes
+from .concurrence import Concurrence
+from .gedo import GEDO
 from .landscape import Landscape
-from .mixing import diffusion, rotation
-from .protocol import BuiltIn
+from .mixing import diffusion, identity, pivot_of, rotation
+from .protocol import Adaptive, BuiltIn, Rule
 from .view import View
 
 _MOST_OUTCOMES = 16
-# An operator rarer than this gains less than the rounding of the objective.
-_RAREST = 1e-13
 
 
 @dataclass(frozen=True)
 class GEO(BuiltIn):
-    """Minimises the mean entanglement after each channel by BFGS.
+    """Searches for the mixing that leaves the least mean entanglement after each channel.
 
     The choice is never worse than GEDO's or the jump, and more outcomes are never worse than two.
 
@@ -41,6 +41,7 @@ class GEO(BuiltIn):
     _: KW_ONLY
     cut: int | None = None
     collective: bool = False
+    _factorises = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "outcomes", checks.integer("outcomes", self.outcomes, 2))
@@ -59,41 +60,40 @@ class GEO(BuiltIn):
     def _merges_up_to(self) -> int:
         return self.outcomes if self.collective else 0
 
-    def __call__(self, kraus: Array, view: View, /) -> Array:
-        return self._search(kraus, view, self.cut)
+    def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
+        plain = (len(kraus), self.outcomes, self.cut) == (2, 2, None)
+        rule = Rule(two_outcomes.rule, np.zeros(0, complex), True)
+        return Adaptive(rule if plain else self._search, pivot_of(kraus))
 
-    def _search(self, kraus: Array, view: View, cut: int | None) -> Array:
-        cuts = view.cuts if cut is None else (cut,)
+    def _search(self, kraus: Array, view: View, /) -> Array:
+        cuts = view.cuts if self.cut is None else (self.cut,)
         if not cuts:
-            return np.eye(len(kraus), dtype=complex)
+            return identity(len(kraus))
         K = np.array(kraus, complex, order="C")
         landscape = Landscape([view._overlaps(c, K) for c in cuts])
-        isometry, level = _pairwise(landscape, gedo.choose(kraus, view, cut))
-        if level and cut is not None:
-            return self._search(kraus, view, None)
+        isometry, level = _pairwise(landscape, pivot_of(kraus))
+        if level and self.cut is not None:
+            return replace(self, cut=None)(kraus, view)
+        if len(kraus) > 2:
+            others = GEDO(cut=self.cut)(kraus, view), Concurrence()(kraus, view), identity(len(K))
+            values = np.array([landscape.value(T) for T in (isometry, *others)])
+            isometry = (isometry, *others)[int(np.argmax(values < values.min() + 1e-13))]
         if not level and len(kraus) <= self.outcomes and self.outcomes > 2:
             return many_outcomes.minimise(landscape, isometry, self.outcomes)
         return isometry
 
 
-def _pairwise(landscape: Landscape, analytic: gedo.Choice) -> tuple[Array, bool]:
+def _pairwise(landscape: Landscape, pivot: int) -> tuple[Array, bool]:
     """Optimise ``T(θ, φ)`` for each operator against the pivot. Also: whether nothing mattered."""
-    weights, pivot = landscape.weights.tolist(), analytic.pivot
-    found, level = {}, True
-    for a, weight in enumerate(weights):
-        if a != pivot and min(weight, weights[pivot]) > _RAREST:
-            pair = landscape.pair(pivot, a)
-            theta, phi, flat, _ = two_outcomes.minimise(
-                pair.flat, pair.sizes, weights[pivot], weight, -analytic.phases.get(a, 0.0)
-            )
-            found[a], level = (theta, phi), level and flat
-    count = len(weights)
-    if count == 2 and found:
+    count, found, level = len(landscape.weights), {}, True
+    for a in set(range(count)) - {pivot}:
+        pair = landscape.pair(pivot, a)
+        theta, phi, flat, _ = two_outcomes.compiled_minimise(pair.flat, pair.sizes)
+        found[a], level = (theta, phi), level and flat
+    if count == 2:
         isometry = rotation(*found[1 - pivot])
         return isometry[:, ::-1] if pivot else isometry, level
-    candidates = [_combined(count, pivot, found), analytic.isometry, np.eye(count, dtype=complex)]
-    values = np.array([landscape.value(candidate) for candidate in candidates])
-    return candidates[int(np.argmax(values < values.min() + 1e-13))], level
+    return _combined(count, pivot, found), level
 
 
 def _combined(count: int, pivot: int, found: dict[int, tuple[float, float]]) -> Array:
@@ -101,11 +101,11 @@ def _combined(count: int, pivot: int, found: dict[int, tuple[float, float]]) -> 
 
     Large rotations in turn would leave too little of the pivot for the later operators.
     """
-    turns, phases = np.eye(count, dtype=complex), {}
+    turns, phases = identity(count), np.full(count, np.nan)
     for a, (theta, phi) in found.items():
         if theta > math.pi / 8:
             phases[a] = -phi
         else:
             turns[[pivot, a]] = rotation(theta, phi) @ turns[[pivot, a]]
-    combined: Array = diffusion(count, pivot, phases) @ turns
+    combined: Array = diffusion(pivot, phases) @ turns
     return combined

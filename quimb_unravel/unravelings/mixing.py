@@ -1,20 +1,19 @@
 """The isometries from which policies build their answers."""
 
 import cmath
-import functools
 import math
 
 import numpy as np
-import scipy.linalg
 
 from ..operators.checks import Array
 from ..runtime.jit import inner
 
 
+@inner
 def mix(isometry: Array, kraus: Array) -> Array:
     """``R_j = Σ_a T[j, a] K_a``."""
-    mixed: Array = isometry.dot(kraus.reshape(len(kraus), -1))
-    return mixed.reshape(-1, *kraus.shape[1:])
+    rows: Array = isometry @ kraus.reshape(len(kraus), -1)
+    return rows.reshape(len(isometry), kraus.shape[1], kraus.shape[2])
 
 
 def pivot_of(kraus: Array) -> int:
@@ -23,39 +22,50 @@ def pivot_of(kraus: Array) -> int:
     return int(np.argmax(norms > (1 - 1e-9) * norms.max()))
 
 
+@inner
 def rotation(theta: float, phi: float) -> Array:
     """The paper's ``T(θ, φ)``."""
     cos, sin, phase = math.cos(theta), math.sin(theta), cmath.exp(-1j * phi)
-    return np.array([[cos, sin * phase], [sin, -cos * phase]])
+    T = np.empty((2, 2), np.complex128)
+    T[0, 0], T[0, 1], T[1, 0], T[1, 1] = cos, sin * phase, sin, -cos * phase
+    return T
 
 
-@functools.cache
-def hadamard(columns: int) -> Array:
-    """The first columns of the smallest Hadamard matrix that has enough, as an isometry."""
-    rows = 1 << (columns - 1).bit_length()
-    matrix: Array = scipy.linalg.hadamard(rows)[:, :columns] / complex(math.sqrt(rows))
+@inner
+def identity(size: int) -> Array:
+    """The isometry that leaves the operators as they are."""
+    matrix = np.zeros((size, size), np.complex128)
+    for a in range(size):
+        matrix[a, a] = 1
     return matrix
 
 
-@functools.cache
-def _identity(size: int) -> Array:
-    return np.eye(size, dtype=complex)
+@inner
+def diffusion(pivot: int, phases: Array) -> Array:
+    """Homodyne on each ``e^(i phases[a]) K_a``. An operator whose phase is NaN stays a jump.
 
-
-def diffusion(count: int, pivot: int, phases: dict[int, float]) -> Array:
-    """Homodyne on ``e^(iϕ) K_a`` for each ``a: ϕ`` of ``phases``. Other operators stay jumps."""
-    if not phases:
-        return _identity(count).copy()
-    if (count, pivot) == (2, 0):  # The usual case, which an adaptive sweep meets at every site.
-        return rotation(math.pi / 4, -phases[1])
-    signs = hadamard(len(phases) + 1)
-    jumps = [a for a in range(count) if a != pivot and a not in phases]
-    isometry = np.zeros((len(signs) + len(jumps), count), complex)
-    isometry[: len(signs), pivot] = signs[:, 0]
-    for column, (a, phase) in enumerate(phases.items(), 1):
-        isometry[: len(signs), a] = signs[:, column] * cmath.exp(1j * phase)
-    for row, a in enumerate(jumps, len(signs)):
-        isometry[row, a] = 1
+    The others are mixed with the pivot by the smallest Hadamard matrix that has enough columns.
+    """
+    mixing, rows = 1, 1
+    for a in range(len(phases)):
+        mixing += a != pivot and not np.isnan(phases[a])
+    while rows < mixing:
+        rows *= 2
+    isometry = np.zeros((rows + len(phases) - mixing, len(phases)), np.complex128)
+    column, jump = 0, rows
+    for a in range(len(phases)):
+        if a != pivot and np.isnan(phases[a]):
+            isometry[jump if rows > 1 else a, a], jump = 1, jump + 1
+            continue
+        column += a != pivot
+        first = 0 if rows > 1 else a
+        isometry[first, a] = (1 + 0j if a == pivot else np.exp(1j * phases[a])) / np.sqrt(rows)
+        filled = 1
+        while filled < rows:
+            sign = -1 if a != pivot and column & filled else 1
+            for row in range(filled):
+                isometry[filled + row, a] = sign * isometry[row, a]
+            filled *= 2
     return isometry
 
 

@@ -4,9 +4,10 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numba
 import numpy as np
 
-from ..operators.checks import Array
+from ..operators.checks import Array, Sites
 from ..operators.matrices import ROUNDED, restored
 from .mixing import pivot_of
 from .view import View
@@ -23,22 +24,49 @@ class Unraveling(Protocol):
         """An ``(r, k)`` isometry for ``kraus``, of shape ``(k, D, D)``."""
 
 
+# ``rule(kraus, data, θ[left, D, right], dims)`` is an isometry. ``θ`` need not be normalised.
+_TENSOR = numba.complex128[:, :, ::1]
+RULE = numba.complex128[:, ::1](_TENSOR, numba.complex128[::1], _TENSOR, numba.int64[::1])
+
+
+class Rule(NamedTuple):
+    """A choice in compiled code, and what it has worked out about one channel ahead of the run.
+
+    The sweep calls ``kernel`` directly. The other engines call it through here.
+    """
+
+    kernel: Callable[..., Array]
+    data: Array
+    #: Whether it costs so much that it should see a state with no more than the bond allowed.
+    rough: bool = False
+
+    def __call__(self, kraus: Array, view: View, /) -> Array:
+        arrays = (np.array(a, complex, order="C") for a in (kraus, self.data))
+        theta = view._theta() if self.rough else np.array(view._exact, complex, order="C")
+        return self.kernel(*arrays, theta, np.array(view.dims, np.int64))
+
+
 class Adaptive(NamedTuple):
     """How to choose for a channel during the run, where the state decides."""
 
     choose: Unraveling
     pivot: int
-    #: The same choice for compiled code, ``rule(kraus, data, θ, dims)``, if there is one.
-    rule: Callable[..., Array] | None = None
-    data: Array = np.zeros(0, complex)
+    #: If it has this isometry, it chooses only once a bond is full, and mixes further.
+    usual: Array | None = None
 
 
 class BuiltIn(Unraveling):
     """An unraveling that the library trusts. Other rooms ask it through the functions below."""
 
-    @abc.abstractmethod
+    #: Whether it takes a product of one-site channels as those channels.
+    _factorises = False
+
     def __call__(self, kraus: Array, view: View, /) -> Array:
         """An ``(r, k)`` isometry for ``kraus``, of shape ``(k, D, D)``."""
+        choice = self._choice(kraus, view.dims)
+        if not isinstance(choice, Adaptive):
+            return choice
+        return choice.choose(kraus, view) if choice.usual is None else choice.usual
 
     @property
     @abc.abstractmethod
@@ -56,8 +84,8 @@ class BuiltIn(Unraveling):
     def _needs_every_site(self) -> bool:
         return getattr(self, "cut", None) is not None or self._merges_up_to > 0
 
-    def _choice(self, kraus: Array) -> Array | Adaptive:
-        return Adaptive(self, pivot_of(kraus))
+    @abc.abstractmethod
+    def _choice(self, kraus: Array, dims: Sites) -> Array | Adaptive: ...
 
 
 class Checked(BuiltIn):
@@ -72,14 +100,17 @@ class Checked(BuiltIn):
     def _label(self) -> str:
         return str(getattr(self._choose, "__name__", type(self._choose).__name__))
 
-    def __call__(self, kraus: Array, view: View, /) -> Array:
+    def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
+        return Adaptive(self._ask, pivot_of(kraus))
+
+    def _ask(self, kraus: Array, view: View, /) -> Array:
         answer = self._choose(kraus, view)
         return checked_isometry(f"What the unraveling {self._label!r} returns", answer, len(kraus))
 
 
-def choice_for(unraveling: BuiltIn, kraus: Array) -> Array | Adaptive:
+def choice_for(unraveling: BuiltIn, kraus: Array, dims: Sites) -> Array | Adaptive:
     """The isometry if no state could change it, and otherwise how to choose."""
-    return unraveling._choice(kraus)
+    return unraveling._choice(kraus, dims)
 
 
 def label(unraveling: BuiltIn) -> str:
@@ -100,6 +131,11 @@ def needs_every_site(unraveling: BuiltIn) -> bool:
 def merges_up_to(unraveling: BuiltIn) -> int:
     """The most operators in a product of neighbours' channels that it wants as one."""
     return unraveling._merges_up_to
+
+
+def factorises(unraveling: BuiltIn) -> bool:
+    """Whether it wants a product of one-site channels as those channels."""
+    return unraveling._factorises
 
 
 def checked_isometry(subject: str, value: Any, columns: int | None = None) -> Array:

@@ -1,109 +1,200 @@
-"""Compiled BFGS over ``T(θ, φ)``.
+"""The best ``T(θ, φ)``, by Newton's method from the concurrence rule's choice.
 
 The optimum often lies at ``θ ~ ε = √(p1/p0)``, in a valley that narrows with the time step.
 So the search runs over unit vectors ``v``, with::
 
-    (sin 2θ cos φ, sin 2θ sin φ, cos 2θ) ∝ (2ε v_x, 2ε v_y, v_z)
+    m = (sin 2θ cos φ, sin 2θ sin φ, cos 2θ) ∝ (2ε v_x, 2ε v_y, v_z)
 
-The pole is the jump, the equator is homodyne, and the valley is halfway between at any step.
-SciPy's BFGS would spend longer on each iteration than the eigensolves take.
+The pole is the jump, the equator is homodyne, and the valley is halfway between at any step. The
+eigenvectors that give the value give both derivatives too, so two evaluations are usually enough.
 """
+
+import math
 
 import numpy as np
 
-from ..operators.checks import Array
+from ..runtime.algebra import Array, adjoint, eigenrows, overlaps, weight
 from ..runtime.jit import inner, kernel
-from .landscape import entanglement
+from .entropies import slope_of_log, weighted_entropy
+from .mixing import rotation
+from .purities import of_overlaps_
+from .roof import RAREST, best_angles
 
-# In nats a jump: the gain below which the search stops.
-_TOLERANCE = 2e-7
-
-
-@inner
-def angles(v: Array, epsilon: float) -> tuple[float, float]:
-    """``θ`` from 0 to π/2, and ``φ``."""
-    return np.arctan2(2 * epsilon * np.hypot(v[0], v[1]), v[2]) / 2, np.arctan2(v[1], v[0])
-
-
-@inner
-def objective(
-    flat: Array, sizes: Array, v: Array, epsilon: float, slopes: bool | np.bool_
-) -> tuple[float, Array]:
-    """The mean entanglement at ``v``, and with ``slopes`` its gradient."""
-    theta, phi = angles(v, epsilon)
-    T = np.empty((2, 2), np.complex128)
-    T[0, 0], T[0, 1] = np.cos(theta), np.sin(theta) * np.exp(-1j * phi)
-    T[1, 0], T[1, 1] = np.sin(theta), -np.cos(theta) * np.exp(-1j * phi)
-    value, G = entanglement(flat, sizes, T, slopes)
-    # The two outcomes are the projectors (1 ± n·σ)/2, where n is the unit vector along u.
-    cross = G[0, 0, 1] - G[1, 0, 1]
-    along = (G[0, 0, 0] - G[1, 0, 0] - G[0, 1, 1] + G[1, 1, 1]).real / 2
-    by_n = np.array([cross.real, -cross.imag, along])
-    stretch = np.array([2 * epsilon, 2 * epsilon, 1.0])
-    u = stretch * v
-    return value, stretch * (by_n - u * (u @ by_n) / (u @ u)) / np.sqrt(u @ u)
+# In nats a jump: the promised gain below which a step is taken on trust. What is then left to gain
+# is about its square.
+_TRUSTED = 1e-4
+_LONGEST_STEP, _ROUNDING = 0.4, 2e-14
 
 
 @kernel
-def minimise(
-    flat: Array, sizes: Array, p0: float, p1: float, phi: float
-) -> tuple[float, float, bool, int]:
-    """The best ``θ`` and ``φ``, whether the landscape is flat, and the evaluations made.
+def rule(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
+    """2-GEO for two operators, over the cuts beside and inside the channel."""
+    sizes, rows = np.empty(len(dims) + 1, np.int64), len(theta)
+    flat, at = (
+        np.empty(4 * len(sizes) * max(theta.size, rows**2, theta.shape[2] ** 2), theta.dtype),
+        0,
+    )
+    norm = 1 / weight(theta.reshape(1, -1))
+    for cut in range(len(sizes)):
+        M = overlaps(kraus, theta, rows, cut == 0 or (cut < len(dims) and rows**2 <= theta.size))
+        for entry in M.ravel():
+            flat[at], at = entry * norm, at + 1
+        sizes[cut], rows = M.shape[2], rows * dims[min(cut, len(dims) - 1)]
+    angle, phase, _, _ = minimise(flat, sizes)
+    return rotation(angle, phase)
 
-    The search starts from the best of the valley on either side, homodyne at ``phi``, and the
-    jump. The first wins a tie: for dephasing it is the projector.
+
+@inner
+def minimise(flat: Array, sizes: Array) -> tuple[float, float, bool, int]:
+    """The best ``θ`` and ``φ``, whether the landscape is level, and the evaluations made.
+
+    ``flat`` has the overlaps ``M[a, b]`` at each cut, end to end, and ``sizes`` their rows.
     """
-    epsilon, unit = min(np.sqrt(p1 / p0), 0.5), min(p0, p1)
-    tolerance = _TOLERANCE * unit + 2e-14
-    v, value, worst = np.zeros(3), np.inf, -np.inf
-    for eighths in (1, -1, 2, 0):
-        sin, cos = np.sin(eighths * np.pi / 4), np.cos(eighths * np.pi / 4)
-        trial = np.array([sin * np.cos(phi), sin * np.sin(phi), cos])
-        found = objective(flat, sizes, trial, epsilon, np.False_)[0]
-        worst = max(worst, found)
-        if found < value - 1e-3 * tolerance - 1e-14:
-            v, value = trial, found
-    evaluations, level = 4, worst - value < tolerance
-    if not level:
-        v, more = _descend(flat, sizes, v, epsilon, worst - value, tolerance)
-        evaluations += more
-    theta, phi = angles(v if v[2] > -1e-15 else -v, epsilon)
-    return theta, phi, level, evaluations
+    traces, products, at = np.zeros(4, np.complex128), np.zeros((4, 4), np.complex128), 0
+    for n in sizes:
+        of_overlaps_(traces, products, flat[at : at + 4 * n * n].reshape(4, n * n))
+        at += 4 * n * n
+    p0, p1 = traces[0].real, traces[3].real
+    if min(p0, p1) < RAREST:
+        return 0.0, 0.0, True, 0
+    epsilon, unit = min(math.sqrt(p1 / p0), 0.5), min(p0, p1)
+    theta, phi = best_angles(traces, products, len(sizes))
+    polar = math.atan2(math.sin(2 * theta), 2 * epsilon * math.cos(2 * theta))
+    polar, phi, value, level, evaluations = _descend(flat, sizes, polar, phi, epsilon, unit)
+    # The jump and homodyne may lie in valleys of their own. The phase is the best for the purity.
+    a = traces[2] / p0
+    phase = np.angle(products[2, 2] - 2 * a * products[2, 0] + a * a * products[0, 0]) / 2
+    for other in (0.0, math.pi / 2):
+        if _value(flat, sizes, rotation(other / 2, phase)) < value - 1e-6 * unit - _ROUNDING:
+            polar, phi, value, level, more = _descend(flat, sizes, other, phase, epsilon, unit)
+            evaluations += more
+    theta = math.atan2(2 * epsilon * math.sin(polar), abs(math.cos(polar))) / 2
+    return theta, phi if math.cos(polar) >= 0 else phi + math.pi, level, evaluations
+
+
+@inner
+def _value(flat: Array, sizes: Array, T: Array) -> float:
+    weights, total, at = _weights(T)[:2], 0.0, 0
+    for n in sizes:
+        sigmas = (weights @ flat[at : at + 4 * n * n].reshape(4, n * n)).reshape(2, n, n)
+        total += weighted_entropy(sigmas[0]) + weighted_entropy(sigmas[1])
+        at += 4 * n * n
+    return total
 
 
 @inner
 def _descend(
-    flat: Array, sizes: Array, v: Array, epsilon: float, relief: float, tolerance: float
-) -> tuple[Array, int]:
-    """BFGS on the sphere. ``relief``, the spread of the starting values, sets the first step."""
-    value, slope = objective(flat, sizes, v, epsilon, np.True_)
-    H, evaluations = np.eye(3) / (2 * relief), 1
-    while evaluations < 60:
-        step = -(H @ slope)
-        step -= v * (v @ step)
-        promise = -(step @ slope)
-        if promise < (tolerance if evaluations > 1 else 1e-3 * tolerance):
+    flat: Array, sizes: Array, polar: float, phi: float, epsilon: float, unit: float
+) -> tuple[float, float, float, bool, int]:
+    """The nearest minimum, its value, whether the start was level, and the evaluations made."""
+    trusted, length = _TRUSTED * unit + _ROUNDING, _LONGEST_STEP
+    now, evaluations = objective(flat, sizes, polar, phi, epsilon), 1
+    level = abs(now[1]) + abs(now[2]) + abs(now[3]) + abs(now[4]) + abs(now[5]) < 1e-2 * trusted
+    while not level and evaluations < 40:
+        x, y, promise, newton = _step(now, length)
+        if promise < 1e-6 * trusted:
             break
-        length = min(1.0, 0.5 / float(np.sqrt(step @ step)))
-        while True:
-            trial = v + length * step
-            trial /= np.sqrt(trial @ trial)
-            found, new_slope = objective(flat, sizes, trial, epsilon, np.True_)
-            evaluations += 1
-            if found < value - 1e-4 * length * promise:
-                break
-            # The minimum of the parabola through both values and the first slope. It lies
-            # within half the step, unless rounding has swallowed the promised gain.
-            gain = length * promise
-            length *= max(0.1, float(gain / (2 * max(gain, found - value + gain))))
-            if length * promise < 0.1 * tolerance:
-                return v, evaluations
-        s, y = trial - v, new_slope - slope
-        y -= trial * (trial @ y)
-        if s @ y > 0:
-            left = np.eye(3) - np.outer(s, y) / (s @ y)
-            H = left @ H @ left.T + np.outer(s, s) / (s @ y)
+        new_polar, new_phi = _moved(polar, phi, x, y)
+        if newton and promise < trusted and math.hypot(x, y) < 0.05:
+            return new_polar, new_phi, now[0] - promise, level, evaluations
+        then, evaluations = objective(flat, sizes, new_polar, new_phi, epsilon), evaluations + 1
+        if then[0] < now[0]:
+            polar, phi, now, length = new_polar, new_phi, then, min(2 * length, _LONGEST_STEP)
+        elif promise < 1e-3 * trusted:
+            break
         else:
-            H *= 4
-        v, value, slope = trial, found, new_slope
-    return v, evaluations
+            length = math.hypot(x, y) / 4
+    return polar, phi, now[0], level, evaluations
+
+
+@inner
+def _weights(T: Array) -> Array:
+    """Of the ``M_ab`` in ``σ+``, ``σ−``, ``e·R / 2`` and ``f·R / 2``."""
+    weights = np.empty((4, 4), np.complex128)
+    for a, b in np.ndindex(2, 2):
+        cross, back = T[0, a] * np.conj(T[1, b]), T[1, a] * np.conj(T[0, b])
+        for j in range(2):
+            weights[j, 2 * a + b] = T[j, a] * np.conj(T[j, b])
+        weights[2, 2 * a + b], weights[3, 2 * a + b] = -(cross + back) / 2, -0.5j * (cross - back)
+    return weights
+
+
+@inner
+def _step(at: Array, length: float) -> tuple[float, float, float, bool]:
+    """A step, at most ``length`` on each axis of the Hessian, its gain, and if it is Newton's."""
+    _, gx, gy, xx, xy, yy = at
+    turn = math.atan2(2 * xy, xx - yy) / 2
+    x = y = promise = 0.0
+    newton = True
+    for angle in (turn, turn + math.pi / 2):
+        c, s = math.cos(angle), math.sin(angle)
+        slope, curvature = c * gx + s * gy, c * c * xx + 2 * c * s * xy + s * s * yy
+        inside = abs(slope) < length * curvature
+        step = -slope / curvature if inside else -math.copysign(length, slope)
+        x, y, newton = x + c * step, y + s * step, newton and inside
+        promise -= step * (slope + step * curvature / 2)
+    return x, y, promise, newton
+
+
+@inner
+def _moved(polar: float, phi: float, x: float, y: float) -> tuple[float, float]:
+    """The direction of ``v + x e_polar + y e_φ``."""
+    out, up = math.sin(polar) + x * math.cos(polar), math.cos(polar) - x * math.sin(polar)
+    return math.atan2(math.hypot(out, y), up), phi + math.atan2(y, out)
+
+
+@inner
+def objective(flat: Array, sizes: Array, polar: float, phi: float, epsilon: float) -> Array:
+    """The mean entanglement at ``v``, its two slopes, and its Hessian's ``xx``, ``xy`` and ``yy``.
+
+    The outcomes are ``σ± = (R_0 ± m·R) / 2``. With ``e`` and ``f`` unit vectors along ``2θ`` and
+    ``φ``, a step moves ``m`` by ``A x (1 − B x) e + C y (1 − B x) f − (A²x² + C²y²) m / 2``.
+    """
+    out, up = 2 * epsilon * math.sin(polar), math.cos(polar)
+    size = out * out + up * up
+    A, C = 2 * epsilon / size, 2 * epsilon / math.sqrt(size)
+    B = (4 * epsilon**2 - 1) * math.sin(polar) * math.cos(polar) / size
+    weights = _weights(rotation(math.atan2(out, up) / 2, phi))
+    found, radial, at = np.zeros(6), 0.0, 0
+    for n in sizes:
+        parts = (weights @ flat[at : at + 4 * n * n].reshape(4, n * n)).reshape(4, n, n)
+        at += 4 * n * n
+        for j in range(2 if n > 1 else 0):
+            radial += _add_outcome_(found, parts, j)
+    _, x, y, xx, xy, yy = found
+    found[1], found[2], found[3] = A * x, C * y, A * A * (xx - radial) - 2 * A * B * x
+    found[4], found[5] = A * C * xy - B * C * y, C * C * (yy - radial)
+    return found
+
+
+@inner
+def _add_outcome_(found: Array, parts: Array, j: int) -> float:
+    """Add one entropy and its derivatives along ``e`` and ``f``; return that along ``m``."""
+    s, V_ = eigenrows(parts[j])
+    p, V, logs = 0.0, adjoint(V_), np.empty(len(s))
+    for k in range(len(s)):
+        p += max(s[k], 0.0)
+    if p < 1e-30:
+        return 0.0
+    for k in range(len(s)):
+        s[k] = max(s[k], 1e-17 * p)
+        logs[k] = math.log(s[k] / p)
+    X, Y, other = V_ @ parts[2] @ V, V_ @ parts[3] @ V, V_ @ parts[1 - j]
+    radial = x = y = 0.0
+    for k in range(len(s)):
+        x, y = x + X[k, k].real, y + Y[k, k].real
+        found[0] -= s[k] * logs[k]
+        found[1] -= (1 - 2 * j) * X[k, k].real * logs[k]
+        found[2] -= (1 - 2 * j) * Y[k, k].real * logs[k]
+        radial -= s[k] * logs[k] / 2
+        for l in range(len(s)):  # noqa: E741
+            radial += (other[k, l] * V[l, k]).real * logs[k] / 2
+            w = slope_of_log(s[k], s[l], logs[k], logs[l])
+            found[3] -= w * (X[k, l] * X[l, k]).real
+            found[4] -= w * (X[k, l] * Y[l, k]).real
+            found[5] -= w * (Y[k, l] * Y[l, k]).real
+    found[3], found[4], found[5] = found[3] + x * x / p, found[4] + x * y / p, found[5] + y * y / p
+    return radial
+
+
+compiled_minimise = kernel(minimise)

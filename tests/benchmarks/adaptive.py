@@ -3,16 +3,14 @@
 python tests/benchmarks/adaptive.py [gain] [cuts] [cost] [length]
 """
 
-from common import fastest, header, row, run, side_by_side  # isort: skip
+from common import header, row, run, side_by_side  # isort: skip
 
 from functools import partial
 
-import numba
 import numpy as np
 import quimb.tensor as qtn
 
 import quimb_unravel as qun
-from quimb_unravel.unravelings import two_outcomes
 
 STEPS = 20
 
@@ -28,7 +26,7 @@ def steady(model, end, dt, unraveling, count):
 
 def gain():
     """Mid-cut entanglement of 8 sites, averaged over the second half of the run."""
-    counts = {"jump": 200, "homodyne": 200, "gedo": 200, "2-geo": 100}
+    counts = {"jump": 200, "homodyne": 200, "gedo": 200, "concurrence": 200, "2-geo": 200}
     header("model", *counts)
     for name, *problem in [
         ("Brownian", qun.models.brownian(8, 10), 0.8, 0.005),
@@ -70,56 +68,19 @@ def microseconds(*cases):
     ]
 
 
-@numba.njit
-def eigensolves(matrix, with_vectors, without):
-    for _ in range(with_vectors):
-        np.linalg.eigh(matrix)
-    for _ in range(without):
-        np.linalg.eigvalsh(matrix)
-
-
-def own_eigensolves(L, chi):
-    """2-GEO's evaluations a channel, and the microseconds that its eigensolves alone take."""
-    seen, minimise = [], two_outcomes.minimise
-
-    def watched(flat, sizes, *rest):
-        found = minimise(flat, sizes, *rest)
-        seen.append((flat, sizes, found[3]))
-        return found
-
-    two_outcomes.minimise = watched
-    stepper("2-geo", L, chi, 1)()
-    two_outcomes.minimise = minimise
-    seconds = 0
-    for flat, sizes, evaluations in seen[::7]:
-        for n, at in zip(sizes, np.cumsum([0, *(4 * sizes**2)]), strict=False):
-            # Two outcomes an evaluation, and the first four need no vectors. GEDO adds one each.
-            counts = 2 * (evaluations - 4) + 1, 2 * 4 + 1
-            seconds += fastest(eigensolves, flat[at : at + n * n].reshape(n, n), *counts)
-    return np.mean([evaluations for *_, evaluations in seen]), 1e6 * seconds / len(seen[::7])
-
-
 def cost():
-    """One site and step of the 32-site Ising chain at a saturated bond."""
-    header(
-        "χ",
-        "homodyne, µs",
-        "GEDO / homodyne",
-        "2-GEO / homodyne",
-        "evaluations",
-        "2-GEO / its eigensolves",
-    )
+    """One site and step of the 32-site Ising chain at a saturated bond, in homodyne steps."""
+    adaptive = "concurrence", "wootters", "gedo", "2-geo"
+    header("χ", "homodyne, µs", *adaptive)
     for chi in (8, 16, 32):
-        counts = {"homodyne": 8, "gedo": 2, "2-geo": 1}
-        homodyne, gedo, geo = microseconds(*((u, 32, chi, n) for u, n in counts.items()))
-        evaluations, solving = own_eigensolves(32, chi)
-        row(chi, homodyne, gedo / homodyne, geo / homodyne, evaluations, geo / solving)
+        fixed, *others = microseconds(*((u, 32, chi, 64 // chi) for u in ("homodyne", *adaptive)))
+        row(chi, fixed, *(seconds / fixed for seconds in others))
 
 
 def length():
     """Microseconds a site and step at χ = 8, by length."""
     header("unraveling", "16 sites", "128 sites", "ratio")
-    for unraveling in ("homodyne", "gedo", "2-geo"):
+    for unraveling in ("homodyne", "concurrence", "gedo", "2-geo"):
         short, long = microseconds((unraveling, 16, 8, 8), (unraveling, 128, 8, 1))
         row(unraveling, short, long, long / short)
 

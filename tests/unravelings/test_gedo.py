@@ -15,7 +15,11 @@ def analytic(vector, c):
     """The jump rate, b and z in nats, for c on the first of two sites."""
     sides = [np.reshape(vector, (len(c), -1)), c @ np.reshape(vector, (len(c), -1))]
     found = np.zeros((1, 3), complex)
-    add_rates_(found, np.array([[a.T @ b.conj() for b in sides] for a in sides], complex))
+    add_rates_(
+        found,
+        np.array([[a.T @ b.conj() for b in sides] for a in sides], complex),
+        np.full(1, np.nan),
+    )
     return found[0]
 
 

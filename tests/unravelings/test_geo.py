@@ -53,14 +53,33 @@ def landscape(rng, k):
     return Landscape([np.array([[a.T @ b.conj() for b in sides] for a in sides])] * 2)
 
 
-def test_two_outcome_gradient(rng):
-    made, v = landscape(rng, 2), rng.normal(size=3)
+def test_two_outcome_derivatives(rng):
+    made, h = landscape(rng, 2), 1e-4
 
-    def at(v):
-        return two_outcomes.objective(made.flat, made.sizes, v, 0.2, True)
+    def at(x, y):
+        polar, phi = two_outcomes._moved(0.8, 2.0, x, y)
+        return made.value(rotation(np.arctan2(0.4 * np.sin(polar), np.cos(polar)) / 2, phi))
 
-    numerical = scipy.optimize.approx_fprime(v, lambda v: at(v)[0], 1e-7)
-    np.testing.assert_allclose(at(v)[1], numerical, atol=1e-6)
+    f = np.array([[at(x, y) for y in (-h, 0, h)] for x in (-h, 0, h)])
+    mean, slope, bend = (
+        np.array([0, 1, 0]),
+        np.array([-1, 0, 1]) / (2 * h),
+        np.array([1, -2, 1]) / h**2,
+    )
+    pairs = (mean, mean), (slope, mean), (mean, slope), (bend, mean), (slope, slope), (mean, bend)
+    found = two_outcomes.objective(made.flat, made.sizes, 0.8, 2.0, 0.2)
+    np.testing.assert_allclose(found, [a @ f @ b for a, b in pairs], atol=1e-6)
+
+
+@pytest.mark.parametrize("dt", [0.1, 1e-3])
+@pytest.mark.parametrize("seed", range(6))
+def test_2_geo_finds_what_a_global_search_finds(seed, dt):
+    rng = np.random.default_rng(seed)
+    channel = qun.Jump([h.LOWER, h.Z][seed % 2], 2).channel(dt)
+    weights = rng.random(32) ** (4 * seed)
+    seen = h.chosen(h.mps(h.ket(rng, 32) * weights), channel, "2-geo")
+    made = Landscape(seen.overlaps)
+    assert made.value(seen.isometry) < h.least_over_rotations(made.value, dt) + 1e-6 * dt
 
 
 def test_many_outcome_gradient(rng):
@@ -163,5 +182,5 @@ def test_an_operator_so_rare_that_its_gain_is_lost_in_rounding(p, rng):
         branches = np.array([h.ket(rng, 64), np.sqrt(p) * h.ket(rng, 64)]).reshape(2, 8, 8)
         # Many cuts make the objective large, and so its rounding coarse.
         landscape = Landscape([np.einsum("aik,bjk->abij", branches, branches.conj())] * 5)
-        theta, phi, *_ = two_outcomes.minimise(landscape.flat, landscape.sizes, 1.0, p, 0.0)
+        theta, phi, *_ = two_outcomes.compiled_minimise(landscape.flat, landscape.sizes)
         assert landscape.value(rotation(theta, phi)) < landscape.value(rotation(0, 0)) + 1e-13

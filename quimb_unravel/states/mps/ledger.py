@@ -14,3 +14,9 @@ def enter_(ledger: Array, lost: float, at_max_bond: bool, cutoff: float) -> None
     ledger[DISCARDED] += lost
     if at_max_bond and lost > max(cutoff, 1e-28):
         ledger[CAPPED] += lost
+
+
+@inner
+def is_full(ledger: Array) -> bool:
+    """Whether ``max_bond`` has begun to cost weight, so that less entanglement is worth scatter."""
+    return bool(ledger[CAPPED] > 1e-6)

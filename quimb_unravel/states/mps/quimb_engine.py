@@ -13,11 +13,11 @@ from ...dynamics.schedule import Op
 from ...operators.checks import Array
 from ...runtime import deadline
 from ...unravelings.mixing import kind, mix
-from ..protocol import Choice, Transform
+from ..protocol import Choice, Transform, undrawn
 from ..route import Place, Route, Window
 from ..sample import draw
 from .base import MPS
-from .ledger import LOG_NORM, enter_
+from .ledger import LOG_NORM, enter_, is_full
 
 
 class _Program(NamedTuple):
@@ -60,7 +60,7 @@ class QuimbMPS(MPS):
         return _Program(ops, choices, route, sum(op.kraus.nbytes for op in ops))
 
     def run(self, program: _Program, uniforms: Array) -> Array:
-        (ops, choices, route, _), drawn = program, np.zeros((2, *uniforms.shape), np.int64)
+        (ops, choices, route, _), drawn = program, undrawn(uniforms)
         for window in route.windows:
             deadline.check()
             self._open(window)
@@ -73,7 +73,7 @@ class QuimbMPS(MPS):
                     self._theta.modify(data=self._like_theta(theta.reshape(self._theta.shape)))
                     continue
                 stack = op.kraus
-                if choice:
+                if choice and (choice.usual is None or is_full(self.ledger)):
                     whole = to_numpy(self._theta.data).reshape(self._shape)
                     isometry = choice.choose(stack, self._view(op, window, place, whole, None))
                     stack, drawn[1, 0, place.number] = (

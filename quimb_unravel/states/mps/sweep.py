@@ -10,22 +10,34 @@ import numpy as np
 from ...dynamics.schedule import Op
 from ...operators.checks import Array
 from ...runtime import deadline
+from ...runtime.jit import address
 from ...unravelings.mixing import kind, mix
-from ...unravelings.protocol import Adaptive
+from ...unravelings.protocol import RULE, Adaptive, Rule
 from ..forms import UNBOUNDED
-from ..protocol import Choice, Transform, pooled
+from ..protocol import Choice, Transform, pooled, undrawn
 from ..route import Place, Route, Window
 from .base import MPS, pack
-from .sweep_kernels import CENTRE, DRAW, GUIDED, PLACE, PYTHON, WINDOW, rough_site, sweep_with
+from .sweep_kernels import (
+    ADDRESS,
+    CENTRE,
+    COMPILED,
+    DRAW,
+    GUIDED,
+    PLACE,
+    PYTHON,
+    WINDOW,
+    drops_some,
+    rough_site,
+    sweep,
+)
 
 
 class _Program(NamedTuple):
     ops: Sequence[Op]
     choices: Sequence[Choice]
     route: Route
-    sweep: Callable[..., tuple[Array, Array]]
     #: The windows, the places in them, a row for each op, and the pools that the rows point into.
-    tables: tuple[Array, ...]
+    tables: tuple[Any, ...]
     nbytes: int
 
 
@@ -52,22 +64,26 @@ class Sweep(MPS):
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
         pool, spans = pooled([op.kraus for op in ops], self._store.dtype)
-        rows = [
-            (DRAW if c is None else PYTHON, *s, 0, 0, 0)
-            for c, s in zip(choices, spans, strict=True)
-        ]
-        tables = *route.tables, np.array(rows, np.int64), pool, np.zeros(0, complex)
-        return _Program(ops, choices, route, sweep_with(None), tables, 2 * pool.nbytes)
+        rows, ruled = np.zeros((len(ops), 9), np.int64), dict[int, Array]()
+        rows[:, 0], rows[:, 1:3] = [PYTHON if choice else DRAW for choice in choices], spans
+        for number, choice in enumerate(choices):
+            if isinstance(choice, Adaptive) and isinstance(rule := choice.choose, Rule):
+                rows[number, 0], ruled[number] = COMPILED, rule.data
+                rows[number, 6:] = choice.pivot, rule.rough, choice.usual is not None
+        data, spans = pooled([*ruled.values(), np.zeros(0)], complex)
+        rows[list(ruled), 4:6] = np.array(spans)[:-1]
+        tables = *route.tables, rows, pool, data if pool.dtype.kind == "c" else None
+        return _Program(ops, choices, route, tables, 2 * pool.nbytes + data.nbytes)
 
     def run(self, program: _Program, uniforms: Array) -> Array:
-        drawn, windows = np.zeros((2, *uniforms.shape), np.int64), program.route.windows
+        drawn, windows = undrawn(uniforms), program.route.windows
         cursor = np.array([self._centre, 0, -1, 0])
         theta = given = nothing = self._store[0, :0]
         while cursor[WINDOW] < len(windows):
             deadline.check()
-            self._store, theta = program.sweep(
+            self._store, theta = sweep(
                 self._store, self._shapes, self._losses, self.ledger, cursor, theta, given,
-                *program.tables, uniforms[0], drawn, self._max_bond, self._cutoff,
+                uniforms[0], drawn, self._max_bond, self._cutoff, *program.tables,
             )  # fmt: skip
             given = nothing
             if cursor[PLACE] >= 0:
@@ -92,6 +108,9 @@ class Sweep(MPS):
                 :0
             ]
         assert isinstance(choice, Adaptive)
+        if isinstance(choice.choose, Rule):
+            program.tables[2][place.number, ADDRESS] = _address(choice.choose.kernel)
+            return theta, theta[:0]
         small = self._rough(window, place, theta) if cursor[GUIDED] else None
         isometry = choice.choose(op.kraus, self._view(op, window, place, whole, small))
         drawn[1, 0, place.number] = kind(isometry, choice.pivot)
@@ -99,9 +118,12 @@ class Sweep(MPS):
 
     def _rough(self, window: Window, place: Place, theta: Array) -> Callable[[], Array] | None:
         """One site of a window without what the split is about to drop, if it will drop any."""
-        if (window.width, place.width) == (2, 1):
-            (left, d, bond), (_, e, right) = self._shapes[window.start :][:2].tolist()
-            if bond == self._max_bond < min(left * d, e * right):
-                arguments = self._store, self._shapes, window.start, theta, place.offset
-                return functools.partial(rough_site, *arguments)
-        return None
+        if not drops_some(self._shapes, window.start, window.width, place.width, self._max_bond):
+            return None
+        arguments = self._store, self._shapes, window.start, theta, place.offset
+        return functools.partial(rough_site, *arguments)
+
+
+@functools.cache
+def _address(rule: Any) -> int:
+    return address(rule, RULE)

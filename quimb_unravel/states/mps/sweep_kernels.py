@@ -4,19 +4,21 @@ A chain is two arrays: row ``i`` of ``store`` starts with the entries of tensor 
 ``shapes[i]`` is its shape. A kernel that may outgrow the store returns the one to use next.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...runtime.algebra import Array, act, adjoint, pick, reduced, scale_, transposed, weight
-from ...runtime.jit import inner, kernel
-from .ledger import LOG_NORM, enter_
+from ...runtime.jit import caller, inner, kernel
+from ...unravelings.mixing import kind, mix
+from ...unravelings.protocol import RULE
+from .ledger import LOG_NORM, enter_, is_full
 from .split import guided_split, orthonormal_rows, split
 
 #: How an op is carried out: by a draw from its matrices, by Python, or after a compiled rule.
-DRAW, PYTHON, RULE = range(3)
+DRAW, PYTHON, COMPILED = range(3)
+#: The column of the table of ops that holds a rule's address, or 0 until it is first needed.
+ADDRESS = 3
 #: The entries of a sweep's cursor. ``PLACE`` is −1 between windows.
 CENTRE, WINDOW, PLACE, GUIDED = range(4)
 # Multiplications, roughly, in a tenth of a second.
@@ -180,15 +182,46 @@ def close_window(
 
 
 @inner
-def _sweep(
-    rule: Any, store: Array, shapes: Array, losses: Array, ledger: Array, cursor: Array,
-    theta: Array, given: Array, windows: Array, places: Array, ops: Array, pool: Array, data: Array,
-    uniforms: Array, drawn: Array, max_bond: int, cutoff: float,
+def drops_some(shapes: Array, start: int, width: int, span: int, max_bond: int) -> bool:
+    """Whether an op is on one site of two, whose bond is full and could be larger."""
+    if width != 2 or span != 1 or shapes[start, 2] != max_bond:
+        return False
+    most = min(shapes[start, 0] * shapes[start, 1], shapes[start + 1, 1] * shapes[start + 1, 2])
+    return bool(max_bond < most)
+
+
+_call_rule = caller(RULE)
+
+
+@inner
+def _cast(array: Array, like: Array) -> Array:
+    """A flat copy of ``array``, of the type of ``like``."""
+    out = np.empty(array.size, like.dtype)
+    for n, entry in enumerate(array.ravel()):
+        out[n] = entry
+    return out
+
+
+@inner
+def _ruled(row: Array, data: Array, stack: Array, seen: Array, dims: Array) -> tuple[Array, int]:
+    """The matrices that an op's rule makes of ``stack``, and the kind of its choice."""
+    kraus, tensor = _cast(stack, data).reshape(stack.shape), _cast(seen, data).reshape(seen.shape)
+    isometry = _call_rule(row[ADDRESS], (kraus, data[row[4] : row[5]], tensor, dims))
+    matrices = _cast(mix(isometry, kraus), stack).reshape(-1, stack.shape[1], stack.shape[2])
+    return matrices, kind(isometry, row[6])
+
+
+@kernel
+def sweep(
+    store: Array, shapes: Array, losses: Array, ledger: Array, cursor: Array,
+    theta: Array, given: Array, uniforms: Array, drawn: Array, max_bond: int, cutoff: float,
+    windows: Array, places: Array, ops: Array, pool: Array, data: Any,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Go on from ``cursor`` through a program's tables, and return the store and the window.
 
     It returns after much work, so that Ctrl-C and time limits get their turn. It also returns at
     an op that needs Python, with the window open, and goes on once its matrices are ``given``.
+    A real chain has no rules, and None for their ``data``.
     """
     work = 0.0
     while cursor[WINDOW] < len(windows) and work < _WORK:
@@ -198,17 +231,28 @@ def _sweep(
             cursor[PLACE], cursor[GUIDED] = first, swap == 0
         for at in range(cursor[PLACE], last):
             number, offset, span = places[at]
-            mode, begin, end, _, _, _ = ops[number]
+            mode, begin, end, rule, _, _, _, rough, if_full = ops[number]
             if uniforms[number] < 0:
                 continue
-            entries = pool[begin:end]
+            if if_full and not is_full(ledger):
+                mode = DRAW
+            entries, tensor = pool[begin:end], around(theta, shapes, start, offset, span)
+            if (mode == PYTHON and not given.size) or (mode == COMPILED and not rule):
+                cursor[PLACE] = at
+                return store, theta
             if mode == PYTHON:
-                if not given.size:
-                    cursor[PLACE] = at
-                    return store, theta
                 entries, given = given, given[:0]
-            size = around(theta, shapes, start, offset, span).shape[1]
-            stack = entries.reshape(-1, size, size)
+            stack = entries.reshape(-1, tensor.shape[1], tensor.shape[1])
+            if data is not None:  # noqa: SIM102 (Numba leaves out a branch only on a bare test.)
+                if mode == COMPILED:
+                    if (
+                        rough
+                        and cursor[GUIDED]
+                        and drops_some(shapes, start, width, span, max_bond)
+                    ):
+                        tensor = one_site(store, shapes, start, theta, offset)
+                    dims = shapes[start + offset : start + offset + span, 1].copy()
+                    stack, drawn[1, 0, number] = _ruled(ops[number], data, stack, tensor, dims)
             theta, drawn[0, 0, number], gentle = apply(
                 store, shapes, start, theta, offset, span, stack, uniforms[number]
             )
@@ -220,17 +264,6 @@ def _sweep(
         cursor[CENTRE] = start + width - 1 if rightward else start
         cursor[WINDOW], cursor[PLACE], work = cursor[WINDOW] + 1, -1, work + theta.size**1.5
     return store, theta
-
-
-@functools.cache
-def sweep_with(rule: Callable[..., Array] | None) -> Callable[..., tuple[Array, Array]]:
-    """The sweep with one rule built in, or none. Each is compiled when it is first used."""
-
-    def sweep(*arguments: Any) -> tuple[Array, Array]:
-        return _sweep(rule, *arguments)
-
-    sweep.__qualname__ = f"sweep_{getattr(rule, '__name__', 'plain')}"
-    return kernel(sweep)
 
 
 rough_site = kernel(one_site)

@@ -12,7 +12,7 @@ from ...runtime import deadline
 from ...unravelings.mixing import kind, mix
 from ...unravelings.view import View, overlaps
 from .. import forms
-from ..protocol import Choice, Reading, Transform
+from ..protocol import Choice, Reading, Transform, undrawn
 from ..route import Route
 from ..sample import draw, sample
 from ..strings import Probes
@@ -43,6 +43,8 @@ class Vectors:
     def prepare(
         self, ops: Sequence[Op], choices: Sequence[Choice], route: Route
     ) -> _Program | QubitProgram:
+        # No weight is ever lost here, so a choice that waits for that is never made.
+        choices = [None if getattr(c, "usual", None) is not None else c for c in choices]
         qubits = set(self.dims) == {2} and self._kets.shape[1] > _COMPILED and not any(choices)
         if qubits and all(_suits_pairs(op) for op in ops):
             return QubitProgram(ops, route, np.ascontiguousarray(self._kets))
@@ -57,7 +59,7 @@ class Vectors:
         return _Program(ops, choices, passes, sure, nbytes)
 
     def run(self, program: _Program | QubitProgram, uniforms: Array) -> Array:
-        drawn = np.zeros((2, *uniforms.shape), np.int64)
+        drawn = undrawn(uniforms)
         if isinstance(program, QubitProgram):
             self._kets = np.ascontiguousarray(self._kets)
             program.run_(self._kets, uniforms, drawn[0])

@@ -1,0 +1,37 @@
+"""Telling a channel that is a product of one-site channels, as Qiskit's ``error.tensor(error)``."""
+
+import math
+
+import numpy as np
+
+from .basis import hermitian_basis
+from .checks import Array, Sites
+from .dissipator import spectrum
+
+# Wider channels are not looked at: their process matrices have this many rows squared.
+_ROWS = 16
+
+
+def one_site_factors(kraus: Array, dims: Sites) -> list[Array] | None:
+    """The Kraus operators of each site, or None if the channel is no such product."""
+    if len(dims) == 1 or kraus.shape[1] > _ROWS:
+        return None
+    d, rest = dims[0], math.prod(dims[1:])
+    paired = kraus.reshape(-1, d, rest, d, rest).swapaxes(2, 3).reshape(len(kraus), d * d, -1)
+    choi = np.einsum("kab,kcd->acbd", paired, paired.conj())
+    first, second = np.einsum("acbb->ac", choi) / rest, np.einsum("aabd->bd", choi) / d
+    if np.abs(choi - np.multiply.outer(first, second)).max() > 1e-14:
+        return None
+    others = (
+        [_operators(second)] if len(dims) == 2 else one_site_factors(_operators(second), dims[1:])
+    )
+    return others and [_operators(first), *others]
+
+
+def _operators(choi: Array) -> Array:
+    """In the Hermitian basis, so that Pauli noise gets Pauli matrices."""
+    d = math.isqrt(len(choi))
+    basis = hermitian_basis(d).toarray()
+    process = basis @ choi @ basis.conj().T
+    weights, vectors = spectrum(np.where(np.abs(process) > 1e-15, process, 0), True)
+    return np.asarray((vectors * np.sqrt(weights)).T @ basis.conj()).reshape(-1, d, d)

@@ -1,0 +1,72 @@
+"""The concurrence rule: nearly 2-GEO's gain, with no eigenproblem of the size of the bond."""
+
+import numpy as np
+
+from ..operators.checks import Array, Sites
+from ..runtime.algebra import weight
+from ..runtime.jit import inner, kernel
+from . import decomposition
+from .mixing import diffusion, identity, mix, pivot_of, rotation
+from .protocol import Adaptive, BuiltIn, Rule
+from .purities import has_summary, purities, summary
+from .roof import best_angles
+
+# With more outcomes than this, each is paired with the likeliest alone.
+_ALL_PAIRS = 4
+
+
+class Concurrence(BuiltIn):
+    """Minimises ``Σ_j p_j √(Σ_cuts (1 − tr ρ_j²))`` over the cuts beside and inside the channel.
+
+    For two operators the minimum is exact. More start from the better of the jump and Wootters'
+    choice, or homodyne beyond a qubit. Then pairs of outcomes are mixed at their best, in turn.
+    """
+
+    _label, _factorises = "concurrence", True
+
+    def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
+        pivot, wootters = pivot_of(kraus), np.zeros(0, complex)
+        start = diffusion(pivot, np.zeros(len(kraus)))
+        if dims == (2,) and len(kraus) > 2:
+            start, wootters = decomposition.prepared(kraus)
+        data = np.concatenate([[pivot, len(start)], start, wootters], axis=None)
+        return Adaptive(Rule(_rule, data, rough=not has_summary(np.array(dims))), pivot)
+
+
+@kernel
+def _rule(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
+    k, form, pivot, rows = len(kraus), summary(theta, dims), int(data[0].real), int(data[1].real)
+    T, wootters = data[2 : 2 + rows * k].reshape(rows, k).copy(), data[2 + rows * k :]
+    if k == 2:
+        return _best_pair(kraus, form, theta, dims)
+    if wootters.size:
+        T = decomposition.equalised(k, wootters, theta)
+    gain = _mean(kraus, form, theta, dims) - _mean(mix(T, kraus), form, theta, dims)
+    if gain < 1e-6 * weight(theta.reshape(1, -1)):
+        T = identity(k)
+    pair = np.empty((2, k), np.complex128)
+    for i in range(len(T)):
+        for j in range(i):
+            if len(T) <= _ALL_PAIRS or i == pivot or j == pivot:
+                for a in range(k):
+                    pair[0, a], pair[1, a] = T[j, a], T[i, a]
+                turned = _best_pair(mix(pair, kraus), form, theta, dims) @ pair
+                for a in range(k):
+                    T[j, a], T[i, a] = turned[0, a], turned[1, a]
+    return T
+
+
+@inner
+def _best_pair(R: Array, form: Array, theta: Array, dims: Array) -> Array:
+    traces, products = purities(R, form, theta, dims)
+    angle, phase = best_angles(traces, products, len(dims) + 1)
+    return rotation(angle, phase)
+
+
+@inner
+def _mean(R: Array, form: Array, theta: Array, dims: Array) -> float:
+    total = 0.0
+    for j in range(len(R)):
+        p, purity = purities(R[j : j + 1], form, theta, dims)
+        total += np.sqrt(max((len(dims) + 1) * p[0].real ** 2 - purity[0, 0].real, 0.0))
+    return total

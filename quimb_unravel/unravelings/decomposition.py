@@ -1,0 +1,108 @@
+"""Wootters' decomposition of a one-qubit channel, in closed form.
+
+One qubit against the rest of a pure chain is a pair of qubits, so Wootters' decomposition
+applies (Phys. Rev. Lett. 80, 2245; Cichy et al., arXiv:2508.05745).
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ..operators.checks import Array
+from ..operators.matrices import dagger, per_channel
+from ..runtime.algebra import reduced
+from ..runtime.jit import inner
+from .mixing import diffusion, mix
+
+
+def prepared(kraus: Array) -> tuple[Array, Array]:
+    """An isometry, and the data with which `equalised` goes on from it: none if that is final."""
+    isometry, operators, determinants = _diagonal_form(kraus)
+    if determinants is None:
+        return isometry, np.zeros(0, complex)
+    return isometry, np.concatenate([isometry, operators, determinants], axis=None)
+
+
+@inner
+def equalised(k: int, data: Array, theta: Array) -> Array:
+    """An outcome ``R`` has concurrence ``∝ |det R| / p``. Rotate until that is the same for all."""
+    R, determinants = data[k * k : k * k + 4 * k].reshape(k, 2, 2), data[k * k + 4 * k :]
+    rho, excess, total = reduced(theta), np.zeros((k, k)), 0.0
+    for a in range(k):
+        excess[a, a] = determinants[a].real
+        total += determinants[a].real / (rho[0, 0] + rho[1, 1]).real
+    for a, b, r in np.ndindex(k, k, 2):
+        for s in range(2):
+            row = R[a, r, 0] * rho[0, s] + R[a, r, 1] * rho[1, s]
+            excess[a, b] -= total * (row * np.conj(R[b, r, s])).real
+    isometry = data[: k * k].reshape(k, k).copy()
+    _zero_diagonal_(excess, isometry)
+    return isometry
+
+
+@per_channel
+def _diagonal_form(kraus: Array) -> tuple[Array, Array, Array | None]:
+    """An isometry ``T``, its operators ``R``, and ``λ`` with ``det Σ x_j R_j = Σ λ_j x_j²``.
+
+    ``λ`` is real and only its first entry is positive. If it cannot have a positive sum the
+    channel breaks entanglement: then every ``R`` is singular, and ``λ`` is None.
+    """
+    a, b, c, d = kraus.reshape(-1, 4).T
+    tau = np.outer(a, d) - np.outer(b, c)
+    values, unitary = _takagi((tau + tau.T) / 2)
+    first = np.arange(len(values)) == 0
+    if 2 * values[0] - values.sum() > 1e-12:
+        isometry = np.where(first, 1, 1j)[:, None] * unitary
+        return isometry, mix(isometry, kraus), np.where(first, values, -values)
+    isometry = diffusion(0, _closing_angles(values) / 2) @ unitary
+    return isometry, mix(isometry, kraus), None
+
+
+def _takagi(tau: Array) -> tuple[Array, Array]:
+    """Descending ``λ ≥ 0`` and a unitary ``U`` with ``U τ Uᵀ = diag λ``.
+
+    The real form has eigenvalues ``±λ``, and any basis of a repeated one will do.
+    """
+    k = len(tau)
+    values, vectors = np.linalg.eigh(np.block([[tau.real, tau.imag], [tau.imag, -tau.real]]))
+    count = int(np.sum(values > 1e-14))
+    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    # QR fills in the null space, and repairs the orthogonality of vectors with a tiny λ.
+    Q, R = scipy.linalg.qr(np.hstack([vectors[:k] + 1j * vectors[k:], np.eye(k)]))
+    Q[:, :count] *= np.exp(1j * np.angle(R.diagonal()[:count]))
+    return np.pad(values, (0, k - count)), dagger(Q)
+
+
+def _closing_angles(values: Array) -> Array:
+    """Angles with ``Σ λ_j e^(i angle_j) = 0``: a triangle of ``λ_0``, ``λ_1`` and all the rest."""
+    a, b, c = values[0], values[1:2].sum(), values[2:].sum()
+    # Kahan's form of the angle between a and b stays accurate for a needle.
+    needle = max(c - (a - b), 0) * ((a - b) + c), ((a + b) + c) * max((a - c) + b, 0)
+    second = math.pi - 2 * math.atan2(*map(math.sqrt, needle))
+    rest = np.angle(-a - b * np.exp(1j * second))
+    return np.array([0, second, *[rest] * len(values)][: len(values)])
+
+
+@inner
+def _zero_diagonal_(A: Array, rows: Array) -> None:
+    """``A → O A Oᵀ`` with an empty diagonal, for a traceless symmetric ``A``; ``rows → O rows``."""
+    for _ in range(len(A) - 1):
+        # The first within rounding of each extreme, so that symmetric channels choose alike.
+        i = j = 0
+        for n in range(len(A)):
+            i = n if A[n, n] > A[i, i] + 1e-6 * abs(A[i, i]) else i
+            j = n if A[n, n] < A[j, j] - 1e-6 * abs(A[j, j]) else j
+        a, b, d = A[i, i], A[i, j], A[j, j]
+        if a < 1e-14 or d > -1e-14:
+            return
+        angle = math.atan2(b + math.sqrt(b * b - a * d), -d)
+        c, s = math.cos(angle), math.sin(angle)
+        for n in range(len(A)):
+            A[i, n], A[j, n] = c * A[i, n] + s * A[j, n], c * A[j, n] - s * A[i, n]
+            rows[i, n], rows[j, n] = (
+                c * rows[i, n] + s * rows[j, n],
+                c * rows[j, n] - s * rows[i, n],
+            )
+        for n in range(len(A)):
+            A[n, i], A[n, j] = c * A[n, i] + s * A[n, j], c * A[n, j] - s * A[n, i]

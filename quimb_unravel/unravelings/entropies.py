@@ -1,0 +1,33 @@
+"""The pieces of the von Neumann entropy that GEDO and 2-GEO share."""
+
+import numpy as np
+
+from ..runtime.algebra import Array, act, adjoint
+from ..runtime.jit import inner
+
+
+@inner
+def weighted_entropy(sigma: Array) -> float:
+    """``tr σ (ln p − ln σ)``, where ``p = tr σ``."""
+    p = total = 0.0
+    for s in np.linalg.eigvalsh(sigma):
+        if s > 0:
+            p, total = p + s, total - s * np.log(s)
+    return total + p * np.log(p) if p > 0 else 0.0
+
+
+@inner
+def mean_entropy(R: Array, theta: Array, rows: int) -> float:
+    """The mean entanglement of the outcomes, where each is a matrix of so many rows."""
+    total = 0.0
+    for j in range(len(R)):
+        branch = act(R[j], theta).reshape(rows, -1)
+        branch = branch if rows <= branch.shape[1] else adjoint(branch)
+        total += weighted_entropy(branch @ adjoint(branch))
+    return total
+
+
+@inner
+def slope_of_log(x: float, y: float, log_x: float, log_y: float) -> float:
+    """``(ln x − ln y) / (x − y)``, also where the two are equal."""
+    return (log_x - log_y) / (x - y) if abs(x - y) > 1e-5 * x else 2 / (x + y)

@@ -1,0 +1,87 @@
+"""``tr M_ab`` and ``Σ_cuts tr(M_ab M_cd)`` of a few operators: all that concurrence depends on.
+
+On one small site the state enters through ``W[st, uv] = tr(θ_s θ_t† θ_u θ_v†)`` alone, which takes
+one matrix product. Every mixing after that costs the same at any bond.
+"""
+
+import numpy as np
+
+from ..runtime.algebra import Array, adjoint, overlaps
+from ..runtime.jit import inner
+
+# The most levels for which ``W`` is cheaper than the overlaps themselves.
+_LEVELS = 4
+
+
+@inner
+def has_summary(dims: Array) -> bool:
+    """Whether a channel on sites of these dimensions is one that `summary` serves."""
+    return bool(len(dims) == 1 and dims[0] <= _LEVELS)
+
+
+@inner
+def summary(theta: Array, dims: Array) -> Array:
+    """The form ``Σ_cuts tr(M(E) M(F))`` on effects ``E = K†K``, with ``ρ`` as a last row.
+
+    It is empty for a wider channel.
+    """
+    left, d, right = theta.shape
+    if not has_summary(dims):
+        return np.zeros((0, 0), np.complex128)
+    n = min(left, right)
+    matrix = theta.reshape(left * d, right) if n == left else adjoint(theta.reshape(left, -1))
+    G, N = matrix @ adjoint(matrix), np.empty((d * d, n * n), np.complex128)
+    form, (outer, own) = (
+        np.zeros((d * d + 1, d * d), np.complex128),
+        (d, 1) if n == left else (1, n),
+    )
+    for s, t, a in np.ndindex(d, d, n):
+        # N_st is θ_s θ_t†, or else θ_t† θ_s.
+        row = G[a * outer + (s if n == left else t) * own]
+        for b in range(n):
+            N[s * d + t, a * n + b] = row[b * outer + (t if n == left else s) * own]
+        form[d * d, s * d + t] += N[s * d + t, a * n + a]
+    W = N @ adjoint(N)
+    for s, t, u, v in np.ndindex(d, d, d, d):
+        form[s * d + t, u * d + v] = W[s * d + t, v * d + u] + W[s * d + v, t * d + u]
+    return form
+
+
+@inner
+def of_overlaps_(traces: Array, products: Array, M: Array) -> None:
+    """Add one cut, from its overlaps ``M[ab, entry]``."""
+    k, n = round(np.sqrt(len(M))), round(np.sqrt(M.shape[1]))
+    gram = M @ adjoint(M)
+    for ab in range(k * k):
+        traces[ab] = 0
+        for i in range(n):
+            traces[ab] += M[ab, i * n + i]
+        for cd in range(k * k):
+            products[ab, cd] += gram[ab, cd % k * k + cd // k]
+
+
+@inner
+def purities(R: Array, form: Array, theta: Array, dims: Array) -> tuple[Array, Array]:
+    """The traces and the products of the operators ``R``, over the cuts beside and inside them."""
+    k, d = len(R), R.shape[1]
+    traces, products = np.zeros(k * k, np.complex128), np.zeros((k * k, k * k), np.complex128)
+    if not form.size:
+        rows = len(theta)
+        for cut in range(len(dims) + 1):
+            M = overlaps(R, theta, rows, cut == 0 or (cut < len(dims) and rows**2 <= theta.size))
+            of_overlaps_(traces, products, M.reshape(k * k, -1))
+            rows *= dims[min(cut, len(dims) - 1)]
+        return traces, products
+    effects = np.zeros((k * k, d * d), np.complex128)
+    for ab in range(k * k):
+        for r, s, t in np.ndindex(d, d, d):
+            effects[ab, s * d + t] += R[ab // k, r, s] * np.conj(R[ab % k, r, t])
+    for ab in range(k * k):
+        for st in range(d * d):
+            traces[ab] += effects[ab, st] * form[d * d, st]
+            image = 0j
+            for uv in range(d * d):
+                image += form[st, uv] * effects[ab, uv]
+            for cd in range(k * k):
+                products[ab, cd] += image * effects[cd, st]
+    return traces, products

@@ -1,0 +1,168 @@
+"""Seconds for a faithful sample: a trajectory at the least bond that discards at most a tolerance.
+
+python tests/benchmarks/faithful.py [ising] [scan] [circuits] [means]
+
+That is the cost of one bit string, or of any one state. Bonds go up in steps of about a fifth.
+"""
+
+from common import header, rms, row, run, side_by_side, timed  # isort: skip
+
+import csv
+import math
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import quimb_unravel as qun
+
+BONDS = [4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35, 42, 50, 60, 72, 86, 104, 128]
+TOLERANCE = 0.01
+# On the Ising chain, of the phases 0, π/4, π/2 and 3π/4 this one discards the least.
+BEST_PHASE = qun.Homodyne(math.pi / 2)
+
+
+def sample(problem, unraveling, bond, count, **options):
+    return qun.evolve_trajectories(
+        *problem, unraveling=unraveling, max_bond=bond, trajectories=count, seed=0, workers=1,
+        **options,
+    )  # fmt: skip
+
+
+def least_bond(problem, unraveling, tolerance, count, first=4, **options):
+    """The bond at which the mean discarded weight is the tolerance, by a fit to two bonds."""
+
+    def discarded(bond, count):
+        return sample(problem, unraveling, bond, count, **options).discarded[-1]
+
+    bonds = [bond for bond in BONDS if bond >= first]
+    near = next((b for b in bonds[::2] if discarded(b, 2) < 3 * tolerance), None)
+    if near is None:
+        return None
+    found = {near: discarded(near, count)}
+    while True:
+        at = BONDS.index(near) + (1 if found[near] > tolerance else -1)
+        if not 0 <= at < len(BONDS):
+            return near if at < 0 else None
+        other = BONDS[at]
+        found[other] = discarded(other, count)
+        if (found[other] > tolerance) != (found[near] > tolerance):
+            share = math.log(found[near] / tolerance) / math.log(
+                found[near] / (found[other] or 1e-9)
+            )
+            return math.ceil(near * (other / near) ** share)
+        near = other
+
+
+def faithful(problem, unravelings, tolerance, count, rounds=2, **options):
+    """The bond and the seconds of each unraveling. None needs over 128."""
+    bonds = {k: least_bond(problem, u, tolerance, count, **options) for k, u in unravelings.items()}
+    fit = {name: bond for name, bond in bonds.items() if bond}
+    calls = (partial(sample, problem, unravelings[k], b, 4, **options) for k, b in fit.items())
+    seconds = dict(zip(fit, side_by_side(*calls, rounds=rounds), strict=True))
+    return {name: (bond, seconds.get(name, math.nan) / 4) for name, bond in bonds.items()}
+
+
+def ising_chain(gamma):
+    return qun.models.ising(24, gamma), "1" * 24, [12], {}
+
+
+def ising():
+    """`models.ising(24, 0.5)` to t = 12, with 48 trajectories at each bond."""
+    header("homodyne's phase", "discarded at bond 16")
+    for quarters in range(4):
+        phase = qun.Homodyne(quarters * math.pi / 4)
+        row(f"{quarters} π/4", sample(ising_chain(0.5), phase, 16, 16, dt=0.1).discarded[-1])
+    names = "jump", "wootters", "gedo", "auto", "concurrence", "2-geo"
+    found = faithful(
+        ising_chain(0.5), {"homodyne": BEST_PHASE} | {n: n for n in names}, TOLERANCE, 48, dt=0.1
+    )
+    header("unraveling", "bond", "seconds", "in seconds of the concurrence rule")
+    for name, (bond, seconds) in found.items():
+        row(name, bond, seconds, seconds / found["concurrence"][1])
+
+
+def scan():
+    """The same chain by rate and tolerance. It writes the table that the manual's picture shows."""
+    unravelings = {"jump": "jump", "homodyne": BEST_PHASE, "concurrence": "concurrence"}
+    rows = [("gamma", "tolerance", "unraveling", "bond", "seconds")]
+    for gamma in (1.5, 1, 0.7, 0.5, 0.35):
+        for tolerance in (0.1, 0.01, 0.001)[: 2 if gamma < 0.5 else 3]:
+            found = faithful(ising_chain(gamma), unravelings, tolerance, 12, 1, dt=0.1)
+            rows += [(gamma, tolerance, k, b, f"{s:.3g}") for k, (b, s) in found.items()]
+            print(gamma, tolerance, found, flush=True)
+    with (Path(__file__).parents[2] / "docs" / "pictures" / "gain.csv").open("w") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)
+
+
+def haar(L, error):
+    """24 layers of Haar gates, with `error` on each qubit of each gate, as a Qiskit user has it."""
+    from qiskit import QuantumCircuit
+    from qiskit.quantum_info import random_unitary
+    from qiskit_aer.noise import NoiseModel
+
+    circuit, model = QuantumCircuit(L), NoiseModel()
+    for step in range(24):
+        for i in range(step % 2, L - 1, 2):
+            circuit.unitary(random_unitary(4, seed=step * L + i), [i, i + 1])
+    circuit.measure_all()
+    model.add_all_qubit_quantum_error(error.tensor(error), "unitary")
+    return circuit, model
+
+
+def circuits():
+    """One shot beside Aer's MPS, which draws jumps: at the bond that they need, or at 128."""
+    from qiskit_aer import AerSimulator, noise
+
+    errors = {
+        "damping 0.2": noise.amplitude_damping_error(0.2),
+        "depolarizing 0.1": noise.depolarizing_error(0.1, 1),
+        "thermal, t = 0.15 T1 = 0.15 T2": noise.thermal_relaxation_error(1, 1, 0.15, 0.1),
+    }
+    header(
+        "noise", "qubits", "concurrence: bond", "ms", "homodyne: bond", "its time / ours",
+        "jumps: bond", "discarded there", "Aer / ours",
+    )  # fmt: skip
+    for name, error in errors.items():
+        for L in (24, 48):
+            circuit, model = haar(L, error)
+            ours = qun.NoisyCircuit.from_qiskit(circuit, model)
+            problem, one = (ours, "0" * L, [len(ours)], {}), {"shots_per_trajectory": 1}
+            found = faithful(
+                problem, {u: u for u in ("concurrence", "homodyne")}, TOLERANCE, 16, **one
+            )
+            bond = least_bond(problem, "jump", TOLERANCE, 6, first=50) or 128
+            aer = AerSimulator(
+                method="matrix_product_state", noise_model=model, max_parallel_threads=1,
+                matrix_product_state_max_bond_dimension=bond,
+                matrix_product_state_truncation_threshold=1e-10,
+            )  # fmt: skip
+            theirs = (
+                timed(lambda a=aer, c=circuit: a.run(c, shots=2, seed_simulator=0).result())[0] / 2
+            )
+            (least, seconds), (fixed, slower) = found.values()
+            lost = sample(problem, "jump", bond, 3).discarded[-1]
+            row(
+                name, L, least, 1e3 * seconds, fixed, slower / seconds, bond, lost, theirs / seconds
+            )
+
+
+def means():
+    """Seconds to an rms error of 0.01 in ⟨Z⟩ on that Ising chain, where scatter counts."""
+    problem = *ising_chain(0.5)[:2], np.linspace(1, 12, 12), {"z": qun.Profile("Z")}
+    right = qun.evolve_mpo(*problem, dt=0.1, max_bond=64).mean["z"]
+    header("method", "bond", "spread of one trajectory", "bias", "seconds")
+    for bond in (4, 8):
+        mpo = qun.evolve_mpo(*problem, dt=0.1, max_bond=bond)
+        row("MPO", bond, 0, rms(mpo.mean["z"] - right), mpo.seconds)
+    for unraveling in ("jump", BEST_PHASE, "auto", "concurrence"):
+        for bond in (4, 8):
+            result = sample(problem, unraveling, bond, 600, dt=0.1)
+            noise, error = rms(result.stderr["z"]), rms(result.mean["z"] - right)
+            bias = math.sqrt(max(error**2 - noise**2, 0))
+            seconds = result.seconds * noise**2 / (1e-4 - bias**2) if bias < 0.01 else math.inf
+            row(unraveling, bond, noise * 600**0.5, bias, seconds)
+
+
+if __name__ == "__main__":
+    run([ising, scan, circuits, means])
