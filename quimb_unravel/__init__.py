@@ -10,7 +10,7 @@ from .dynamics.circuit import NoisyCircuit
 from .dynamics.lindblad import Lindblad
 from .operators.channel import Channel
 from .operators.jump import Jump
-from .operators.observables import Entropy, Profile
+from .operators.observables import Correlations, Entropy, Profile, Reduced
 from .operators.readout import Readout
 from .operators.term import Term
 from .results.result import Result, TruncationWarning
@@ -26,6 +26,7 @@ __all__ = [
     "GEO",
     "Channel",
     "Comparison",
+    "Correlations",
     "Entropy",
     "Fixed",
     "Homodyne",
@@ -35,6 +36,7 @@ __all__ = [
     "Plan",
     "Profile",
     "Readout",
+    "Reduced",
     "Result",
     "Term",
     "TruncationWarning",

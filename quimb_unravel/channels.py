@@ -4,8 +4,16 @@ from .operators.standard import (
     amplitude_damping,
     dephasing,
     depolarizing,
+    measurement,
     pauli,
     thermal_relaxation,
 )
 
-__all__ = ["amplitude_damping", "dephasing", "depolarizing", "pauli", "thermal_relaxation"]
+__all__ = [
+    "amplitude_damping",
+    "dephasing",
+    "depolarizing",
+    "measurement",
+    "pauli",
+    "thermal_relaxation",
+]

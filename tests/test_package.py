@@ -34,7 +34,8 @@ MODULES = [
 
 def test_the_public_names():
     assert set(qun.__all__) == {
-        "GEDO", "GEO", "Channel", "Comparison", "Entropy", "Fixed", "Homodyne", "Jump", "Lindblad",
+        "GEDO", "GEO", "Channel", "Comparison", "Correlations", "Reduced",
+        "Entropy", "Fixed", "Homodyne", "Jump", "Lindblad",
         "NoisyCircuit", "Plan", "Profile", "Readout", "Result", "Term", "TruncationWarning",
         "Unraveling", "View", "apply_channel_", "apply_channel_mpo_", "branches", "channels",
         "compare", "entanglement", "evolve_exact", "evolve_mpo", "evolve_trajectories", "models",

@@ -1,16 +1,17 @@
-"""Reading a Hamiltonian, quimb's kinds included, as terms."""
+"""Reading a Hamiltonian, quimb's and Qiskit's kinds included, as terms."""
 
 import copy
 import functools
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..operators import checks
 from ..operators.term import Term
+from .qiskit_operators import is_pauli, pauli_terms
 from .quimb_networks import is_quimb, to_numpy
 
 Terms = tuple[Term, ...]
@@ -25,6 +26,8 @@ class Source:
     #: The length of chain that it is for, if it says.
     sites: int | None = None
     dim: int = 2
+    #: The argument that it came from.
+    name: str = "H"
 
     def __str__(self) -> str:
         return "<a SpinHam1D>" if self.rule and not self.listed else f"<{len(self.listed)} terms>"
@@ -32,40 +35,61 @@ class Source:
     def terms(self, sites: int) -> Terms:
         """The terms on a chain of so many sites."""
         if self.sites not in (None, sites):
-            raise ValueError(f"`H` is for {self.sites} sites, but `state` has {sites}.")
+            raise ValueError(f"`{self.name}` is for {self.sites} sites, but `state` has {sites}.")
         return self.rule(sites) if self.rule else self.listed
 
 
-def read_hamiltonian(H: Any) -> Source:
+def is_hamiltonian(value: Any) -> bool:
+    """Whether it is of a kind that `read_hamiltonian` takes."""
+    ours = isinstance(value, Term | list | tuple) or is_quimb(value, "LocalHamGen", "SpinHam1D")
+    return ours or hasattr(value, "terms_raw") or is_pauli(value)
+
+
+def read_hamiltonian(H: Any, name: str = "H") -> Source:
     """Any form of ``H`` that `Lindblad` takes."""
     if H is None:
-        return Source()
-    if is_quimb(H, "LocalHam1D"):
-        return _local(H)
-    if is_quimb(H, "SpinHam1D"):
-        return Source(rule=functools.partial(_spin_terms, copy.deepcopy(H)), dim=round(2 * H.S + 1))
-    if hasattr(H, "terms_raw"):
-        return _builder(H)
-    if hasattr(H, "shape"):
+        found = Source()
+    elif is_quimb(H, "LocalHamGen"):
+        found = _local(H, name)
+    elif is_quimb(H, "SpinHam1D"):
+        found = Source(
+            rule=functools.partial(_spin_terms, copy.deepcopy(H)), dim=round(2 * H.S + 1)
+        )
+    elif hasattr(H, "terms_raw"):
+        found = _builder(H)
+    elif is_pauli(H):
+        found = Source(pauli_terms(name, H), sites=H.num_qubits)
+    elif hasattr(H, "shape"):
         raise TypeError(
-            "`H` must be a list of Terms, or a quimb LocalHam1D, SpinHam1D or "
+            f"`{name}` must be a list of Terms, or a quimb LocalHam1D, SpinHam1D or "
             f"SparseOperatorBuilder, but got {type(H).__name__}. Wrap a matrix in a Term."
         )
-    return Source(checks.list_of("H", H, Term))
+    else:
+        found = Source(checks.list_of(name, H, Term))
+    return replace(found, name=name)
 
 
-def _local(H: Any) -> Source:
+def _local(H: Any, name: str) -> Source:
+    """A lattice is numbered row by row, and any other graph in the order of its sorted labels."""
     if not H.terms:
         raise ValueError(
-            "`H` is a LocalHam1D with no terms: quimb drops `H1` when `H2` is empty. Use Terms."
+            f"`{name}` is a {type(H).__name__} with no terms: quimb drops `H1` when `H2` is empty. "
+            "Use Terms."
         )
+    shape = [getattr(H, side) for side in ("Lx", "Ly", "Lz") if hasattr(H, side)]
+    labels = list(np.ndindex(*shape)) if shape else sorted({s for where in H.terms for s in where})
+    numbered = all(isinstance(label, numbers.Integral) for label in labels)
+    position: dict[Any, Any] = {label: label if numbered else i for i, label in enumerate(labels)}
     terms = []
     for where, array in H.terms.items():
         array = to_numpy(array)
-        terms.append(Term(array.reshape(round(array.size**0.5), -1), where))
+        terms.append(
+            Term(array.reshape(round(array.size**0.5), -1), map(position.__getitem__, where))
+        )
     dim = round(len(terms[0].matrix) ** 0.5)
     uniform = all(len(term.matrix) == dim**2 for term in terms)
-    return Source(tuple(terms), sites=H.L, dim=dim if uniform else 2)
+    sites = getattr(H, "L", None) if numbered else len(labels)
+    return Source(tuple(terms), sites=sites, dim=dim if uniform else 2)
 
 
 def _spin_terms(H: Any, L: int) -> Terms:

@@ -16,6 +16,7 @@ from ..operators.observables import Entropy
 from ..results.result import Result
 from ..runtime import deadline
 from ..solvers.exact import evolve_exact
+from ..solvers.observables import is_function, listed
 from ..solvers.problem import Problem
 from .comparison import Comparison, Key, Reference
 from .methods import Task, check_option_names, labelled
@@ -59,7 +60,10 @@ def compare(
     True
     """
     _check_options(options)
-    problem = Problem(dynamics, state, times, observables, options.get("t0"), options.get("dims"))
+    linear = {
+        name: observables[name] for name, o in listed(observables).items() if not is_function(o)
+    }
+    problem = Problem(dynamics, state, times, linear, options.get("t0"), options.get("dims"))
     by_label, bonds = labelled(methods, len(problem.dims)), _bonds(max_bonds)
     seconds = math.inf if budget is None else checks.positive("budget", budget)
     observables, entropy = _with_entropy(dict(observables or {}), len(problem.dims))

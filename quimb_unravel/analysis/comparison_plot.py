@@ -16,7 +16,7 @@ from ..results.plots import AS_TEXT, band, panels
 
 def _curve(values: Array) -> Array:
     """Of a value a site, the one in the middle."""
-    return values if values.ndim == 1 else values[:, values.shape[1] // 2]
+    return values[:, *(size // 2 for size in values.shape[1:])]
 
 
 def _named(label: str, result: Any) -> str:

@@ -37,7 +37,7 @@ class Ladder(abc.ABC):
     ) -> None:  # fmt: skip
         self.label, self.method, self._task, self._workers = label, method, task, workers
         self._tolerance, self._step_error = tolerance, step_error
-        span = max(s.sites[-1] - s.sites[0] for s in problem.measurements.strings)
+        span = max(s.sites[-1] - s.sites[0] for s in problem.measurements.probes.strings)
         self._reach = min((span + _SURROUNDINGS) / len(problem.dims), 1)
         self._problem = problem
         self.max_bond, self.spent = _FIRST_BOND, 0.0

@@ -14,12 +14,12 @@ from ..dynamics.lindblad import Lindblad
 from ..operators import checks
 from ..operators.checks import Array
 from ..operators.jump import Jump
-from ..operators.observables import Entropy
 from ..operators.term import Term
 from ..results.result import Result, TruncationWarning
 from ..runtime import deadline
 from ..runtime.progress import muted
 from ..solvers.mpo import evolve_mpo
+from ..solvers.observables import depends_on_method
 from ..solvers.trajectories import evolve_trajectories
 from ..unravelings import NAMED, resolve
 from ..unravelings import protocol as unravelings
@@ -85,7 +85,7 @@ class Task:
     @property
     def comparable(self) -> dict[str, Any]:
         """The observables that all methods should agree on. An entropy differs by method."""
-        return {k: v for k, v in self.observables.items() if not isinstance(v, Entropy)}
+        return {k: v for k, v in self.observables.items() if not depends_on_method(v)}
 
     def run(self, method: Any, **options: Any) -> Result:
         """Solve it."""

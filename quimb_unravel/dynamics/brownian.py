@@ -1,4 +1,4 @@
-"""The random Brownian circuit with dephasing."""
+"""The random Brownian circuit with noise on every site."""
 
 import copy
 from collections.abc import Iterator
@@ -10,21 +10,27 @@ from ..operators import checks
 from ..operators.checks import Array, Sites
 from ..operators.dissipator import jump_kraus
 from ..operators.matrices import PAULI, propagator
+from ..operators.observables import one_site
 from .grid import Grid
-from .schedule import Dynamics, Op, Schedule
+from .schedule import Dynamics, Emitter, Op, Schedule
 
 _PAIRS = np.array([np.kron(a, b).ravel() for a in PAULI.values() for b in PAULI.values()])
 
 
 class Brownian(Dynamics):
-    """``H = Σ_bonds Σ_op g_op(t) σ^o ⊗ σ^p`` with unit white noise ``g``, and ``c = Z/2``."""
+    """``H = Σ_bonds Σ_op g_op(t) σ^o ⊗ σ^p`` with unit white noise ``g``, and one jump a site."""
 
-    def __init__(self, L: int, gamma: float, seed: int | None) -> None:
-        self.L, self.gamma = checks.integer("L", L, 2), checks.real("gamma", gamma, 0)
+    def __init__(self, L: int, gamma: float, seed: int | None, jump: Any, cyclic: bool) -> None:
+        self.cyclic = checks.flag("cyclic", cyclic)
+        self.L, self.gamma = checks.integer("L", L, 2 + self.cyclic), checks.real("gamma", gamma, 0)
         self.seed = None if seed is None else checks.integer("seed", seed, 0)
+        self.jump = None if jump is None else one_site("jump", jump)
+        if self.jump is not None and len(self.jump) != 2:
+            raise ValueError(f"`jump` must act on a qubit, but has {len(self.jump)} rows.")
 
     def __repr__(self) -> str:
-        return f"brownian({self.L}, {self.gamma}, seed={self.seed})"
+        more = ", jump=<2 × 2>" * (self.jump is not None) + ", cyclic=True" * self.cyclic
+        return f"brownian({self.L}, {self.gamma}, seed={self.seed}{more})"
 
     def _site_dims(self) -> dict[int, int]:
         return dict.fromkeys(range(self.L), 2)
@@ -38,18 +44,22 @@ class Brownian(Dynamics):
 
 
 class _Steps(Schedule):
-    """Gates on the odd bonds, gates on the even bonds, then dephasing on every site."""
+    """Gates on the odd bonds, gates on the even bonds, then noise on every site."""
+
+    grid: Grid
 
     def __init__(self, model: Brownian, t0: float, times: Array, dt: float) -> None:
         self.dt, self.random = dt, model.seed is None
-        self._model, self._grid, self._t0 = model, Grid(t0, times, dt), t0
-        self.steps, self.noisy = self._grid.firsts[-1], self.random or model.gamma > 0
+        self._model, self.grid, self._t0 = model, Grid(t0, times, dt), t0
+        self.steps, self.noisy = self.grid.firsts[-1], self.random or model.gamma > 0
         bonds = [(i, i + 1) for i in range(model.L - 1)]
-        self._bonds, self.outputs, self.growth = bonds[1::2] + bonds[::2], len(times), self.steps
-        self._noise = {}
-        for length in set(self._grid.lengths):
-            kraus = jump_kraus(PAULI["Z"] / 2, model.gamma * length)
-            self._noise[length] = [Op((i,), kraus) for i in range(model.L) if model.gamma]
+        self._bonds = bonds[1::2] + [(0, model.L - 1)] * model.cyclic + bonds[::2]
+        self.outputs, self.growth, self.jumps = len(times), self.steps, model.L
+        self._noise, c = {}, PAULI["Z"] / 2 if model.jump is None else model.jump
+        for length in set(self.grid.lengths):
+            kraus, sites = jump_kraus(c, model.gamma * length), range(model.L if model.gamma else 0)
+            emitters = [Emitter(i, c, model.gamma, length) for i in sites]
+            self._noise[length] = [Op((e.jump,), kraus, emitter=e) for e in emitters]
 
     def realisation(self, rng: np.random.Generator) -> Schedule:
         drawn = copy.copy(self)
@@ -59,8 +69,8 @@ class _Steps(Schedule):
     _rng: np.random.Generator
 
     def keys(self, output: int) -> Iterator[Any]:
-        dt, first = self._grid.lengths[output], self._grid.firsts[output]
-        for step in range(first, first + self._grid.counts[output]):
+        dt, first = self.grid.lengths[output], self.grid.firsts[output]
+        for step in range(first, first + self.grid.counts[output]):
             yield self._draw(self._rng, dt) if self.random else (step, dt)
 
     def _layer(self, key: Any) -> list[Op]:
@@ -69,9 +79,11 @@ class _Steps(Schedule):
         return self._draw(np.random.default_rng([self._model.seed or 0, start, step]), dt)
 
     def _draw(self, rng: np.random.Generator, dt: float) -> list[Op]:
-        couplings = rng.standard_normal((self._model.L - 1, 16)) / np.sqrt(dt)
+        couplings = rng.standard_normal((len(self._bonds), 16)) / np.sqrt(dt)
         gates = propagator((couplings @ _PAIRS).reshape(-1, 1, 4, 4), dt)
         return [*map(Op, self._bonds, gates), *self._noise[dt]]
 
     def identity(self) -> Any:
-        return ["brownian", self._model.gamma, str(self._model.seed), self._grid.counts]
+        model = self._model
+        more = [model.jump, str(model.cyclic)] if model.cyclic or model.jump is not None else []
+        return ["brownian", model.gamma, str(model.seed), self.grid.counts, *more]

@@ -1,8 +1,8 @@
 """A noisy circuit."""
 
+import functools
 import os
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,13 @@ import numpy as np
 from ..adapters.qasm import read_qasm
 from ..adapters.qiskit_circuits import read_qiskit
 from ..adapters.quimb_circuits import read_quimb
-from ..operators import checks
-from ..operators.channel import Channel
+from ..operators import checks, limits
+from ..operators.channel import Channel, writing
 from ..operators.checks import Array, Sites
 from ..operators.local import check_fits, check_size
-from ..operators.matrices import embed
-from ..operators.readout import Measurement, Readout, check_readout
-from .schedule import Dynamics, Op, Schedule
-
-# Layers between outputs are joined, so that one-qubit gates share their neighbours' windows,
-# up to about this many channels.
-_JOINED = 2000
+from ..operators.readout import Readout, check_readout, without_confusion
+from .circuit_layers import CircuitLayers, RandomLayers, bits_read
+from .schedule import Dynamics, Schedule
 
 
 class NoisyCircuit(Dynamics):
@@ -54,12 +50,31 @@ class NoisyCircuit(Dynamics):
         )
         #: The number of qubits of an imported circuit.
         self._width: int | None = None
+        self._draw: Callable[[np.random.Generator], Any] | None = None
 
     def __len__(self) -> int:
         return len(self.layers)
 
     def __repr__(self) -> str:
         return f"NoisyCircuit(<{len(self)} layers, {sum(map(len, self.layers))} channels>)"
+
+    @classmethod
+    def random(
+        cls,
+        draw: Callable[[np.random.Generator], Iterable[Iterable[Channel]]],
+        *,
+        readout: Readout | Iterable[int] | None = None,
+    ) -> "NoisyCircuit":
+        """A circuit that each trajectory draws for itself, the same under every unraveling.
+
+        ``draw(rng)`` returns the layers, and must take all its random numbers from ``rng``.
+        ``layers`` and ``len`` are those of one example.
+        """
+        if not callable(draw):
+            raise TypeError(f"`draw` must be a function of a generator, not {type(draw).__name__}.")
+        circuit = cls(draw(np.random.default_rng(0)), readout=readout)
+        circuit._draw = draw
+        return circuit
 
     @classmethod
     def from_quimb(
@@ -119,36 +134,45 @@ class NoisyCircuit(Dynamics):
         for name, values in (("t0", np.array([t0])), ("times", times)):
             if (values % 1).any() or values[0] < 0 or values[-1] > len(self):
                 raise ValueError(f"`{name}` must count whole layers, from 0 to {len(self)}.")
-        return _Layers(self, dims, [int(t0), *times.astype(int).tolist()])
+        edges = [int(t0), *times.astype(int).tolist()]
+        if self._draw is None:
+            return CircuitLayers(self._as_read()[0], dims, edges, self._width is not None)
+        example = RandomLayers(self._as_read()[0], dims, edges, False)
+        example.draw, example.idle = functools.partial(self._drawn, dims, edges), frozenset()
+        example.noisy = True
+        return example
+
+    def _drawn(self, dims: Sites, edges: list[int], rng: np.random.Generator) -> CircuitLayers:
+        assert self._draw is not None
+        circuit = NoisyCircuit(self._draw(rng), readout=self.readout)
+        if len(circuit) < edges[-1]:
+            raise ValueError(f"`draw` gave {len(circuit)} layers, but `times` go to {edges[-1]}.")
+        circuit._check(dims, limits.OPERATOR_SIZE)
+        return CircuitLayers(circuit._as_read()[0], dims, edges, False)
+
+    def _as_read(self) -> tuple[Sequence[Sequence[Channel]], Readout | None]:
+        """A bit that a condition reads is misread when it is measured, and not again at the end."""
+        readout, read = self.readout, {bit for c in self._channels() for bit in bits_read(c)}
+        early = (
+            {b for b in read.intersection(readout.confusion) if readout.sites[b] is None}
+            if readout
+            else set()
+        )
+        if not readout or not early:
+            return self.layers, readout
+
+        def misread(channel: Channel) -> Channel:
+            if channel.bit is None or channel.bit not in early:
+                return channel
+            if len(chances := readout.confusion[channel.bit]) < len(channel.kraus):
+                raise ValueError(f"`confusion[{channel.bit}]` must have a row for each outcome.")
+            return writing(channel, channel.bit, chances[: len(channel.kraus)])
+
+        return [list(map(misread, layer)) for layer in self.layers], without_confusion(
+            readout, early
+        )
 
 
-class _Layers(Schedule):
-    def __init__(self, circuit: NoisyCircuit, dims: Sites, edges: list[int]) -> None:
-        self._layers, self._dims, self._edges = circuit.layers, dims, edges
-        used = [channel for layer in self._layers[edges[0] : edges[-1]] for channel in layer]
-        touched = Counter(site for c in used if len(c.where) > 1 for site in c.where)
-        self.growth = self.steps = max(touched.values(), default=0)
-        self.idle = frozenset(range(len(dims))) - {site for c in used for site in c.where}
-        self.outputs = len(edges) - 1
-        self.slots = max((c.bit + 1 for c in used if isinstance(c, Measurement)), default=0)
-        self.noisy = any(len(channel.kraus) > 1 for channel in used)
-
-    def keys(self, output: int) -> Iterator[Any]:
-        first, last, size = self._edges[output], self._edges[output + 1], 0
-        for i in range(first, last):
-            size += len(self._layers[i])
-            if size >= _JOINED or (size and i + 1 == last):
-                yield first, i + 1
-                first, size = i + 1, 0
-
-    def _layer(self, key: Any) -> list[Op]:
-        return [self._op(channel) for layer in self._layers[slice(*key)] for channel in layer]
-
-    def _op(self, channel: Channel) -> Op:
-        sites = tuple(sorted(channel.where))
-        kraus = embed(channel.kraus, channel.where, sites, self._dims)
-        return Op(sites, kraus, channel.bit if isinstance(channel, Measurement) else None)
-
-    def identity(self) -> Any:
-        used = self._layers[self._edges[0] : self._edges[-1]]
-        return [[(str(c.where), c.kraus) for c in layer] for layer in used]
+def final_readout(circuit: NoisyCircuit) -> Readout | None:
+    """What is still to be read, or misread, when its layers have run."""
+    return circuit._as_read()[1]

@@ -10,8 +10,8 @@ class Grid:
     """Each interval between output times, cut into equal whole steps of at most ``dt``."""
 
     def __init__(self, t0: float, times: Array, dt: float) -> None:
-        self._edges = np.concatenate([[t0], times])
-        spans = np.diff(self._edges)
+        self.edges = np.concatenate([[t0], times])
+        spans = np.diff(self.edges)
         # 0.3 / 0.1 is three steps, whichever way it rounds.
         counts = np.ceil(spans / dt * (1 - 1e-9))
         if counts.sum() > limits.STEPS:
@@ -26,5 +26,5 @@ class Grid:
 
     def midpoints(self) -> Array:
         """The middle of every step. None is an output time, so a pulse may switch at one."""
-        steps = zip(self._edges, self.lengths, self.counts, strict=False)
+        steps = zip(self.edges, self.lengths, self.counts, strict=False)
         return np.concatenate([t + length * (np.arange(n) + 0.5) for t, length, n in steps])

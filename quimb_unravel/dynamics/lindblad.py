@@ -98,5 +98,5 @@ class Lindblad(Dynamics):
         if len(coefficients):
             H.check_hermitian(table, midpoints)
         schedule = Trotter(H, noise, grid, table, dt)
-        schedule.default = default
+        schedule.default, schedule.jumps = default, len(self.jumps)
         return schedule

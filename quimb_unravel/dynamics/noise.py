@@ -12,7 +12,7 @@ from ..operators.checks import Array, Sites
 from ..operators.dissipator import jump_kraus
 from ..operators.jump import Jump
 from ..operators.matrices import dagger, embed
-from .schedule import Op
+from .schedule import Emitter, Op
 
 
 class _Source(NamedTuple):
@@ -28,28 +28,34 @@ class Noise:
 
     def __init__(self, jumps: Sequence[Jump], columns: Sequence[int | None], dims: Sites) -> None:
         self.sources: list[_Source] = []
-        for jump, column in zip(jumps, columns, strict=True):
+        self._numbers: list[int] = []
+        for number, (jump, column) in enumerate(zip(jumps, columns, strict=True)):
             sites, rate = tuple(sorted(jump.where)), 1 if callable(jump.rate) else jump.rate
             if rate and jump.matrix.any():
                 c = embed(jump.matrix, jump.where, sites, dims)
                 self.sources.append(_Source(sites, c, rate, column))
+                self._numbers.append(number)
         self.varies = any(source.column is not None for source in self.sources)
         *outer, inner = _classes(self.sources, dims) or [[]]
-        halves = [(source, 0.5) for members in outer for source in members]
-        self._sequence = [*halves, *((source, 1.0) for source in inner), *halves[::-1]]
+        halves = [(index, 0.5) for members in outer for index in members]
+        self._sequence = [*halves, *((index, 1.0) for index in inner), *halves[::-1]]
         self._known: dict[tuple[bytes, float], list[Array]] = {}
 
     def ops(self, dt: float, row: Array) -> list[Op]:
         """The noise of a step, with the rates of one ``row`` of the table."""
         known = self._known if len(self._known) < 1000 else {}
         found = []
-        for (sites, c, rate, column), share in self._sequence:
-            exposure = rate * share * dt * (1 if column is None else row[column].real)
+        for index, share in self._sequence:
+            sites, c, rate, column = self.sources[index]
+            factor = 1 if column is None else row[column].real
+            exposure = rate * share * dt * factor
             if exposure:
                 key = c.tobytes(), exposure
                 if key not in known:
                     known[key] = _in_turn(c, exposure)
-                found += [Op(sites, kraus) for kraus in known[key]]
+                duration = share * dt / len(known[key])
+                emitter = Emitter(self._numbers[index], c, rate * factor, duration)
+                found += [Op(sites, kraus, emitter=emitter) for kraus in known[key]]
         self._known = known
         return found
 
@@ -61,15 +67,15 @@ def _in_turn(c: Array, exposure: float) -> list[Array]:
     return [jump_kraus(c, exposure / count)] * count
 
 
-def _classes(sources: Sequence[_Source], dims: Sites) -> list[list[_Source]]:
-    classes: list[list[_Source]] = []
+def _classes(sources: Sequence[_Source], dims: Sites) -> list[list[int]]:
+    classes: list[list[int]] = []
     placed: dict[int, list[tuple[int, _Source]]] = defaultdict(list)
-    for source in sources:
+    for number, source in enumerate(sources):
         neighbours = (pair for site in source.sites for pair in placed[site])
         barred = {index for index, other in neighbours if not _commute(source, other, dims)}
         index = min(set(range(len(classes) + 1)) - barred)
         classes += [[]] * (index == len(classes))
-        classes[index].append(source)
+        classes[index].append(number)
         for site in source.sites:
             placed[site].append((index, source))
     return classes

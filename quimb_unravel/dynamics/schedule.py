@@ -1,12 +1,23 @@
 """What a solver receives of any dynamics."""
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..operators.checks import Array, Sites
+from ..operators.conditions import Expression
+from .grid import Grid
+
+
+class Emitter(NamedTuple):
+    """Jump number ``jump`` of a model, as the operator ``√rate · c`` acting for ``duration``."""
+
+    jump: int
+    c: Array
+    rate: float
+    duration: float
 
 
 class Op(NamedTuple):
@@ -17,7 +28,11 @@ class Op(NamedTuple):
     #: The classical bit that gets the outcome. No unraveling mixes such operators.
     slot: int | None = None
     #: From each trajectory's row of bits, whether it acts. It reads no bit of its own layer.
-    when: Callable[[Array], Array] | None = None
+    when: Expression | None = None
+    #: What each outcome writes to the slot, if that is not its own index.
+    values: tuple[int, ...] | None = None
+    #: The jump whose channel it is, for a detector to watch.
+    emitter: Emitter | None = None
 
 
 class DefaultStep(NamedTuple):
@@ -39,9 +54,11 @@ class Schedule(abc.ABC):
     dt: float | None = None
     #: How ``dt`` was chosen, if it was left to a master equation.
     default: DefaultStep | None = None
-    #: The number of output times, and of classical bits.
+    #: The time steps, which a circuit has none of.
+    grid: Grid | None = None
+    #: The number of output times, of classical bits, and of jumps.
     outputs: int
-    slots = 0
+    slots = jumps = 0
     #: How many times, at most, one bond is acted on.
     steps: int
     #: Roughly how many times the bond can double.
@@ -66,6 +83,10 @@ class Schedule(abc.ABC):
     def layer(self, key: Any) -> list[Op]:
         """The layer of a key."""
         return key if isinstance(key, list) else self._layer(key)
+
+    def has_noise_step(self, key: Any) -> bool:
+        """Whether this is the one layer of its time step in which the jumps act."""
+        return True
 
     def all_keys(self) -> Iterator[Any]:
         """Of the whole run."""

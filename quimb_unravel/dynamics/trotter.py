@@ -25,8 +25,10 @@ from .schedule import Op, Schedule
 class Trotter(Schedule):
     """The layers of a Lindblad equation. ``table`` has a row of coefficients for each step."""
 
+    grid: Grid
+
     def __init__(self, H: Hamiltonian, noise: Noise, grid: Grid, table: Array, dt: float) -> None:
-        self.dt, self._noise, self._grid, self._table = dt, noise, grid, table
+        self.dt, self._noise, self.grid, self._table = dt, noise, grid, table
         self.steps, self.noisy = grid.firsts[-1], bool(noise.sources)
         self.outputs, self._parts = len(grid.counts), H.shared().parts
         self.growth = _growth(H, noise, table, self.steps * max(grid.lengths))
@@ -40,8 +42,8 @@ class Trotter(Schedule):
         self._core_varies = self._even.varies or self._middle.varies or noise.varies
 
     def keys(self, output: int) -> Iterator[Hashable]:
-        dt, first = self._grid.lengths[output], self._grid.firsts[output]
-        steps = range(first, first + self._grid.counts[output])
+        dt, first = self.grid.lengths[output], self.grid.firsts[output]
+        steps = range(first, first + self.grid.counts[output])
         outer, varies = bool(self._outer.wheres), self._outer.varies
         for step in steps:
             if outer:
@@ -50,6 +52,9 @@ class Trotter(Schedule):
             yield "core", dt, (step if self._core_varies else 0,)
         if outer and steps:
             yield "outer", dt, (steps[-1] if varies else 0,)
+
+    def has_noise_step(self, key: Any) -> bool:
+        return bool(key[0] == "core")
 
     def _layer(self, key: Any) -> list[Op]:
         part, dt, steps = key
@@ -60,7 +65,7 @@ class Trotter(Schedule):
 
     def identity(self) -> Any:
         terms = [(sites, list(parts.items())) for sites, parts in sorted(self._parts.items())]
-        return [self._grid.counts, terms, self._noise.sources, list(self._table.T)]
+        return [self.grid.counts, terms, self._noise.sources, list(self._table.T)]
 
 
 def _growth(H: Hamiltonian, noise: Noise, table: Array, span: float) -> float:

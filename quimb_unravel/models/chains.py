@@ -48,14 +48,17 @@ def ising(L: int, gamma: float) -> Lindblad:
     return Lindblad(terms, [Jump([[0, 1], [0, 0]], i, gamma) for i in range(L)])
 
 
-def brownian(L: int, gamma: float, *, seed: int | None = None) -> Brownian:
-    """The random Brownian circuit, with ``c = Z/2`` at rate ``γ`` on each site.
+def brownian(
+    L: int, gamma: float, *, seed: int | None = None, jump: Any = None, cyclic: bool = False
+) -> Brownian:
+    """The random Brownian circuit, with ``c = Z/2``, or ``jump``, at rate ``γ`` on each site.
 
     Each bond has ``H = Σ g_op σ^o ⊗ σ^p``, with couplings of variance ``1/dt`` drawn in each step.
     Every trajectory draws its own, the same under every unraveling. With a ``seed`` there is
-    one realisation for given steps, which the deterministic solvers can run too.
+    one realisation for given steps, which the deterministic solvers can run too. ``cyclic`` closes
+    the ring, with the bond ``(L − 1, 0)`` among the odd ones.
     """
-    return Brownian(L, gamma, seed)
+    return Brownian(L, gamma, seed, jump, cyclic)
 
 
 def swap_circuit(L: int, p: float, steps: int) -> NoisyCircuit:

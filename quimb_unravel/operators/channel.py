@@ -1,11 +1,14 @@
 """A local channel, as Kraus operators."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from . import checks
-from .checks import Where
+from .checks import Array, Where
+from .conditions import Expression, checked_bit, read_when
 from .local import check_size
 from .matrices import ROUNDED, check_spans, frozen, is_stack, restored, square
 
@@ -20,6 +23,11 @@ class Channel:
         Operators that are exact but for rounding, as in single precision, are made exact.
     where : int or sequence of int
         The sites, in the order in which the operators act on them.
+    bit : int, optional
+        In a circuit, the index of the operator that is drawn goes to this classical bit. No
+        unraveling mixes such operators.
+    when : mapping of int to int, optional
+        In a circuit, it acts only if each of these bits has its value. Bits start at 0.
 
     Attributes
     ----------
@@ -32,8 +40,22 @@ class Channel:
     (2, 2, 2)
     """
 
-    def __init__(self, kraus: Any, where: Where) -> None:
+    def __init__(
+        self,
+        kraus: Any,
+        where: Where,
+        *,
+        bit: int | None = None,
+        when: Mapping[int, int] | Expression | None = None,
+    ) -> None:
         self.where = checks.sites(where)
+        self.bit, self._condition = (
+            None if bit is None else checked_bit("bit", bit),
+            read_when(when),
+        )
+        self.when = dict(when) if isinstance(when, Mapping) else when
+        #: What each outcome writes to the bit, if that is not its own index.
+        self._values: tuple[int, ...] | None = None
         operators = [square("kraus", k) for k in (kraus if is_stack(kraus) else [kraus])]
         sizes = sorted({len(k) for k in operators})
         if len(sizes) != 1:
@@ -49,4 +71,27 @@ class Channel:
 
     def __repr__(self) -> str:
         count, size, _ = self.kraus.shape
-        return f"Channel(<{count} × {size} × {size}>, where={self.where})"
+        given = {"bit": self.bit, "when": self.when}
+        more = "".join(f", {name}={value}" for name, value in given.items() if value is not None)
+        return f"Channel(<{count} × {size} × {size}>, where={self.where}{more})"
+
+
+def classical(channel: Channel) -> tuple[int | None, Expression | None, tuple[int, ...] | None]:
+    """Its bit, its condition, and what each outcome writes if that is not its own index."""
+    return channel.bit, channel._condition, channel._values
+
+
+def conditioned(channel: Channel, condition: Expression | None) -> Channel:
+    """The same channel under this condition."""
+    new = copy.copy(channel)
+    new.when = new._condition = condition
+    return new
+
+
+def writing(channel: Channel, bit: int, chances: Array) -> Channel:
+    """The channel whose outcome ``j`` writes ``v`` to ``bit`` with the chance ``chances[j, v]``."""
+    outcomes, values = np.nonzero(chances)
+    new = copy.copy(channel)
+    new.kraus = frozen(channel.kraus[outcomes] * np.sqrt(chances[outcomes, values, None, None]))
+    new.bit, new._values = bit, tuple(values.tolist())
+    return new

@@ -33,3 +33,11 @@ CIRCUIT_OPERATIONS = 1_000_000
 PULSE_SHARE = 100_000
 #: Amplitudes of a ket in the vector engine.
 VECTOR_SIZE = 2**24
+#: Rows of a `Reduced` state, and of a scattered set of sites whose entropy an MPS or MPO gives.
+REGION_ROWS = 256
+#: Entries of the tensor from which an MPS or MPO gives either.
+REGION_ENTRIES = 2**26
+#: Classical bits that a deterministic solver keeps at one time, and rows of a gate with its bits.
+LIVE_BITS, CONDITIONED_ROWS = 6, 128
+#: Classical bits of any circuit.
+CLASSICAL_BITS = 1_000_000

@@ -1,5 +1,6 @@
 """The final measurements of a circuit, and their errors."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,14 +14,15 @@ from .matrices import ROUNDED, frozen, square
 
 
 class Readout:
-    """Which site each classical bit reads at the end. Its errors affect ``counts`` alone.
+    """Which site each classical bit reads at the end. Its errors affect bits alone.
 
     Parameters
     ----------
     sites : sequence of int or None
         One entry for each classical bit. A bit with None reads no site.
     confusion : mapping of int to matrix, optional
-        For a bit, ``confusion[bit][true, reported]`` is a probability.
+        For a bit, ``confusion[bit][true, reported]`` is a probability. If the bit reads no site,
+        a condition on it sees the reported value.
     noise : list of Channel, optional
         One-site channels that act just before each measurement of their site.
 
@@ -77,12 +79,11 @@ def check_readout(readout: Readout, dims: Sites) -> None:
             check_fits("readout", len(readout.confusion.get(bit, range(d))), (site,), dims)
 
 
-class Measurement(Channel):
-    """A measurement in mid-circuit, whose outcome goes to a classical bit."""
-
-    def __init__(self, site: int, bit: int) -> None:
-        super().__init__([np.diag([1, 0]), np.diag([0, 1])], site)
-        self.bit = bit
+def without_confusion(readout: Readout, bits: Iterable[int]) -> Readout:
+    """The same, but that these bits are read as they are."""
+    new, spared = copy.copy(readout), set(bits)
+    new.confusion = {bit: m for bit, m in readout.confusion.items() if bit not in spared}
+    return new
 
 
 def _stochastic(name: str, value: Any) -> Array:

@@ -70,6 +70,14 @@ def amplitude_damping(p: float, where: Where) -> Channel:
     return Channel([np.diag([1, math.sqrt(1 - p)]), np.diag([math.sqrt(p)], 1)], _one_site(where))
 
 
+def measurement(p: float, where: Where) -> Channel:
+    """Measures the level of one qubit with probability ``p``. Outcome 0 is "not measured"."""
+    p = checks.real("p", p, 0, 1)
+    roots = math.sqrt(1 - p), math.sqrt(p)
+    operators = [roots[0] * np.eye(2), np.diag([roots[1], 0]), np.diag([0, roots[1]])]
+    return Channel(operators, _one_site(where))
+
+
 def thermal_relaxation(
     t1: float, t2: float, time: float, where: Where, *, excited: float = 0
 ) -> Channel:

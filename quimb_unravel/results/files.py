@@ -20,7 +20,9 @@ FORMAT = "quimb-unravel result"
 VERSION = 2
 _PLAIN = ("trajectories", "seed", "seconds", "converged", "settings", "counts")
 _ARRAYS = ("times", "discarded", "bond")
-_NAMED = ("mean", "stderr", "samples", "choices")
+_NAMED = ("mean", "stderr", "samples", "choices", "error")
+# Format 1 has neither these nor ``error``.
+_RECORDS = ("clicks", "currents", "bits")
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -63,7 +65,7 @@ def write(path: Any, fields: Mapping[str, Any]) -> None:
     }
     tensors = [[to_numpy(site_array(state, i)) for i in range(state.L)] for state in states]
     entries = [tensor for state in tensors for tensor in state] or [np.zeros(0, complex)]
-    arrays: dict[str, Any] = {key: fields[key] for key in _ARRAYS} | {
+    arrays: dict[str, Any] = {key: fields[key] for key in _ARRAYS + _RECORDS} | {
         "format_version": np.array(VERSION),
         "header": np.array(json.dumps(header).encode()),
         "state_shapes": np.array([[t.shape for t in state] for state in tensors], np.int64),
@@ -132,6 +134,11 @@ def _refusal(archive: Any) -> str | None:
 def _fields(archive: Any) -> dict[str, Any]:
     header = json.loads(archive["header"].item())
     fields = {key: header[key] for key in _PLAIN} | {key: archive[key] for key in _ARRAYS}
+    if archive["format_version"] == 1:
+        header["names"]["error"] = []
+    else:
+        fields |= {key: archive[key] for key in _RECORDS}
+        _check_records(fields)
     for group in _NAMED:
         names = header["names"][group]
         fields[group] = {name: archive[f"{group}_{i}"] for i, name in enumerate(names)}
@@ -140,6 +147,18 @@ def _fields(archive: Any) -> dict[str, Any]:
     pieces = iter(np.split(archive["state_entries"], np.cumsum(shapes.prod(axis=-1))))
     fields["final_states"] = [build([next(pieces).reshape(s) for s in state]) for state in shapes]
     return fields
+
+
+def _check_records(fields: Mapping[str, Any]) -> None:
+    (clicks, currents, bits), count = (fields[key] for key in _RECORDS), fields["trajectories"]
+    fits = {
+        "clicks": clicks.dtype.names == ("trajectory", "time", "jump")
+        and (clicks["trajectory"] < count).all(),
+        "currents": currents.shape[:-1] in ((0, 0), (count, fields["times"].size)),
+        "bits": bits.shape[:-1] in ((0,), (count,)),
+    }
+    if wrong := [name for name, good in fits.items() if not good]:
+        raise ValueError(f"`{wrong[0]}` does not fit the result's trajectories and times.")
 
 
 def _check_shapes(fields: Mapping[str, Any], shapes: Array, entries: int) -> None:
@@ -152,6 +171,8 @@ def _check_shapes(fields: Mapping[str, Any], shapes: Array, entries: int) -> Non
         shape = row + values.shape[1:]
         wanted[f"mean[{name!r}]"] = values, shape
         wanted[f"stderr[{name!r}]"] = fields["stderr"][name], shape
+        if fields["error"]:
+            wanted[f"error[{name!r}]"] = fields["error"][name], shape
         if fields["samples"]:
             wanted[f"samples[{name!r}]"] = fields["samples"][name], (count, *shape)
     if shapes.size:

@@ -1,5 +1,6 @@
 """Named observables as the columns of one table."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,10 +10,17 @@ from ..operators.checks import Array
 
 
 class Columns(NamedTuple):
-    """Where an observable lies in a row of values: at one index, or at a slice."""
+    """Where an observable starts in a row of values, and the shape that it has at one time."""
 
-    place: int | slice
-    is_complex: bool
+    first: int
+    shape: tuple[int, ...]
+    #: None for a user's function, whose values decide.
+    is_complex: bool | None
+
+    @property
+    def place(self) -> slice:
+        """Its columns."""
+        return slice(self.first, self.first + math.prod(self.shape))
 
 
 class Layout(dict[str, Columns]):
@@ -20,18 +28,21 @@ class Layout(dict[str, Columns]):
 
     def named(self, table: Array) -> dict[str, Array]:
         """The observables of a table whose last axis is the row of values."""
-        return {
-            name: np.array((table if is_complex else table.real)[..., index])
-            for name, (index, is_complex) in self.items()
-        }
+        found = {}
+        for name, columns in self.items():
+            values, is_complex = table[..., columns.place], columns.is_complex
+            if is_complex is None:
+                is_complex = np.abs(values.imag).max() > 1e-12 * max(np.abs(values).max(), 1e-3)
+            values = values if is_complex else values.real
+            found[name] = np.array(values).reshape(*table.shape[:-1], *columns.shape)
+        return found
 
     def fill_(self, table: Array, named: Mapping[str, Array]) -> Array:
         """The inverse of `named`."""
         for name, columns in self.items():
-            table[..., columns.place] = named[name]
+            table[..., columns.place] = np.reshape(named[name], table[..., columns.place].shape)
         return table
 
     def name_of(self, column: int) -> str:
         """The observable that a column belongs to."""
-        starts = {p if isinstance(p, int) else p.start: name for name, (p, _) in self.items()}
-        return starts[max(start for start in starts if start <= column)]
+        return next(name for name, columns in self.items() if column < columns.place.stop)

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..operators.checks import Array
 from .moments import Moments
 
 # Beside the problem, two runs must agree on what they keep.
-_KEPT = ("keep_samples", "keep_final_states", "keep_choices", "shots_per_trajectory")
+_KEPT = ("keep_samples", "keep_final_states", "keep_choices", "keep_record", "shots_per_trajectory")
 
 
 def requested(settings: dict[str, Any]) -> dict[str, str]:
@@ -23,7 +24,7 @@ def mismatch(first: dict[str, Any], second: dict[str, Any], strict: bool) -> str
     one unraveling.
     """
     for key in ("solver", *_KEPT):
-        if first.get(key) != second.get(key):
+        if (first.get(key) or 0) != (second.get(key) or 0):
             return f"`{key}` is {first.get(key)!r} in one and {second.get(key)!r} in the other"
     dependent = any(settings.get("depends_on_unraveling") for settings in (first, second))
     differing = [
@@ -46,6 +47,15 @@ def still_undrawn(first: dict[str, int], second: dict[str, int]) -> dict[str, in
     return {key: both for key, mask in first.items() if (both := mask & second.get(key, 0))}
 
 
+def joined(records: list[Array]) -> Array:
+    """Records end to end. Where a random circuit has used fewer bits, the others are 0."""
+    if records[0].ndim == 2 and len(widths := {record.shape[1] for record in records}) > 1:
+        records = [
+            np.pad(record, [(0, 0), (0, max(widths) - record.shape[1])]) for record in records
+        ]
+    return np.concatenate(records, dtype=records[0].dtype)
+
+
 def merged(a: Any, b: Any) -> dict[str, Any]:
     """The fields of the pooled result."""
     m, n = a.trajectories, b.trajectories
@@ -65,13 +75,16 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
         for name in a.mean
     }
     targets = [r.settings["target_stderr"] for r in (a, b) if r.converged]
-    joined = {
-        key: a.settings[key] + b.settings[key] for key in ("seeds", "origins", "trajectories")
-    }
+    both = {key: a.settings[key] + b.settings[key] for key in ("seeds", "origins", "trajectories")}
     names = [name for r in (a, b) for name in r.settings["unraveling"].split(" and ")]
-    joined["unraveling"] = " and ".join(dict.fromkeys(names))
-    joined["undrawn"] = still_undrawn(*(r.settings.get("undrawn", {}) for r in (a, b)))
+    both["unraveling"] = " and ".join(dict.fromkeys(names))
+    both["undrawn"] = still_undrawn(*(r.settings.get("undrawn", {}) for r in (a, b)))
+    later = b.clicks.copy()
+    later["trajectory"] += m
     return {
+        "clicks": joined([a.clicks, later]),
+        "currents": joined([a.currents, b.currents]),
+        "bits": joined([a.bits, b.bits]),
         "times": a.times.copy(),
         "mean": {name: moments.mean for name, moments in pooled.items()},
         "stderr": {name: moments.stderr for name, moments in pooled.items()},
@@ -81,7 +94,7 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
         "seconds": a.seconds + b.seconds,
         "converged": bool(targets)
         and all((p.stderr < min(targets)).all() for p in pooled.values()),
-        "settings": b.settings | a.settings | joined,
+        "settings": b.settings | a.settings | both,
         "samples": {k: np.concatenate([a.samples[k], b.samples[k]]) for k in a.samples},
         "final_states": [state.copy() for state in a.final_states + b.final_states],
         "counts": dict(sorted((Counter(a.counts) + Counter(b.counts)).items())),

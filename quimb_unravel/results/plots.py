@@ -1,8 +1,9 @@
 """Drawing results."""
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -43,24 +44,113 @@ def band(axes: Any, x: Array, mean: Array, stderr: Array, **style: Any) -> Any:
 
 
 def plot_result(result: Any, names: Sequence[str]) -> Figure:
-    """A panel for each observable. One with a value a site gets a line a site."""
-    names = [checks.choice("names", name, list(result.mean)) for name in names or result.mean]
-    if not names:
+    """A panel for each observable and record."""
+    kept = [name for name in _RECORDS if result.settings.get("record") == name]
+    known = list(dict.fromkeys([*result.mean, *kept]))
+    drawers: list[Callable[[Any], None]] = []
+    for name in (checks.choice("names", name, known) for name in names or known):
+        if name not in result.mean:
+            drawers.append(functools.partial(_RECORDS[name], result))
+        elif (mean := result.mean[name]).ndim < 3:
+            drawers.append(functools.partial(_curves, result, name))
+        else:
+            parts = ["real", "imag"][
+                : 1 + (np.abs(mean[-1].imag).max() > 1e-9 * np.abs(mean).max())
+            ]
+            drawers += [functools.partial(_matrix, result, name, part) for part in parts]
+    if not drawers:
         raise ValueError("This result has no observables to plot.")
-    with panels(len(names)) as (figure, all_axes):
-        for axes, name in zip(all_axes, names, strict=True):
-            mean, stderr = result.mean[name], result.stderr[name]
-            if mean.ndim == 1:
-                band(axes, result.times, mean, stderr)
-            else:
-                shades = plt.cm.ScalarMappable(Normalize(0, max(mean.shape[1] - 1, 1)))
-                for i in range(mean.shape[1]):
-                    colour = shades.to_rgba(np.array(i))
-                    band(axes, result.times, mean[:, i], stderr[:, i], color=colour)
-                ticks = MaxNLocator(integer=True)
-                figure.colorbar(shades, ax=axes, label="position", ticks=ticks)
-            if name in result.settings.get("entropies", ()):
-                axes.set_title(entropy_kind(result.settings), fontsize="medium", **AS_TEXT)
-            axes.set_xlabel("time")
-            axes.set_ylabel(name, **AS_TEXT)
+    with panels(len(drawers)) as (figure, all_axes):
+        for drawer, axes in zip(drawers, all_axes, strict=True):
+            drawer(axes)
     return figure
+
+
+def _axes_of(result: Any, name: str) -> list[tuple[str, Array]]:
+    known = result.settings.get("axes", {}).get(name, {})
+    plain = [("index", range(size)) for size in result.mean[name].shape[1:]]
+    return [(label, np.array(along)) for label, along in list(known.items()) or plain]
+
+
+def _curves(result: Any, name: str, axes: Any) -> None:
+    """One with a value a site gets a line a site, or at a single time one line along the chain."""
+    mean, errors = result.mean[name], (result.error or result.stderr)[name]
+    axes.set_xlabel("time")
+    if mean.ndim == 1:
+        band(axes, result.times, mean, errors)
+    elif len(mean) == 1:
+        ((label, along),) = _axes_of(result, name)
+        band(axes, along, mean[0], errors[0], marker=".")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_xlabel(label)
+    elif mean.size:
+        ((label, along),) = _axes_of(result, name)
+        shades = plt.cm.ScalarMappable(Normalize(along.min(), max(along.max(), along.min() + 1)))
+        for i, place in enumerate(along):
+            band(axes, result.times, mean[:, i], errors[:, i], color=shades.to_rgba(place))
+        axes.figure.colorbar(shades, ax=axes, label=label, ticks=MaxNLocator(integer=True))
+    if name in result.settings.get("entropies", ()):
+        axes.set_title(entropy_kind(result.settings), fontsize="medium", **AS_TEXT)
+    axes.set_ylabel(name, **AS_TEXT)
+
+
+def _matrix(result: Any, name: str, part: str, axes: Any) -> None:
+    last = result.mean[name][-1]
+    values, (rows, *_, columns) = getattr(last, part).reshape(len(last), -1), _axes_of(result, name)
+    top = np.abs(values).max() or 1
+    axes.figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-top, vmax=top), ax=axes)
+    for axis, (label, along) in ((axes.yaxis, rows), (axes.xaxis, columns))[: 1 + (last.ndim == 2)]:
+        ticks = range(0, len(along), math.ceil(len(along) / 8))
+        axis.set(label_text=label, ticks=ticks, ticklabels=along[ticks])
+    prefix = {"real": "Re ", "imag": "Im "}[part] * np.iscomplexobj(last)
+    axes.set_title(f"{prefix}{name} at time {result.times[-1]:g}", fontsize="medium", **AS_TEXT)
+    axes.grid(False)
+
+
+def _raster(result: Any, axes: Any) -> None:
+    shown = min(result.trajectories, 40)
+    clicks, last = (
+        result.clicks[result.clicks["trajectory"] < shown],
+        result.clicks["jump"].max(initial=0),
+    )
+    colours = {"c": clicks["jump"], "vmin": 0, "vmax": last, "cmap": "turbo"} if last else {}
+    dots = axes.scatter(
+        clicks["time"], clicks["trajectory"], marker="|", s=min(900 / shown, 60), **colours
+    )
+    if last:
+        axes.figure.colorbar(dots, ax=axes, label="jump", ticks=MaxNLocator(integer=True))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="time", ylabel="trajectory", ylim=(-1, shown), title="clicks")
+
+
+def _currents(result: Any, axes: Any) -> None:
+    """The means of the first few jumps, and one noisy trace of the first."""
+    edges = np.concatenate([[result.settings["t0"]], result.times])
+    middles, real = (edges[1:] + edges[:-1]) / 2, np.diff(edges) > 0
+    currents, count = result.currents[:, real, :4], result.trajectories
+    for jump in range(currents.shape[2]):
+        if jump == 0:
+            axes.plot(
+                middles[real], currents[0, :, 0].real, color="0.75", lw=0.7, label="one trajectory"
+            )
+        own = currents[..., jump]
+        band(
+            axes,
+            middles[real],
+            own.mean(axis=0),
+            own.std(axis=0) / count**0.5,
+            label=f"mean, jump {jump}",
+        )
+    axes.set(xlabel="time", ylabel="current")
+    if currents.shape[2]:
+        axes.legend(fontsize="small")
+
+
+def _bits(result: Any, axes: Any) -> None:
+    bits = result.bits
+    axes.bar(range(bits.shape[1]), bits.mean(axis=0), yerr=bits.std(axis=0) / len(bits) ** 0.5)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="classical bit", ylabel="mean value")
+
+
+_RECORDS = {"clicks": _raster, "currents": _currents, "bits": _bits}

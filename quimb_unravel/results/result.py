@@ -4,11 +4,15 @@ import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..operators.checks import Array
 from . import files, merging
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+CLICK = np.dtype([("trajectory", np.int64), ("time", float), ("jump", np.int64)])
 
 
 class TruncationWarning(UserWarning):
@@ -31,6 +35,8 @@ class Result:
     mean, stderr : dict of str to ndarray
         ``stderr`` is the sampling error of the mean, and no other error. It is zero for the
         deterministic solvers, and NaN for a single trajectory.
+    error : dict of str to ndarray
+        From `evolve` and `steady_state`: an estimate of each value's whole error.
     discarded : ndarray
         The mean accumulated discarded weight. An MPO's bounds no error.
     bond : ndarray
@@ -53,6 +59,14 @@ class Result:
     choices : dict of str to ndarray
         With ``keep_choices``: the share of ``"jump"``, ``"homodyne"`` and ``"other"`` among the
         unraveling's choices since the previous time. All are zero where it made none.
+    clicks : structured ndarray
+        With ``keep_record`` under ``"jump"``: the ``trajectory``, ``time`` and ``jump`` of each
+        click, in that order. ``jump`` is an index into the model's jumps.
+    currents : ndarray of shape (trajectories, times, jumps)
+        With ``keep_record`` under homodyne or heterodyne: each current's average over the interval
+        that ends at that time. Its mean is ``√rate ⟨c e^(−i phase) + h.c.⟩``, or ``√rate ⟨c⟩``.
+    bits : ndarray of shape (trajectories, bits)
+        With ``keep_record`` in a circuit: the last value of each classical bit, or 0.
     """
 
     times: Array
@@ -69,6 +83,10 @@ class Result:
     final_states: list[Any] = field(default_factory=list)
     counts: dict[str, int] = field(default_factory=dict)
     choices: dict[str, Array] = field(default_factory=dict)
+    clicks: Array = field(default_factory=lambda: np.zeros(0, CLICK))
+    currents: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    bits: Array = field(default_factory=lambda: np.zeros((0, 0), np.int16))
+    error: dict[str, Array] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         method = self.settings.get("solver", "")
@@ -96,8 +114,20 @@ class Result:
             raise TypeError(f"`other` must be a Result, but got {type(other).__name__}.")
         return Result(**merging.merged(self, other))
 
+    def to_xarray(self) -> Any:
+        """The result as a labelled ``xarray.Dataset``, and so as a pandas table.
+
+        Beside each observable ``name`` it has ``name_stderr``. It needs the ``xarray`` extra.
+        """
+        from .datasets import dataset
+
+        return dataset(self)
+
     def plot(self, *names: str) -> "Figure":
-        """Draw the named observables, or all, with bands of one standard error."""
+        """Draw the named observables, or all, with bands of their error.
+
+        A matrix is shown at the last time. ``"clicks"``, ``"currents"`` and ``"bits"`` work too.
+        """
         from .plots import plot_result
 
         return plot_result(self, names)

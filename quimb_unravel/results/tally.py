@@ -9,7 +9,7 @@ from ..adapters.quimb_networks import to_mps
 from ..operators.checks import Array
 from ..unravelings.mixing import KINDS
 from .layout import Layout
-from .merging import still_undrawn
+from .merging import joined, still_undrawn
 from .moments import Moments
 from .result import Result
 
@@ -26,6 +26,8 @@ class Trajectory(NamedTuple):
     shots: Counter[str]
     #: The outcomes that did not come, of each channel that has some.
     undrawn: dict[str, int]
+    #: Its clicks, currents or bits.
+    record: Array
 
 
 class Keep(NamedTuple):
@@ -34,6 +36,7 @@ class Keep(NamedTuple):
     samples: bool
     choices: bool
     final_states: bool
+    record: bool
 
 
 class _Totals(NamedTuple):
@@ -47,7 +50,9 @@ class _Totals(NamedTuple):
 class Tally:
     """The statistics of trajectories 0, 1, … in constant memory, unless more is to be kept."""
 
-    def __init__(self, times: Array, layout: Layout, width: int, keep: Keep) -> None:
+    def __init__(self, times: Array, layout: Layout, width: int, keep: Keep, field: str) -> None:
+        #: The field of the result that records go to.
+        self._field, self._records = field, list[Array]()
         self._times, self._layout, self._keep = times, layout, keep
         T = len(times)
         empty = Moments(0, np.zeros((T, width), complex), np.zeros((T, width)))
@@ -73,6 +78,8 @@ class Tally:
         )
         if self._keep.samples:
             self._samples.append(trajectory.values)
+        if self._keep.record:
+            self._records.append(trajectory.record)
         if trajectory.state is not None:
             self._states.append(to_mps(trajectory.state))
         # The totals change last and at once, so Ctrl-C cannot leave half a trajectory in them.
@@ -95,12 +102,19 @@ class Tally:
         )
         if self._keep.samples:
             self._samples = list(fill_(np.zeros((n, *mean.shape), complex), earlier.samples))
+        if self._keep.record:
+            whole = getattr(earlier, self._field)
+            clicks = self._field == "clicks"
+            ends = np.searchsorted(earlier.clicks["trajectory"], range(1, n))
+            self._records = np.split(whole, ends) if clicks else list(whole)
         self._states, self._counts = list(earlier.final_states), Counter(earlier.counts)
 
     def result(self, seconds: float, converged: bool, settings: dict[str, Any]) -> Result:
         """What has been counted so far."""
         moments, discarded, bond, choices, undrawn = self._totals
         n, named = moments.n, self._layout.named
+        rows = [row if self._field == "clicks" else row[None] for row in self._records[:n]]
+        records: dict[str, Any] = {self._field: joined(rows)} if rows else {}
         shares = dict(zip(KINDS, choices.T / n, strict=True))
         return Result(
             times=self._times,
@@ -117,4 +131,5 @@ class Tally:
             final_states=self._states[:n],
             counts=dict(sorted(self._counts.items())),
             choices=shares if self._keep.choices else {},
+            **records,
         )

@@ -17,13 +17,13 @@ from ..dynamics.schedule import Dynamics, Schedule
 from ..operators import checks, limits
 from ..results.result import Result
 from ..states.dense import DenseDensity
-from ..states.light_cone import LightCones
+from ..states.light_cone import LightCones, entry_strings
 from ..states.protocol import Reading
-from ..states.start import density
+from ..states.start import Start, density
 from . import doubts
 from .integrate import advanced
 from .layers import Layers
-from .loop import evolve
+from .loop import run_layers
 from .problem import Problem
 
 
@@ -61,22 +61,22 @@ def evolve_exact(
     problem = Problem(dynamics, state, times, observables, t0, dims)
     keep = checks.flag("keep_final_states", keep_final_states)
     dt = None if dt is None else checks.positive("dt", dt)
-    probes, method = problem.measurements.probes, "dense"
+    read, method = problem.measurements.read, "dense"
     if isinstance(dynamics, Lindblad) and math.prod(problem.dims) <= limits.DENSE_SIZE:
         generator = Generator(dynamics, problem.dims, problem.t0, problem.times, dt)
         rho, readings = DenseDensity(problem.start()), []
         for start, end in itertools.pairwise([problem.t0, *problem.times.tolist()]):
             rho.rho = advanced(generator, rho.rho, start, end, dt)
-            readings.append(rho.measure(probes))
+            readings.append(read(rho))
     elif isinstance(dynamics, NoisyCircuit) or math.prod(problem.dims) <= limits.DENSE_SIZE:
-        schedule = problem.schedule(dt)
-        dt, (active, idle) = schedule.dt, problem.start().without(schedule.idle)
+        schedule, whole = problem.deterministic(dt)
+        dt, (active, idle) = schedule.dt, whole.without(schedule.idle)
         if math.prod(active.dims) <= limits.DENSE_SIZE:
             rho = idle.around(DenseDensity(active), True)
-            events = evolve(rho, schedule, Layers(schedule), probes)
+            events = run_layers(rho, schedule, Layers(schedule), read)
             readings = [event for event in events if isinstance(event, Reading)]
         else:
-            method, readings = "light cone", list(_light_cones(problem, schedule, keep))
+            method, readings = "light cone", list(_light_cones(problem, schedule, whole, keep))
     else:
         raise _too_large(problem, "")
     result = problem.result(
@@ -100,11 +100,17 @@ def _too_large(problem: Problem, also: str) -> ValueError:
     )
 
 
-def _light_cones(problem: Problem, schedule: Schedule, keep: bool) -> Iterator[Reading]:
-    if problem.measurements.cuts or keep:
-        wish = "`keep_final_states`" if keep else "an Entropy in `observables`"
+def _light_cones(
+    problem: Problem, schedule: Schedule, start: Start, keep: bool
+) -> Iterator[Reading]:
+    probes = problem.measurements.probes
+    sizes = [math.prod(problem.dims[site] for site in sites) for sites in probes.reduced]
+    if problem.measurements.dependent or keep or max(sizes, default=0) > 16:
+        wish = (
+            "`keep_final_states`" if keep else "an Entropy, a function or over 16 rows of Reduced"
+        )
         raise _too_large(problem, f"Light cones cannot give {wish}. ")
-    start = problem.start()
+    entries = [s for sites in probes.reduced for s in entry_strings(sites, problem.dims)]
     bond = sum(max(map(len, ket.chain.arrays)) ** 2 for _, ket in start.kets)
     if (bond * max(problem.dims)) ** 2 * len(problem.dims) > limits.CONE_ENTRIES:
         raise _too_large(problem, "It is also too entangled for light cones. ")
@@ -112,8 +118,9 @@ def _light_cones(problem: Problem, schedule: Schedule, keep: bool) -> Iterator[R
         [op for key in schedule.keys(output) for op in schedule.layer(key)]
         for output in range(schedule.outputs)
     )
-    cones = LightCones(
-        intervals, problem.measurements.strings, problem.dims, density(start, None)[0]
-    )
-    for values in cones.expectations():
-        yield Reading(np.array([values]), np.zeros((1, 0)), np.zeros(1, int), np.zeros(1))
+    cones = LightCones(intervals, probes.strings + entries, start.dims, density(start, None)[0])
+    ends = np.cumsum([len(probes.strings), *np.square(sizes)], dtype=int)
+    for found in cones.expectations():
+        values, *rest = np.split(np.array([found], complex), ends, axis=1)
+        matrices = tuple(part.reshape(1, n, n) for part, n in zip(rest, sizes, strict=False))
+        yield Reading(values, np.zeros((1, 0)), np.zeros(1, int), np.zeros(1), matrices)

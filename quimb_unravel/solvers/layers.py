@@ -43,7 +43,8 @@ class Layer(NamedTuple):
     #: The site near which the next layer starts.
     end: int
     conditions: list[tuple[int, Callable[[Array], Array]]]
-    slots: list[tuple[int, int]]
+    #: Each op that writes a bit, the bit, and the value that each outcome writes.
+    slots: list[tuple[int, int, Array]]
     #: Room for what a solver works out about this layer, and wants to keep with it.
     notes: dict[Any, Any]
 
@@ -83,7 +84,11 @@ class Layers:
             state.prepare(final, [m.choice for m in mixed], route),
             route.end,
             [(number, op.when) for number, op in enumerate(ops) if op.when],
-            [(number, op.slot) for number, op in enumerate(ops) if op.slot is not None],
+            [
+                (number, op.slot, np.array(op.values or range(len(op.kraus))))
+                for number, op in enumerate(ops)
+                if op.slot is not None
+            ],
             {},
         )
         if repeats and (self._bytes < _BUDGET or len(self._known) < 16):

@@ -9,23 +9,25 @@ from ..dynamics.schedule import Schedule
 from ..operators.checks import Array
 from ..runtime import deadline
 from ..states.protocol import Reading, State
-from ..states.strings import Probes
 from .layers import Layer, Layers
 
 
 class Applied(NamedTuple):
-    """A layer that has run: for each member and op, the outcome and the kind of choice."""
+    """A layer that has run: for each member and op, its number, outcome and kind of choice."""
 
     layer: Layer
+    uniforms: Array
     outcomes: Array
     kinds: Array
+    #: If it held the noise of a time step, which one since the last output time.
+    step: int | None
 
 
-def evolve(
+def run_layers(
     state: State,
     schedule: Schedule,
     layers: Layers,
-    probes: Probes,
+    read: Callable[[State], Reading],
     draw: Callable[[int], Array] = lambda count: np.zeros((1, count)),
     bits: Array | None = None,
 ) -> Iterator[Applied | Reading]:
@@ -35,7 +37,9 @@ def evolve(
     """
     near = 0
     for output in range(schedule.outputs):
+        step = -1
         for key in schedule.keys(output):
+            step += (noisy := schedule.has_noise_step(key))
             if (layer := layers.prepared(key, near, state)) is None:
                 continue
             uniforms, near = draw(len(layer.ops)), layer.end
@@ -44,10 +48,9 @@ def evolve(
                     uniforms[~holds(bits), number] = -1
             outcomes, kinds = state.run(layer.program, uniforms)
             if bits is not None:
-                for number, slot in layer.slots:
-                    np.copyto(
-                        bits[:, slot], outcomes[:, number], "unsafe", uniforms[:, number] >= 0
-                    )
-            yield Applied(layer, outcomes, kinds)
+                for number, slot, values in layer.slots:
+                    acted = uniforms[:, number] >= 0
+                    bits[acted, slot] = values[outcomes[acted, number]]
+            yield Applied(layer, uniforms, outcomes, kinds, step if noisy else None)
         deadline.check()
-        yield state.measure(probes)
+        yield read(state)

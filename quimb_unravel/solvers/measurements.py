@@ -1,100 +1,93 @@
-"""The observables of a run, as strings to measure and cuts to take entropies at."""
+"""The observables of a run, as what a state must measure and how that becomes a row of values."""
 
 import functools
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..adapters.quimb_networks import MPO, from_quimb, is_quimb
+from ..adapters.quimb_hamiltonians import Source
+from ..adapters.quimb_networks import from_quimb
 from ..dynamics.hamiltonian import Hamiltonian
-from ..operators import checks
+from ..operators import checks, limits
 from ..operators.checks import Array, Sites
-from ..operators.local import LocalOperator, check_operator, parts, site_dims
-from ..operators.matrices import is_hermitian
-from ..operators.observables import Entropy, Profile
+from ..operators.local import check_fits, check_operator, parts
+from ..operators.matrices import embed, is_hermitian
+from ..operators.observables import Correlations, Entropy, Profile, Reduced
 from ..operators.term import Term
 from ..results.layout import Columns, Layout
 from ..states import forms
-from ..states.protocol import Reading
-from ..states.strings import Probes, String
-
-
-def listed(observables: Any) -> dict[str, Any]:
-    """The observables by name, with each term or sum of terms as a tuple."""
-    if observables is None:
-        return {}
-    if not isinstance(observables, Mapping):
-        raise TypeError(
-            f"`observables` must map names to observables, but got {type(observables).__name__}."
-        )
-    found = {}
-    for name, value in observables.items():
-        if not isinstance(name, str):
-            raise TypeError(f"`observables` must have strings for names, but got {name!r}.")
-        if isinstance(value, Term | list | tuple):
-            value = checks.list_of(_called(name), value, Term)
-            if not value:
-                raise ValueError(f"`{_called(name)}` must hold at least one Term.")
-        elif not isinstance(value, Profile | Entropy) and not is_quimb(value, MPO):
-            raise TypeError(
-                f"`{_called(name)}` must be a Term, a list of Terms, a quimb MPO, a Profile or "
-                f"an Entropy, but got {type(value).__name__}."
-            )
-        found[name] = value
-    return found
-
-
-def revealed_dims(observables: Mapping[str, Any]) -> tuple[dict[int, int], int | None]:
-    """The dimensions of single sites that observables show, and of all sites, if one does."""
-    terms: dict[str, LocalOperator] = {}
-    everywhere = None
-    for name, value in observables.items():
-        if isinstance(value, tuple):
-            terms |= {f"{_called(name)}[{i}]": term for i, term in enumerate(value)}
-        elif isinstance(value, Profile):
-            everywhere = len(value.matrix)
-    return site_dims(terms), everywhere
-
-
-def _called(name: str) -> str:
-    return f"observables[{name!r}]"
+from ..states.protocol import Reading, State
+from ..states.strings import Probes, Region, String
+from .functions import Function
+from .observables import called, depends_on_method, is_function
 
 
 class Measurements:
-    """What to measure, and how the measured numbers become a row of values."""
+    """``example()`` gives the tensors of the first state, which is an MPS if ``kets``."""
 
-    def __init__(self, observables: Mapping[str, Any], dims: Sites, times: Array) -> None:
-        self.strings: list[String] = []
-        self.cuts: list[int] = []
-        self.layout, self.width = Layout(), 0
-        self._dims, self._times = dims, times
-        # For each string its column and coefficients, and for each cut its column.
-        self._columns: list[int] = []
-        self._weights: list[Array] = []
-        self._cut_columns: list[int] = []
-        self.probes = Probes(self.strings, self.cuts)
-        #: The names of the observables that depend on the method.
+    def __init__(
+        self, observables: Mapping[str, Any], dims: Sites, times: Array,
+        kets: bool, example: Callable[[], Sequence[Any]],
+    ) -> None:  # fmt: skip
+        self.probes, self.layout, self.width = Probes([], [], []), Layout(), 0
+        self._dims, self._times, self._ones = dims, times, np.ones(len(times))
+        # For each use of a string its column, its number and its coefficients. Then the columns of
+        # each region; and the first column and the sites, in their order, of each reduced state.
+        self._uses: list[tuple[int, int, Array]] = []
+        self._region_columns: list[int] = []
+        self._reduced: list[tuple[int, Sites]] = []
+        self.functions: dict[int, Function] = {}
         self.entropies = [name for name, o in observables.items() if isinstance(o, Entropy)]
+        #: Whether a value depends on the method.
+        self.dependent = any(map(depends_on_method, observables.values()))
         self.identity: dict[str, Any] = {}
+        #: For each observable, the names of its axes and what is along each.
+        self.axes: dict[str, dict[str, list[int]]] = {}
+        axes: dict[str, Sequence[int]]
         for name, value in observables.items():
-            first, strings, cuts = self.width, len(self.strings), len(self.cuts)
-            is_complex = self._add(_called(name), value)
-            several = isinstance(value, Profile) or getattr(value, "cut", 0) is None
-            self.layout[name] = Columns(slice(first, self.width) if several else first, is_complex)
-            self.identity[name] = [_marks(value), self._weights[strings:], self.cuts[cuts:]]
-        self._table = np.reshape(self._weights, (len(self.strings), len(times))).T
-        self._real = np.ones(self.width, bool)
-        for index, is_complex in self.layout.values():
-            self._real[index] = not is_complex
+            uses, regions = len(self._uses), len(self.probes.regions)
+            if is_function(value):
+                function = self.functions[self.width] = Function(
+                    called(name), value, kets, example()
+                )
+                axes, marks, is_complex, shape = {}, function.identity, None, function.shape
+            else:
+                axes, marks, is_complex = self._add(value, called(name))
+                shape = tuple(map(len, axes.values()))
+            self.layout[name] = Columns(self.width, shape, is_complex)
+            self.width += math.prod(shape)
+            self.axes[name] = {axis: list(along) for axis, along in axes.items()}
+            cuts = [len(region.sites) for region in self.probes.regions[regions:]]
+            weights = [] if isinstance(value, Correlations) else [u[2] for u in self._uses[uses:]]
+            self.identity[name] = [marks, weights, cuts]
+        self._columns, self._numbers = (np.array([u[n] for u in self._uses], int) for n in (0, 1))
+        self._table = np.reshape([use[2] for use in self._uses], (len(self._uses), len(times))).T
+        self._real = np.zeros(self.width, bool)
+        for columns in self.layout.values():
+            self._real[columns.place] = columns.is_complex is False
+
+    def read(self, state: State) -> Reading:
+        """Measure a state."""
+        reading = state.measure(self.probes)
+        if not self.functions:
+            return reading
+        members = [state.copy(member) for member in range(len(reading.bond))]
+        returned = [np.array(list(map(function, members))) for function in self.functions.values()]
+        return reading._replace(matrices=(*reading.matrices, *returned))
 
     def values(self, readings: Sequence[Reading]) -> Array:
         """The table of values ``[member, time, column]``, from a reading at every time."""
         expectations = np.stack([reading.expectations for reading in readings], axis=1)
         table = np.zeros((*expectations.shape[:2], self.width), complex)
-        np.add.at(table.T, self._columns, (self._table * expectations).T)
-        table[..., self._cut_columns] = np.stack([r.entropies for r in readings], axis=1)
+        np.add.at(table.T, self._columns, (self._table * expectations[..., self._numbers]).T)
+        table[..., self._region_columns] = np.stack([r.entropies for r in readings], axis=1)
+        for n, (first, where) in enumerate([*self._reduced, *((f, ()) for f in self.functions)]):
+            found = np.stack([reading.matrices[n] for reading in readings], axis=1)
+            found = embed(found, tuple(sorted(where)), where, self._dims)
+            table[..., first : first + found[0, 0].size] = found.reshape(*table.shape[:2], -1)
         table.imag[..., self._real] = 0
         if not np.isfinite(table).all():
             raise ArithmeticError("A value overflowed. Write the problem in units nearer to one.")
@@ -103,74 +96,127 @@ class Measurements:
     @functools.cached_property
     def ranges(self) -> Array:
         """For each time and column, how far apart the values of two states can lie, at most."""
-        ranges = np.zeros((len(self._times), self.width))
-        spreads = [string.spread() for string in self.strings]
+        ranges, known = np.zeros((len(self._times), self.width)), dict[Any, float]()
+        keys = [tuple(W.tobytes() for W in string.arrays) for string in self.probes.strings]
+        for key, string in dict(zip(keys, self.probes.strings, strict=True)).items():
+            known[key] = string.spread()
+        spreads = np.array([known[key] for key in keys])[self._numbers]
         np.add.at(ranges.T, self._columns, (np.abs(self._table) * spreads).T)
-        bits = np.cumsum(np.log2(self._dims))
-        # No MPS that fits in memory has much more entanglement.
-        ranges[:, self._cut_columns] = [
-            min(bits[c - 1], bits[-1] - bits[c - 1], 8) for c in self.cuts
-        ]
+        bits = np.log2(self._dims)
+        for column, region in zip(self._region_columns, self.probes.regions, strict=True):
+            inside = bits[list(region.sites)].sum()
+            # No MPS that fits in memory has much more entanglement.
+            ranges[:, column] = min(inside, bits.sum() - inside, 8)
+        for first, where in self._reduced:
+            ranges[:, first : first + self._rows(where) ** 2] = 1
+        for first, function in self.functions.items():
+            ranges[:, first : first + math.prod(function.shape)] = function.spread
         return ranges
 
     def supports(self) -> dict[int, set[int]]:
-        """The sites of each column, entropies aside."""
+        """The sites of each column that is linear in the state."""
         found: dict[int, set[int]] = {}
-        for column, string in zip(self._columns, self.strings, strict=True):
-            found.setdefault(column, set()).update(string.sites)
+        for column, number, _ in self._uses:
+            found.setdefault(column, set()).update(self.probes.strings[number].sites)
+        for first, where in self._reduced:
+            found |= {first + n: set(where) for n in range(self._rows(where) ** 2)}
         return found
 
-    def _add(self, name: str, value: Any) -> bool:
-        """Add the columns of an observable, and say whether it is complex."""
-        L, ones = len(self._dims), np.ones(len(self._times))
-        if isinstance(value, Entropy):
-            if value.cut is not None and value.cut >= L:
-                raise ValueError(f"`{name}` has `cut` = {value.cut}; it must be below {L} sites.")
-            for cut in range(1, L) if value.cut is None else [value.cut]:
-                self.cuts.append(cut)
-                self._cut_columns.append(self.width)
-                self.width += 1
-            return False
-        if isinstance(value, Profile):
-            if set(self._dims) != {len(value.matrix)}:
-                raise ValueError(
-                    f"`{name}` is of size {len(value.matrix)}, but `dims` are {self._dims}."
-                )
-            for site in range(L):
-                self._add_column([String((site,), [value.matrix.reshape(1, -1, 1)])], [ones])
-            return not is_hermitian(value.matrix)
-        if isinstance(value, tuple):
-            for term in value:
-                check_operator(name, term, self._dims)
-            weights = [self._coefficients(name, term) for term in value]
-            self._add_column([String.of(term, self._dims) for term in value], weights)
-            return not _sum_is_hermitian(value, np.transpose(weights), self._dims)
-        arrays = from_quimb(name, value)
+    def _rows(self, sites: Sites) -> int:
+        return math.prod(self._dims[site] for site in sites)
+
+    def _use(self, offset: int, string: String | int, weights: Array | None = None) -> int:
+        """Add a string, or the one of that number again, to a column of the newest observable."""
+        if isinstance(string, String):
+            self.probes.strings.append(string)
+            string = len(self.probes.strings) - 1
+        self._uses.append((self.width + offset, string, self._ones if weights is None else weights))
+        return string
+
+    def _product(self, name: str, sites: Sequence[int], factors: Sequence[Array]) -> String:
+        for site, factor in zip(sites, factors, strict=True):
+            check_fits(name, len(factor), (site,), self._dims)
+        return String(tuple(sites), [factor.reshape(1, -1, 1) for factor in factors])
+
+    def _on_chain(self, name: str, sites: Sites) -> None:
+        if max(sites) >= (L := len(self._dims)):
+            raise ValueError(
+                f"`{name}` has site {max(sites)}, but the state has sites 0 to {L - 1}."
+            )
+
+    @functools.singledispatchmethod
+    def _add(self, mpo: Any, name: str) -> tuple[dict[str, Sequence[int]], Any, bool | None]:
+        """Add an observable. Return its axes, what tells it from others, and if it is complex."""
+        arrays = from_quimb(name, mpo)
+        return {}, arrays, self._add_mpo(arrays, name)
+
+    def _add_mpo(self, arrays: Sequence[Array], name: str) -> bool:
         if tuple(math.isqrt(array.shape[1]) for array in arrays) != self._dims:
             raise ValueError(f"`{name}` is an MPO that does not fit `dims` {self._dims}.")
-        self._add_column([String(tuple(range(L)), arrays)], [ones])
+        self._use(0, String(tuple(range(len(arrays))), arrays))
         return not forms.is_hermitian(arrays)
 
-    def _add_column(self, strings: Sequence[String], weights: Sequence[Array]) -> None:
-        self.strings += strings
-        self._weights += weights
-        self._columns += [self.width] * len(strings)
-        self.width += 1
+    @_add.register
+    def _(self, source: Source, name: str) -> Any:
+        terms, weights = source.terms(len(self._dims)), []
+        for term in terms:
+            check_operator(name, term, self._dims)
+            coeff = term.coeff
+            read = (coeff(t) if callable(coeff) else coeff for t in self._times)
+            weights.append(np.array([checks.number(f"{name}.coeff", value) for value in read]))
+            self._use(0, String.of(term, self._dims), weights[-1])
+        marks = [(str(term.where), parts(term)) for term in terms]
+        return {}, marks, not _sum_is_hermitian(terms, np.transpose(weights), self._dims)
 
-    def _coefficients(self, name: str, term: Term) -> Array:
-        coeff = term.coeff
-        if not callable(coeff):
-            return np.full(len(self._times), coeff)
-        return np.array([checks.number(f"{name}.coeff({t:g})", coeff(t)) for t in self._times])
+    @_add.register
+    def _(self, profile: Profile, name: str) -> Any:
+        factors = profile.factors
+        firsts = profile.sites or range(max(len(self._dims) - len(factors) + 1, 1))
+        self._on_chain(name, (max(firsts) + len(factors) - 1,))
+        for n, first in enumerate(firsts):
+            self._use(n, self._product(name, range(first, first + len(factors)), factors))
+        plain = len(factors) == 1 and profile.sites is None
+        marks = factors[0] if plain else [factors, str(profile.sites)]
+        return {"site": firsts}, marks, not all(map(is_hermitian, factors))
 
+    @_add.register
+    def _(self, pairs: Correlations, name: str) -> Any:
+        a, b, sites = pairs.a, pairs.b, pairs.sites or tuple(range(len(self._dims)))
+        self._on_chain(name, sites)
+        alike, count = np.array_equal(a, b), len(sites)
+        for n, site in enumerate(sites):
+            self._use(n * count + n, self._product(name, [site], [a @ b]))
+        forth = [a.reshape(1, -1, 1), b.reshape(1, -1, 1)]
+        for (m, i), (n, j) in itertools.combinations(
+            sorted(enumerate(sites), key=lambda p: p[1]), 2
+        ):
+            number = self._use(m * count + n, String((i, j), forth))
+            self._use(n * count + m, number if alike else String((i, j), forth[::-1]))
+        is_complex = not all(map(is_hermitian, (a, b, a @ b)))
+        return {"i": sites, "j": sites}, ["pairs", a, b, str(pairs.sites)], is_complex
 
-def _marks(value: Any) -> Any:
-    """What the user gave, which unlike a factorised string does not depend on LAPACK."""
-    if isinstance(value, tuple):
-        return [(str(term.where), parts(term)) for term in value]
-    if isinstance(value, Entropy):
-        return str(value.cut)
-    return value.matrix if isinstance(value, Profile) else from_quimb("observables", value)
+    @_add.register
+    def _(self, reduced: Reduced, name: str) -> Any:
+        self._on_chain(name, reduced.where)
+        if (rows := self._rows(reduced.where)) > limits.REGION_ROWS:
+            raise ValueError(f"`{name}` has {rows} rows; the limit is {limits.REGION_ROWS}.")
+        self.probes.reduced.append(tuple(sorted(reduced.where)))
+        self._reduced.append((self.width, reduced.where))
+        return {"row": range(rows), "column": range(rows)}, f"reduced {reduced.where}", True
+
+    @_add.register
+    def _(self, entropy: Entropy, name: str) -> Any:
+        L, cut, sites = len(self._dims), entropy.cut, entropy.sites
+        if cut is not None and cut >= L:
+            raise ValueError(f"`{name}` has `cut` = {cut}; it must be below {L} sites.")
+        self._on_chain(name, sites or (0,))
+        regions = [sites] if sites else [range(c) for c in ([cut] if cut else range(1, L))]
+        self._region_columns += range(self.width, self.width + len(regions))
+        self.probes.regions += [Region(region, entropy.order) for region in regions]
+        marks = (
+            str(cut) if (sites, entropy.order) == (None, 1) else str([cut, sites, entropy.order])
+        )
+        return {} if sites or cut else {"cut": range(1, L)}, marks, False
 
 
 def _sum_is_hermitian(terms: Sequence[Term], table: Array, dims: Sites) -> bool:

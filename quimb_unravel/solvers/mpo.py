@@ -25,7 +25,7 @@ from ..states.protocol import Reading
 from ..states.start import Start
 from . import doubts
 from .layers import Layers
-from .loop import evolve
+from .loop import run_layers
 from .problem import Problem
 
 # The most sites in an observable's term for which reweighting is safe by default.
@@ -80,15 +80,21 @@ def evolve_mpo(
     """
     started = time.perf_counter()
     problem = Problem(dynamics, state, times, observables, t0, dims, limits.MPO_OPERATOR_SIZE)
-    keep, schedule = checks.flag("keep_final_states", keep_final_states), problem.schedule(dt)
-    start, idle = problem.start().without(schedule.idle)
+    keep, probes = checks.flag("keep_final_states", keep_final_states), problem.measurements.probes
+    if refusal := engines.too_scattered(probes.regions, tuple(d * d for d in problem.dims)):
+        raise refusal
+    schedule, whole = problem.deterministic(dt)
+    start, idle = whole.without(schedule.idle)
     usual = engines.default_cutoff(engines.DENSITY_CUTOFF, schedule)
     options = engines.read_options(
         engine, max_bond, cutoff, precision, usual,
         start.like, tuple(d * d for d in start.dims), math.prod(start.dims) <= _DENSE_ROWS,
     )  # fmt: skip
     reweight = None if reweight is None else checks.real("reweight", reweight, 1)
-    few_body = all(len(string.sites) <= _FEW_BODY for string in problem.measurements.strings)
+    supports = [*(string.sites for string in probes.strings), *probes.reduced]
+    few_body = (
+        max(map(len, supports), default=0) <= _FEW_BODY and not problem.measurements.functions
+    )
     may_reweight = reweight is None and isinstance(dynamics, Lindblad) and few_body and not keep
     doubts.of_start(problem)
     doubts.of_step(schedule)
@@ -110,7 +116,7 @@ def evolve_mpo(
     earlier = sum(w * parent.settings.get("lost_trace", 0) for w, parent in problem.parents)
     result = problem.result(
         run.readings,
-        final_states=[to_mpo(options.native(run.state.copy(0)))] if keep else [],
+        final_states=[to_mpo(engines.native(run.state.copy(0), options.like))] if keep else [],
         settings=problem.settings(
             "mpo", dt=schedule.dt, reweight=run.reweight, **options.settings,
             lost_trace=earlier + run.rho.lost_trace,
@@ -130,7 +136,7 @@ class _Attempt:
     ) -> None:  # fmt: skip
         self.reweight, self.rho = reweight, engines.new_density(options, start, reweight)
         self.state, self.readings = idle.around(self.rho, True), list[Reading]()
-        self._events = evolve(self.state, schedule, Layers(schedule), problem.measurements.probes)
+        self._events = run_layers(self.state, schedule, Layers(schedule), problem.measurements.read)
         self._schedule, self._progbar = schedule, progbar
 
     def finish(self, unless: Callable[[Array], bool] = lambda ledger: False) -> bool:

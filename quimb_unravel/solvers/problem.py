@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..dynamics.registers import without_feedback
 from ..dynamics.schedule import Dynamics, Schedule, check_dynamics, known_dims, schedule_of
 from ..operators import checks, limits
 from ..results.result import Result
+from ..states.engines import native
 from ..states.given import components, resolve_dims
 from ..states.protocol import Reading
-from ..states.start import Start, read_start
-from .measurements import Measurements, listed, revealed_dims
+from ..states.start import Start, density, read_start
+from .measurements import Measurements
+from .observables import listed, revealed_dims
 
 
 class Problem:
@@ -23,7 +26,7 @@ class Problem:
 
     def __init__(
         self, dynamics: Any, state: Any, times: Any, observables: Any, t0: Any, dims: Any,
-        size_limit: int = limits.OPERATOR_SIZE,
+        size_limit: int = limits.OPERATOR_SIZE, kets: bool = False,
     ) -> None:  # fmt: skip
         if not isinstance(dynamics, Dynamics):
             raise TypeError(
@@ -38,7 +41,14 @@ class Problem:
         (known, everywhere), (own, usual) = revealed_dims(observables), known_dims(dynamics)
         self.dims = resolve_dims(self._parts, dims, known | own, everywhere or usual)
         check_dynamics(dynamics, self.dims, size_limit)
-        self.measurements = Measurements(observables, self.dims, self.times)
+        example = functools.cache(functools.partial(self._example, kets))
+        self.measurements = Measurements(observables, self.dims, self.times, kets, example)
+
+    def _example(self, kets: bool) -> list[Any]:
+        """The tensors of a state that a user's function may be tried on."""
+        start = read_start([(1, self._parts[0][1])], self.dims, kets)
+        arrays = start.kets[-1][1].chain.arrays if kets else density(start, 256)[0]
+        return native(arrays, start.like)
 
     def _opened(self, state: Any, weight: float) -> Any:
         if not isinstance(state, Result):
@@ -64,9 +74,14 @@ class Problem:
         if schedule.random and not allow_random:
             raise ValueError(
                 "`dynamics` is random, and this solver needs one realisation of it: "
-                "give the model a `seed`, or use evolve_trajectories."
+                "give the model a `seed`, or the circuit its layers, or use evolve_trajectories."
             )
         return schedule
+
+    def deterministic(self, dt: Any) -> tuple[Schedule, Start]:
+        """The layers and the state of a solver that applies whole channels."""
+        schedule, levels = without_feedback(self.schedule(dt))
+        return schedule, self.start().with_bits(levels)
 
     def reach(self, schedule: Schedule, start: Start) -> float:
         """The most that one jump can move a value. A rare part of a mixture is like a jump."""
@@ -76,7 +91,8 @@ class Problem:
     def settings(self, solver: str, **more: Any) -> dict[str, Any]:
         """The settings of a result."""
         common = {"t0": self.t0, "dims": list(self.dims), "versions": dict(_versions())}
-        return {"solver": solver, **more, "entropies": self.measurements.entropies, **common}
+        shown = {"entropies": self.measurements.entropies, "axes": self.measurements.axes}
+        return {"solver": solver, **more, **shown, **common}
 
     def result(self, readings: Sequence[Reading], **fields: Any) -> Result:
         """The result of a deterministic solver."""

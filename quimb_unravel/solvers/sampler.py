@@ -25,8 +25,9 @@ from ..unravelings.mixing import KINDS
 from ..unravelings.protocol import BuiltIn, Checked
 from . import shots
 from .layers import Layers
-from .loop import Applied, evolve
+from .loop import Applied, run_layers
 from .measurements import Measurements
+from .records import Recorder
 from .undrawn import Undrawn
 
 # A batch has about so many amplitudes, to stay in the processor's cache, and so many other numbers.
@@ -59,6 +60,10 @@ class Sampler:
     readout: Readout
     shots: int
     keep: Keep
+    #: How many of a circuit's bits its record has, if that is not all that it uses.
+    width: int | None
+    #: Whether the record has the final measurements, because the run gets to them.
+    ends: bool
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -73,7 +78,9 @@ class Sampler:
         alone = self.schedule.random or isinstance(self.unraveling, Checked)
         if alone or self.options.engine != "vector":
             return 1
-        held = self.schedule.outputs * (self.measurements.width + len(self.measurements.strings))
+        held = self.schedule.outputs * (
+            self.measurements.width + len(self.measurements.probes.strings)
+        )
         held += len(self.idle.dims) * min(self.shots, shots.SHOTS_AT_ONCE) + self.schedule.steps
         fitting = min(_AMPLITUDES // math.prod(self.start.dims), max(_NUMBERS // (held + 1), 16))
         return min(max(fitting, 1), _MOST_MEMBERS)
@@ -84,34 +91,37 @@ class Sampler:
         chances, kets = zip(*self.start.kets, strict=True)
         picked = numbers if self.one_to_one else draw(np.array(chances), uniforms.take(1)[:, 0])
         state = new_kets(self.options, [kets[n] for n in picked], self.start.dims)
-        state, bits = (
-            self.idle.around(state, False),
-            np.zeros((len(numbers), schedule.slots), np.uint8),
-        )
+        state = self.idle.around(state, False)
         if schedule.random:
             schedule = schedule.realisation(self.seeds.generator(numbers[0], REALISATION))
-        return Begun(
-            state,
-            bits,
-            evolve(state, schedule, layers, self.measurements.probes, uniforms.take, bits),
-        )
+        bits = np.zeros((len(numbers), schedule.slots), np.int16)
+        events = run_layers(state, schedule, layers, self.measurements.read, uniforms.take, bits)
+        return Begun(state, bits, events)
 
     def __call__(self, numbers: range) -> list[Trajectory]:
         (state, bits, events), members = self.begin(numbers, self._layers), range(len(numbers))
         readings, undrawn = list[Reading](), Undrawn()
         choices = np.zeros((len(numbers), self.schedule.outputs, len(KINDS)))
+        watched = self.keep.record and self.schedule.grid
+        recorder = Recorder(self.schedule, self.unraveling, numbers) if watched else None
         for event in events:
             if isinstance(event, Reading):
                 readings.append(event)
                 continue
             undrawn.note(event)
+            if recorder:
+                recorder.note(event, len(readings))
             if self.keep.choices:
                 ahead = np.array([mixed.kind for mixed in event.layer.mixed])
                 kinds = np.where(event.kinds < 0, ahead, event.kinds)
                 choices[:, len(readings)] += (kinds[..., None] == np.arange(len(KINDS))).sum(axis=1)
-        if self.shots:
+        if self.shots or (self.keep.record and self.ends):
             rngs = [self.seeds.generator(number, SHOTS) for number in numbers]
-            counts = shots.counts(state, len(self.idle.dims), self.readout, bits, self.shots, rngs)
+            sites, count = len(self.idle.dims), self.shots or 1
+            counts, first = shots.read_out(state, sites, self.readout, bits, count, rngs)
+            bits = first if self.ends else bits
+        if self.width is not None:
+            bits = np.pad(bits, [(0, 0), (0, self.width)])[:, : self.width]
         return list(
             map(
                 Trajectory,
@@ -122,6 +132,7 @@ class Sampler:
                 [state.copy(member) if self.keep.final_states else None for member in members],
                 counts if self.shots else itertools.repeat(Counter[str]()),
                 itertools.repeat(undrawn.masks()),
+                recorder.records() if recorder else bits,
             )
         )
 

@@ -38,7 +38,10 @@ class _Step:
         networks.check_kind(name, network, kind)
         if not isinstance(channel, Channel):
             raise TypeError(f"`channel` must be a Channel, but got {type(channel).__name__}.")
+        if channel.when:
+            raise ValueError("`channel` has a `when`, which only a NoisyCircuit can test.")
         networks.check_open(name, network)
+        self._mixes = channel.bit is None
         self._name = name
         self.dims = tuple(network.phys_dim(i) for i in range(network.L))
         check_fits("channel", channel.kraus.shape[1], channel.where, self.dims)
@@ -66,8 +69,9 @@ class _Step:
         return state, int(state.run(program, uniforms)[0, 0, -1])
 
     def choice(self, unraveling: Unraveling) -> Adaptive | None:
-        """A gate leaves nothing to choose."""
-        return Adaptive(unraveling, pivot_of(self.kraus)) if len(self.kraus) > 1 else None
+        """A gate leaves nothing to choose, and nor does a measurement into a bit."""
+        mixes = self._mixes and len(self.kraus) > 1
+        return Adaptive(unraveling, pivot_of(self.kraus)) if mixes else None
 
 
 def branches(

@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..dynamics.circuit import NoisyCircuit
+from ..dynamics.circuit import NoisyCircuit, final_readout
 from ..dynamics.schedule import Dynamics
 from ..ensemble.checkpoint import Checkpoint
 from ..ensemble.pools import Pool
@@ -16,12 +16,13 @@ from ..ensemble.seeds import Seeds, fresh_seed
 from ..ensemble.stopping import Target
 from ..operators import checks
 from ..operators.digest import digest
-from ..operators.readout import Measurement, Readout
+from ..operators.readout import Readout
 from ..results.result import Result
 from ..results.tally import Keep, Tally
 from ..runtime.progress import warn
 from ..states import engines
 from ..unravelings import Unraveling, resolve
+from ..unravelings.detectors import detector_of
 from ..unravelings.protocol import identity, label, needs_every_site
 from . import doubts, fingerprint
 from .problem import Problem
@@ -51,6 +52,7 @@ def evolve_trajectories(
     keep_samples: bool = False,
     keep_choices: bool = False,
     keep_final_states: bool = False,
+    keep_record: bool = False,
     t0: float | None = None,
     dims: int | Sequence[int] | None = None,
     engine: str = "auto",
@@ -68,9 +70,11 @@ def evolve_trajectories(
     times : array_like
         Output times, ascending. For a circuit, numbers of layers.
     observables : dict
-        Each name maps to a `Term`, a list of them to sum, a quimb MPO, a `Profile` or an `Entropy`.
+        Each name maps to a `Term`, anything that could be a Hamiltonian, a `Profile`,
+        `Correlations`, `Reduced`, an `Entropy`, or a function of the state as a quimb MPS.
     unraveling : str or callable
-        ``"jump"``, ``"homodyne"`` (or ``"qsd"``), ``"projector"``, ``"gedo"``, ``"2-geo"``,
+        ``"jump"``, ``"homodyne"`` (or ``"qsd"``), ``"heterodyne"``,
+        ``"projector"``, ``"gedo"``, ``"2-geo"``,
         ``"geo"``, ``"wootters"``, ``"concurrence"``, ``"hybrid"``, or any
         `Unraveling`. ``"auto"`` may change between releases.
         In a circuit it is ``"jump"`` if anything that is asked for depends on the unraveling.
@@ -96,6 +100,8 @@ def evolve_trajectories(
         Bit strings drawn from each final state, for ``counts``.
     keep_samples, keep_choices, keep_final_states : bool
         Fill in ``samples``, ``choices`` and ``final_states`` of the result.
+    keep_record : bool
+        Keep what the detectors saw: ``clicks``, ``currents``, or a circuit's ``bits``.
     t0 : float, optional
         When ``state`` holds: at 0 by default.
     dims : int or sequence of int, optional
@@ -118,7 +124,7 @@ def evolve_trajectories(
     >>> qun.evolve_trajectories(model, "1111", [0, 1, 2], z, seed=1).stderr["z"].shape
     (3, 4)
     """
-    problem = Problem(dynamics, state, times, observables, t0, dims)
+    problem = Problem(dynamics, state, times, observables, t0, dims, kets=True)
     resolve(unraveling, len(problem.dims))
     parent = state if isinstance(state, Result) and state.trajectories else None
     target = None if target_stderr is None else checks.positive("target_stderr", target_stderr)
@@ -126,29 +132,40 @@ def evolve_trajectories(
     workers = None if workers is None else checks.integer("workers", workers)
     seed = None if seed is None else checks.integer("seed", seed, 0)
     shots = checks.integer("shots_per_trajectory", shots_per_trajectory, 0)
-    kept = zip(Keep._fields, (keep_samples, keep_choices, keep_final_states), strict=True)
+    kept = zip(
+        Keep._fields, (keep_samples, keep_choices, keep_final_states, keep_record), strict=True
+    )
     keep = Keep(*(checks.flag(f"keep_{name}", flag) for name, flag in kept))
-    readout, pool = _readout(problem, shots), None if executor is None else Pool(executor, workers)
+    readout, pool = (
+        _readout(problem, shots, keep.record),
+        None if executor is None else Pool(executor, workers),
+    )
     schedule, whole = problem.schedule(dt, allow_random=True), problem.start(kets_only=True)
     saved = None if checkpoint is None else Checkpoint(checkpoint)
 
     # What is left to default is filled in by a checkpoint that left it too, and else by a rule.
     defaults = fingerprint.of_defaults(problem, schedule, readout, parent, unraveling, cutoff)
-    dependent = bool(measurements.entropies) or any(keep)
-    if "unraveling" in defaults and dependent and isinstance(dynamics, NoisyCircuit):
+    circuit = dynamics if isinstance(dynamics, NoisyCircuit) else None
+    detected = keep.record and circuit is None
+    dependent = measurements.dependent or keep.samples or keep.choices or keep.final_states
+    if "unraveling" in defaults and (detected if circuit is None else dependent):
         unraveling = "jump"
     earlier = saved.supplies(defaults) if saved else {}
     if earlier.get("dt", schedule.dt) != schedule.dt:
         default, schedule = schedule.default, problem.schedule(earlier["dt"])
         schedule.default = default
     chosen = resolve(earlier.get("unraveling", unraveling), len(problem.dims))
+    record = detector_of(chosen) if detected else "bits"
     start, idle = whole.without(() if needs_every_site(chosen) else schedule.idle)
-    pays = engines.vector_pays(start, schedule, adapts(schedule, chosen))
+    scattered = engines.too_scattered(measurements.probes.regions, problem.dims)
+    pays = engines.vector_pays(start, schedule, adapts(schedule, chosen), scattered is not None)
     options = engines.read_options(
         engine, max_bond, cutoff, precision,
         earlier.get("cutoff", engines.default_cutoff(engines.KET_CUTOFF, schedule)),
         start.like, start.dims, pays and earlier.get("engine", "vector") == "vector",
     )  # fmt: skip
+    if scattered and options.engine != "vector":
+        raise scattered
     seeds = Seeds(earlier.get("seed", fresh_seed()) if seed is None else seed, _salt(parent))
 
     states = functools.partial(fingerprint.of_states, whole.identity)
@@ -171,19 +188,23 @@ def evolve_trajectories(
             identity(chosen), options.max_bond, options.cutoff,
         ),
         defaults=defaults,
-        depends_on_unraveling=dependent,
+        depends_on_unraveling=dependent or detected,
+        record=record if keep.record else None,
     )  # fmt: skip
     if saved:
         saved.check(settings, states)
     doubts.of_start(problem, one_to_one=parent is not None)
     doubts.of_step(schedule)
 
+    has_readout = circuit is not None and circuit.readout is not None
     sampler = Sampler(
         schedule=schedule, unraveling=chosen, options=options, measurements=measurements,
         start=start._replace(identity=None), idle=idle, one_to_one=parent is not None,
         discarded=problem.discarded, seeds=seeds, readout=readout, shots=shots, keep=keep,
+        width=len(readout.sites) if has_readout else None,
+        ends=has_readout and problem.times[-1] == len(circuit or ()),
     )  # fmt: skip
-    tally = Tally(problem.times, measurements.layout, measurements.width, keep)
+    tally = Tally(problem.times, measurements.layout, measurements.width, keep, record)
     stopping = Target(target, count, problem.reach(schedule, whole) if target else 0)
     result = Ensemble(sampler, tally, stopping, saved, workers, pool, settings).run(progbar)
     if target is not None and not result.converged:
@@ -192,13 +213,7 @@ def evolve_trajectories(
             f"trajectories. It needs about {stopping.needed(tally.moments):.3g}."
         )
     if target is None:
-        warn_of_undrawn(
-            result,
-            schedule,
-            chosen,
-            measurements,
-            sampler.replay,
-        )
+        warn_of_undrawn(result, schedule, chosen, measurements, sampler.replay)
     doubts.of_truncation(result, doubts.KET_BIASING, problem, schedule, options)
     return result
 
@@ -221,13 +236,17 @@ def _salt(parent: Result | None) -> int:
     return int(digest([str(parent.settings[key]) for key in ("seeds", "salt")])[:15], 16)
 
 
-def _readout(problem: Problem, shots: int) -> Readout:
-    circuit = problem.dynamics
+def _readout(problem: Problem, shots: int, record: bool) -> Readout:
+    circuit, every_site = problem.dynamics, Readout(range(len(problem.dims)))
     if shots and max(problem.dims) > 10:
         raise ValueError("`shots_per_trajectory` writes one digit a site; the limit is 10 levels.")
-    if not isinstance(circuit, NoisyCircuit) or circuit.readout is None:
-        return Readout(range(len(problem.dims)))
-    skipped = circuit.layers[: int(problem.t0)]
-    if shots and any(isinstance(channel, Measurement) for layer in skipped for channel in layer):
-        raise ValueError("`shots_per_trajectory` needs bits that are measured before `t0`.")
-    return circuit.readout
+    if not isinstance(circuit, NoisyCircuit):
+        return every_site
+    readout = final_readout(circuit)
+    writers = [(n, c) for n, layer in enumerate(circuit.layers) for c in layer if c.bit is not None]
+    if (record or (shots and readout)) and any(n < problem.t0 for n, _ in writers):
+        name = "keep_record" if record else "shots_per_trajectory"
+        raise ValueError(f"`{name}` needs bits that are measured before `t0`.")
+    if shots and readout and any(len(channel.kraus) > 10 for _, channel in writers):
+        raise ValueError("`shots_per_trajectory` writes one digit a bit; the limit is 10 outcomes.")
+    return readout or every_site

@@ -4,6 +4,7 @@ A run only notes which outcomes came. If some never did, one trajectory is run a
 chances that they had.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 
@@ -26,9 +27,10 @@ from .measurements import Measurements
 _SURE = 1000
 
 
-def _source(op: Op, mixed: Mixed) -> str:
+@functools.lru_cache(maxsize=4096)
+def _source(sites: Sites, mark: int) -> str:
     """The name of a channel, which its repetitions share."""
-    return f"{op.sites} {mixed.mark:x}"
+    return f"{sites} {mark:x}"
 
 
 class Undrawn:
@@ -43,7 +45,7 @@ class Undrawn:
         if Undrawn not in layer.notes:
             pairs = enumerate(zip(layer.ops, layer.mixed, strict=True))
             layer.notes[Undrawn] = tuple(
-                (n, _source(op, m), m.possible) for n, (op, m) in pairs if m.possible
+                (n, _source(op.sites, m.mark), m.possible) for n, (op, m) in pairs if m.possible
             )
         if channels := layer.notes[Undrawn]:
             came = np.bitwise_or.reduce(1 << applied.outcomes)
@@ -69,7 +71,7 @@ class _Watching(Layers):
 
     def mixed(self, op: Op) -> Mixed:
         mixed = super().mixed(op)
-        mask = self._masks.get(source := _source(op, mixed), 0)
+        mask = self._masks.get(source := _source(op.sites, mixed.mark), 0)
         jumped = (mixed.possible & ~mask).bit_count() > 1
         self.any_jumped |= jumped
         if not mask:

@@ -15,6 +15,7 @@ from .protocol import Choice, Reading, undrawn
 from .route import Route
 from .start import Start
 from .strings import Probes
+from .vector.measure import entropies
 
 
 class _Program(NamedTuple):
@@ -31,6 +32,7 @@ class DenseDensity:
             kets = np.array([math.sqrt(weight) * ket.vector for weight, ket in start.kets])
             rho = rho + kets.T @ kets.conj()
         self.rho, self._dims = np.array((rho + np.conj(rho).T) / 2, complex), start.dims
+        self._shown = start.dims[: len(start.dims) - start.hidden]
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
         return _Program(ops, sum(op.kraus.nbytes for op in ops))
@@ -43,21 +45,35 @@ class DenseDensity:
         self.rho = tensor.reshape(self.rho.shape)
         return undrawn(uniforms)
 
+    def _visible(self) -> Array:
+        """Without the sites that hold classical bits."""
+        return _reduced(self.rho, tuple(range(len(self._shown))), self._dims)
+
     def measure(self, probes: Probes) -> Reading:
-        rho, dims, entropies = self.rho, self._dims, []
-        values = [
-            np.sum(_reduced(rho, string.sites, dims).T * forms.to_matrix(string.arrays))
-            for string in probes.strings
-        ]
-        for cut in probes.cuts:
-            left = math.prod(dims[:cut])
-            across = rho.reshape((left, len(rho) // left) * 2).swapaxes(1, 2).reshape(left**2, -1)
-            entropies.append(forms.entropy(np.linalg.svd(across, compute_uv=False) ** 2))
-        bond = forms.full_bond(dims) ** 2
-        return Reading(np.array([values]), np.array([entropies]), np.array([bond]), np.zeros(1))
+        rho, dims, L = self._visible(), self._shown, len(self._shown)
+        values = [_expectation(_reduced(rho, s.sites, dims), s.arrays) for s in probes.strings]
+        paired = rho.reshape(dims * 2).transpose([axis for i in range(L) for axis in (i, L + i)])
+        vector = paired.reshape(1, -1) if probes.regions else np.zeros((1, 0))
+        return Reading(
+            np.array([values]),
+            entropies(vector, probes.regions, tuple(d * d for d in dims)),
+            np.array([forms.full_bond(dims) ** 2]),
+            np.zeros(1),
+            tuple(_reduced(rho, sites, dims)[None].copy() for sites in probes.reduced),
+        )
 
     def copy(self, member: int) -> list[Any]:
-        return forms.from_matrix(self.rho, self._dims)
+        return forms.from_matrix(self._visible(), self._shown)
+
+
+def _expectation(rho: Array, arrays: Sequence[Array]) -> complex:
+    """``tr(ρ string)``, one site at a time, on the string's own sites."""
+    rest = rho[None]
+    for W in arrays:
+        d = math.isqrt(W.shape[1])
+        opened = rest.reshape(len(W), *(d, rest.shape[1] // d) * 2)
+        rest = np.tensordot(W.reshape(len(W), d, d, -1), opened, ((0, 1, 2), (0, 3, 1)))
+    return complex(rest.item())
 
 
 def _reduced(rho: Array, sites: Sites, dims: Sites) -> Array:

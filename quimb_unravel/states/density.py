@@ -15,6 +15,7 @@ from ..operators.checks import Array, Sites
 from ..operators.matrices import per_channel
 from . import forms
 from .mps.ledger import CAPPED, DISCARDED, LOG_NORM
+from .mps.measure import PureChain
 from .protocol import Choice, Program, Reading, Transform
 from .route import Route
 from .strings import Probes
@@ -55,15 +56,18 @@ def _matrix_of(dims: Sites, reweight: float) -> Callable[[Array], Array]:
 
 
 class Density:
-    """``ρ`` from its tensors. ``carry`` makes a state of the real, normalised ones."""
+    """``ρ`` from its tensors. ``carry`` makes a state of the real, normalised ones.
+
+    The last ``hidden`` sites hold classical bits, and are traced out of all that it shows.
+    """
 
     def __init__(
         self, arrays: Sequence[Array], reweight: float, max_bond: int | None, cutoff: float,
-        carry: Callable[[list[Array]], Any],
+        carry: Callable[[list[Array]], Any], hidden: int,
     ) -> None:  # fmt: skip
         self._dims, self._reweight = tuple(math.isqrt(a.shape[1]) for a in arrays), reweight
         initial = forms.canonical(forms.real_part(self._turned(arrays, 0)), max_bond)
-        self._carrier, self._cutoff = carry(initial.arrays), cutoff
+        self._carrier, self._cutoff, self._hidden = carry(initial.arrays), cutoff, hidden
         self.ledger: Array = self._carrier.ledger
         self.ledger[[DISCARDED, LOG_NORM]] = initial.discarded, initial.log_norm
         self.ledger[CAPPED] = initial.discarded * (initial.discarded > max(cutoff, 1e-24))
@@ -93,29 +97,39 @@ class Density:
     def run(self, program: Any, uniforms: Array) -> Array:
         return np.asarray(self._carrier.run(program, uniforms))
 
-    def measure(self, probes: Probes) -> Reading:
+    def _visible(self) -> list[Array]:
         rho = self._turned(self._carrier.arrays(), 1)
+        for d in self._dims[len(rho) - self._hidden :][::-1]:
+            traced = rho.pop()[:, :: d + 1].sum(axis=1)
+            rho[-1] = rho[-1] @ traced
+        return rho
+
+    def measure(self, probes: Probes) -> Reading:
+        rho = self._visible()
         traces = Traces(rho)
         log_trace = traces.log_trace + self.ledger[LOG_NORM]
         lost = abs(cmath.exp(log_trace) - 1) if abs(log_trace.real) < 100 else 1.0
         self.lost_trace = max(self.lost_trace, lost)
         # With no trace left there is nothing to divide by, and the solver warns of that.
         with np.errstate(all="ignore"):
-            values = np.array([[traces.expectation(string) for string in probes.strings]])
+            values = traces.expectations(probes)[None]
+            reduced = [traces.reduced(sites)[None] for sites in probes.reduced]
         exact = isinstance(self._carrier, Vectors)  # Then the bond is what an MPO would need.
-        spectra = forms.canonical(rho).spectra if probes.cuts or exact else []
+        arrays, spectra, _, _ = forms.canonical(rho) if probes.regions or exact else (rho, [], 0, 0)
+        chain = PureChain(arrays, 0) if probes.regions else None
         bonds = (
             [forms.kept(s, len(s), self._cutoff)[0] for s in spectra] if exact else map(len, rho)
         )
         return Reading(
             np.where(np.isfinite(values), values, 0),
-            np.array([[forms.entropy(spectra[cut - 1]) for cut in probes.cuts]]),
+            np.array([[chain.entropy(region) for region in probes.regions] if chain else []]),
             np.array([max(bonds, default=1)]),
             self.ledger[[DISCARDED]],
+            tuple(np.where(np.isfinite(matrix), matrix, 0) for matrix in reduced),
         )
 
     def copy(self, member: int) -> list[Any]:
-        rho = self._turned(self._carrier.arrays(), 1)
+        rho = self._visible()
         traces = Traces(rho)
         return rho if traces.log_trace == -math.inf else traces.normalised(0, len(rho) - 1)
 

@@ -15,10 +15,12 @@ from ..operators.checks import Array, Sites
 from . import forms
 from .density import Density
 from .mps.ledger import CAPPED, DISCARDED
+from .mps.measure import easier_side
 from .mps.quimb_engine import QuimbMPS
 from .mps.sweep import Sweep
 from .protocol import Kets
 from .start import Ket, Start, density
+from .strings import Region
 from .vector.engine import Vectors
 
 #: The default cutoff of a short run, for kets and for a density matrix.
@@ -55,11 +57,12 @@ class EngineOptions:
         bits = 64 if self.precision == "double" else 32
         return np.dtype(f"float{bits}" if real else f"complex{2 * bits}")
 
-    def native(self, arrays: Sequence[Array]) -> list[Any]:
-        """NumPy arrays in the user's library."""
-        if self.like is None:
-            return list(arrays)
-        return [ar.do("asarray", np.array(array), like=self.like) for array in arrays]
+
+def native(arrays: Sequence[Array], like: Any) -> list[Any]:
+    """NumPy arrays in the library of ``like``, if there is one."""
+    if like is None:
+        return list(arrays)
+    return [ar.do("asarray", np.array(array), like=like) for array in arrays]
 
 
 def default_cutoff(short: float, schedule: Schedule) -> float:
@@ -92,14 +95,32 @@ def read_options(
     return EngineOptions(engine, max_bond, default if given is None else given, precision, like)
 
 
-def vector_pays(start: Start, schedule: Schedule, adaptive: bool) -> bool:
-    """Whether dense kets should be faster than an MPS at the bond that the run can reach."""
+def vector_pays(start: Start, schedule: Schedule, adaptive: bool, needed: bool) -> bool:
+    """Whether dense kets should be faster than an MPS at the bond that the run can reach.
+
+    They are ``needed`` if an MPS could not measure what is asked.
+    """
     size = math.prod(start.dims)
+    if needed:
+        return size <= limits.VECTOR_SIZE
     if size > _LARGE or adaptive or (schedule.random and size < _SMALL):
         return False
     # For each site, an MPS of bond χ costs about as much as a vector of 3000 + 4 χ³ amplitudes.
     bond = min(start.bond * 2 ** min(schedule.growth, 20), forms.full_bond(start.dims))
     return bool(size <= _SMALL or size < 3000 + 4 * bond**3)
+
+
+def too_scattered(regions: Sequence[Region], levels: Sites) -> ValueError | None:
+    """The refusal of a chain to give the entropy of one of these regions, if it has to refuse."""
+    for region in regions:
+        if region.cut is None and easier_side(region.sites, levels) is None:
+            return ValueError(
+                f"`observables` ask for the entropy of sites {tuple(region.sites)}. On an MPS or "
+                "MPO they, or the other sites, must be one block or have at most "
+                f"{limits.REGION_ROWS} states. evolve_trajectories takes any set with `engine` "
+                "'vector', and evolve_exact does too."
+            )
+    return None
 
 
 def new_kets(options: EngineOptions, kets: Sequence[Ket], dims: Sites) -> Kets:
@@ -124,7 +145,7 @@ def new_density(options: EngineOptions, start: Start, reweight: float) -> Densit
 
     # The first cut is generous: it does not know what the reweighted truncation will favour.
     arrays, lost = density(start, options.max_bond and max(4 * options.max_bond, 256))
-    state = Density(arrays, reweight, options.max_bond, options.least_cutoff, carry)
+    state = Density(arrays, reweight, options.max_bond, options.least_cutoff, carry, start.hidden)
     state.ledger[[DISCARDED, CAPPED]] += lost, lost * (lost > 1e-24)
     return state
 
@@ -133,5 +154,5 @@ def _chain(options: EngineOptions, arrays: Sequence[Array], real: bool) -> Sweep
     dtype, cutoff = options.dtype(real), options.least_cutoff
     if options.engine == "sweep":
         return Sweep(arrays, dtype, options.max_bond, cutoff)
-    psi = to_mps(options.native([array.astype(dtype) for array in arrays]))
+    psi = to_mps(native([array.astype(dtype) for array in arrays], options.like))
     return QuimbMPS(psi, (0, 0), {"max_bond": options.max_bond, "cutoff": cutoff})

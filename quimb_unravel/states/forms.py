@@ -182,8 +182,12 @@ def outer(psi: Canonical, max_bond: int | None) -> tuple[list[Array], float]:
     return out, discarded
 
 
-def entropy(weights: Array) -> float:
-    """``−Σ p log₂ p`` of weights, once they are normalised."""
-    p = weights[weights > 0].astype(float)
+def entropy(weights: Array, order: float = 1) -> float:
+    """The Rényi entropy in bits of weights, once normalised. Order 1 is ``−Σ p log₂ p``."""
+    # Below order 1, weights that are only rounding would count for much.
+    p = weights[weights > (1e-14 * weights.max() if order < 1 else 0)].astype(float)
     p = p / p.sum()
-    return abs(float(p @ np.log2(p)))
+    if abs(order - 1) < 1e-7:
+        return abs(float(p @ np.log2(p)))
+    top, rest = math.log2(p.max()), math.log2(np.sum((p / p.max()) ** order))
+    return abs(top if order == math.inf else (order * top + rest) / (1 - order))

@@ -1,17 +1,17 @@
 """Sites that nothing acts on, kept out of the state."""
 
-import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..dynamics.schedule import Op
 from ..operators.checks import Array, Sites
+from ..operators.matrices import embed
 from .protocol import Choice, Program, Reading
 from .route import Route
 from .sample import draw
-from .strings import Probes, String
+from .strings import Probes, Region, String
 
 
 class Idle:
@@ -41,12 +41,20 @@ class _Whole:
         return np.asarray(self._state.run(program, uniforms))
 
     def measure(self, probes: Probes) -> Reading:
-        inner, constants, varying, entangled = probes.form(_without, self._idle)
+        inner, constants, varying = probes.form(_without, self._idle)
         reading: Reading = self._state.measure(inner)
         values = np.tile(constants, (len(reading.bond), 1))
-        entropies = np.zeros((len(values), len(probes.cuts)))
-        values[:, varying], entropies[:, entangled] = reading.expectations, reading.entropies
-        return reading._replace(expectations=values, entropies=entropies)
+        values[:, varying], found = reading.expectations, iter(reading.matrices)
+        matrices = tuple(self._reduced(sites, found, len(values)) for sites in probes.reduced)
+        return reading._replace(expectations=values, matrices=matrices)
+
+    def _reduced(self, sites: Sites, found: Iterator[Array], members: int) -> Array:
+        kets = self._idle.kets
+        order = tuple(site for site in sites if site not in kets)
+        rho = next(found) if order else np.ones((members, 1, 1))
+        for site in set(sites).intersection(kets):
+            rho, order = np.kron(rho, np.outer(kets[site], kets[site].conj())), (*order, site)
+        return embed(rho, order, sites, self._idle.dims)
 
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
         idle, levels = self._idle, np.empty(uniforms.shape, np.int64)
@@ -66,7 +74,7 @@ class _Whole:
         return list(arrays)
 
 
-def _without(probes: Probes, idle: Idle) -> tuple[Probes, Array, list[int], list[int]]:
+def _without(probes: Probes, idle: Idle) -> tuple[Probes, Array, list[int]]:
     """The probes of the active sites, the values of the rest, and where the former belong."""
     strings, constants = {}, np.zeros(len(probes.strings), complex)
     for number, string in enumerate(probes.strings):
@@ -82,6 +90,10 @@ def _without(probes: Probes, idle: Idle) -> tuple[Probes, Array, list[int], list
             strings[number] = String(sites, [*arrays[:-1], arrays[-1] @ carry])
         else:
             constants[number] = carry.item()
-    cuts = {n: bisect.bisect_left(idle.active, cut) for n, cut in enumerate(probes.cuts)}
-    cuts = {n: cut for n, cut in cuts.items() if 0 < cut < len(idle.active)}
-    return Probes(list(strings.values()), list(cuts.values())), constants, list(strings), list(cuts)
+
+    def active(sites: Sequence[int]) -> Sites:
+        return tuple(idle.position[site] for site in sites if site in idle.position)
+
+    regions = [Region(active(sites), order) for sites, order in probes.regions]
+    inner = Probes(list(strings.values()), regions, list(filter(None, map(active, probes.reduced))))
+    return inner, constants, list(strings)

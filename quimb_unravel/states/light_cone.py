@@ -6,7 +6,7 @@ a small network of superoperators, between the reduced initial state and the obs
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,6 +110,14 @@ class LightCones:
     def _contract(self, cone: _Cone, string: String) -> complex:
         deadline.check()
         return complex(cone.tree.contract(self._arrays(cone, string)))
+
+
+def entry_strings(sites: Sites, dims: Sites) -> Iterator[String]:
+    """``|column⟩⟨row|``, whose mean is that entry of the reduced state, row by row."""
+    local = [dims[site] for site in sites]
+    for rows, columns in itertools.product(np.ndindex(*local), repeat=2):
+        places = zip(local, rows, columns, strict=True)
+        yield String(sites, [np.eye(1, d * d, c * d + r)[..., None] for d, r, c in places])
 
 
 def _refuse(string: String, need: str) -> None:

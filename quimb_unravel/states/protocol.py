@@ -30,6 +30,8 @@ class Reading(NamedTuple):
     bond: Array
     #: The sum, over all splits so far, of the share of the squared norm that was dropped.
     discarded: Array
+    #: The reduced states, and after them whatever a solver adds.
+    matrices: tuple[Array, ...] = ()
 
 
 class Program(Protocol):

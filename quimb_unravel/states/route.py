@@ -76,6 +76,14 @@ class Route:
         return Route(moved, groups)
 
     @functools.cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """As `tables`, with each group as its first and last site, for a state with no swaps."""
+        groups = [window for window in self.windows if window.places]
+        ends = np.cumsum([0, *(len(window.places) for window in groups)])
+        rows = [(g.sites[0], g.sites[-1], *ends[i : i + 2]) for i, g in enumerate(self._groups)]
+        return np.array(rows, np.int64), self.tables[1]
+
+    @functools.cached_property
     def tables(self) -> tuple[Array, Array]:
         """The windows and the places in them, for compiled code."""
         ends = np.cumsum([0, *(len(w.places) for w in self.windows)])

@@ -61,6 +61,8 @@ class Start(NamedTuple):
     like: Any
     #: What tells it from other states in a fingerprint.
     identity: Any
+    #: How many sites at the end hold classical bits.
+    hidden: int = 0
 
     @property
     def bond(self) -> int:
@@ -72,6 +74,23 @@ class Start(NamedTuple):
             if dense
             else max(len(a) for k in kets for a in k.chain.arrays)
         )
+
+    def with_bits(self, levels: Sites) -> "Start":
+        """With more sites at the end, of so many levels, that hold bits of value 0."""
+        if not levels:
+            return self
+        dims, kets = self.dims + levels, []
+        zeros, squares = (
+            [np.eye(1, d**n, dtype=complex)[..., None] for d in levels] for n in (1, 2)
+        )
+        for weight, ket in self.kets:
+            arrays, spectra = (
+                ket.chain.arrays + zeros,
+                ket.chain.spectra + [np.ones(1)] * len(zeros),
+            )
+            kets.append((weight, Ket(ket.chain._replace(arrays=arrays, spectra=spectra), dims)))
+        operators = [(weight, arrays + squares) for weight, arrays in self.operators]
+        return self._replace(kets=kets, operators=operators, dims=dims, hidden=len(levels))
 
     def without(self, sites: Collection[int]) -> tuple["Start", Idle]:
         """Those of ``sites`` taken out that have one state of their own in every ket."""

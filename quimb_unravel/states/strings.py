@@ -47,11 +47,23 @@ class String(NamedTuple):
         return 2 * float(functools.reduce(np.matmul, norms).item())
 
 
-class Probes:
-    """The strings to measure, and the cuts to take entropies at."""
+class Region(NamedTuple):
+    """Ascending sites, and the order of their entropy."""
 
-    def __init__(self, strings: list[String], cuts: list[int]) -> None:
-        self.strings, self.cuts = strings, cuts
+    sites: Sequence[int]
+    order: float = 1
+
+    @property
+    def cut(self) -> int | None:
+        """The cut that ends them, if they are the first sites of the chain."""
+        return len(self.sites) if not self.sites or self.sites[-1] < len(self.sites) else None
+
+
+class Probes:
+    """The strings to measure, the regions to take entropies of, and the sites to reduce to."""
+
+    def __init__(self, strings: list[String], regions: list[Region], reduced: list[Sites]) -> None:
+        self.strings, self.regions, self.reduced = strings, regions, reduced
         self._forms: dict[Any, Any] = {}
 
     def form(self, make: Callable[..., T], *arguments: Any) -> T:

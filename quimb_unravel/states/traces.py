@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.checks import Array
-from .strings import String
+from ..operators.checks import Array, Sites
+from . import passes
+from .strings import Probes
 
 
 class Traces:
@@ -44,17 +45,25 @@ class Traces:
         out[-1] = (out[-1] @ closing)[..., None]
         return out
 
-    def expectation(self, string: String) -> complex:
-        """``tr(ρ string) / tr ρ``."""
-        first, last = string.sites[0], string.sites[-1]
-        tensors = dict(zip(string.sites, string.arrays, strict=True))
-        E = self.left[first][None]
-        for i in range(first, last + 1):
-            if i in tensors:
-                W, rho = tensors[i], self._opened[i]
-                W = W.reshape(len(W), rho.shape[1], -1, W.shape[2])
-                E = np.tensordot(W, np.tensordot(E, rho, 1), ((0, 1, 2), (0, 2, 1)))
+    def expectations(self, probes: Probes) -> Array:
+        """``tr(ρ string) / tr ρ`` of each string."""
+        dims = tuple(array.shape[1] for array in self._opened)
+        return passes.expectations(probes, dims, False, self.left.__getitem__, self._cross)
+
+    def _cross(self, at: passes.Crossing, E: Array) -> tuple[Array | None, Array | None]:
+        rho, right = self._opened[at.site], self.right[at.site + 1]
+        opened = (E @ rho.reshape(len(rho), -1)).reshape(-1, len(right)) / self._norms[at.site]
+        G = None if at.closing is None else opened @ right / (self.left[at.site + 1] @ right)
+        return G, None if at.onward is None else at.onward @ opened
+
+    def reduced(self, sites: Sites) -> Array:
+        """The density matrix of ascending sites, with trace one."""
+        rho = np.ones((1, 1, 1))
+        for site, array in enumerate(self.normalised(sites[0], sites[-1]), sites[0]):
+            d = self._opened[site].shape[1]
+            rho = np.tensordot(rho, array.reshape(len(array), d, d, -1), 1)
+            if site in sites:
+                rho = rho.swapaxes(1, 2).reshape(len(rho) * d, len(rho) * d, -1)
             else:
-                E = E @ self._traced[i]
-            E = E / self._norms[i]
-        return complex(E[0] @ self.right[last + 1] / (self.left[last + 1] @ self.right[last + 1]))
+                rho = np.trace(rho, axis1=2, axis2=3)
+        return rho[..., 0]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .concurrence import Concurrence
-from .fixed import Fixed, Homodyne, Jumps, Projector
+from .fixed import Fixed, Heterodyne, Homodyne, Jumps, Projector
 from .gedo import GEDO
 from .geo import GEO
 from .hybrid import Hybrid
@@ -17,6 +17,7 @@ NAMED: dict[str, BuiltIn] = {
     "hybrid": Hybrid(),
     "jump": Jumps(),
     "homodyne": Homodyne(),
+    "heterodyne": Heterodyne(),
     "qsd": Homodyne(),
     "projector": Projector(),
     "gedo": GEDO(),

@@ -8,7 +8,7 @@ from ..runtime.jit import inner, kernel
 from . import decomposition
 from .mixing import diffusion, identity, mix, pivot_of, rotation
 from .protocol import Adaptive, BuiltIn, Rule
-from .purities import has_summary, purities, summary
+from .purities import has_summary, of_summary, purities, summary
 from .roof import best_angles
 
 # With more outcomes than this, each is paired with the likeliest alone.
@@ -26,11 +26,21 @@ class Concurrence(BuiltIn):
 
     def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
         pivot, wootters = pivot_of(kraus), np.zeros(0, complex)
+        if len(kraus) == 2 and has_summary(np.array(dims)):
+            return Adaptive(Rule(_rule_of_two, wootters), pivot)
         start = diffusion(pivot, np.zeros(len(kraus)))
         if dims == (2,) and len(kraus) > 2:
             start, wootters = decomposition.prepared(kraus)
         data = np.concatenate([[pivot, len(start)], start, wootters], axis=None)
         return Adaptive(Rule(_rule, data, rough=not has_summary(np.array(dims))), pivot)
+
+
+@kernel
+def _rule_of_two(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
+    """The commonest case, apart so that it compiles sooner."""
+    traces, products = of_summary(kraus, summary(theta, dims))
+    angle, phase = best_angles(traces, products, len(dims) + 1)
+    return rotation(angle, phase)
 
 
 @kernel

@@ -57,6 +57,16 @@ class Homodyne(_Blind):
         return diffusion(pivot_of(kraus), np.full(len(kraus), -self.phase))
 
 
+class Heterodyne(_Blind):
+    """Homodyne at the phases 0 and π/2, with equal chances."""
+
+    _label = "heterodyne"
+
+    def _choice(self, kraus: Array, dims: Sites) -> Array:
+        both = [Homodyne(phase)._choice(kraus, dims) for phase in (0, np.pi / 2)]
+        return np.asarray(np.concatenate(both) / np.sqrt(2))
+
+
 class Projector(_Blind):
     """Rotates each operator against the pivot until it is singular: ``∝ |1⟩⟨1|`` for dephasing."""
 

@@ -22,7 +22,8 @@ _MOST_OUTCOMES = 16
 class GEO(BuiltIn):
     """Searches for the mixing that leaves the least mean entanglement after each channel.
 
-    The choice is never worse than GEDO's or the jump, and more outcomes are never worse than two.
+    It starts from the concurrence rule, and tries the jump and homodyne too. More outcomes are
+    never worse than two.
 
     Parameters
     ----------

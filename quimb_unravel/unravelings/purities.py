@@ -63,15 +63,22 @@ def of_overlaps_(traces: Array, products: Array, M: Array) -> None:
 @inner
 def purities(R: Array, form: Array, theta: Array, dims: Array) -> tuple[Array, Array]:
     """The traces and the products of the operators ``R``, over the cuts beside and inside them."""
+    if form.size:
+        return of_summary(R, form)
+    k, rows = len(R), len(theta)
+    traces, products = np.zeros(k * k, np.complex128), np.zeros((k * k, k * k), np.complex128)
+    for cut in range(len(dims) + 1):
+        M = overlaps(R, theta, rows, cut == 0 or (cut < len(dims) and rows**2 <= theta.size))
+        of_overlaps_(traces, products, M.reshape(k * k, -1))
+        rows *= dims[min(cut, len(dims) - 1)]
+    return traces, products
+
+
+@inner
+def of_summary(R: Array, form: Array) -> tuple[Array, Array]:
+    """`purities`, where there is a `summary`."""
     k, d = len(R), R.shape[1]
     traces, products = np.zeros(k * k, np.complex128), np.zeros((k * k, k * k), np.complex128)
-    if not form.size:
-        rows = len(theta)
-        for cut in range(len(dims) + 1):
-            M = overlaps(R, theta, rows, cut == 0 or (cut < len(dims) and rows**2 <= theta.size))
-            of_overlaps_(traces, products, M.reshape(k * k, -1))
-            rows *= dims[min(cut, len(dims) - 1)]
-        return traces, products
     effects = np.zeros((k * k, d * d), np.complex128)
     for ab in range(k * k):
         for r, s, t in np.ndindex(d, d, d):

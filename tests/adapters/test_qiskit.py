@@ -167,10 +167,10 @@ def test_a_mid_circuit_measurement_dephases():
 def test_refusals_name_the_instruction():
     conditional, unbound = QuantumCircuit(2, 1), QuantumCircuit(1)
     conditional.measure(0, 0)
-    with conditional.if_test((0, 1)):
+    with conditional.while_loop((0, 1)):
         conditional.x(1)
     unbound.rx(Parameter("theta"), 0)
-    with pytest.raises(ValueError, match=r"Instruction 1.*'if_else'.*classical"):
+    with pytest.raises(ValueError, match=r"Instruction 1.*'while_loop'.*no bound"):
         qun.NoisyCircuit.from_qiskit(conditional)
     with pytest.raises(ValueError, match=r"Instruction 0.*'rx'.*theta"):
         qun.NoisyCircuit.from_qiskit(unbound)

@@ -2,8 +2,7 @@
 
 import abc
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -15,15 +14,7 @@ from ..route import Place, Window
 from ..sample import sample
 from ..strings import Probes
 from .ledger import DISCARDED
-from .measure import measure
-
-
-def pack(arrays: Sequence[Array], dtype: Any) -> tuple[Array, Array]:
-    """The store and the shapes by which compiled code holds a chain."""
-    store = np.empty((len(arrays), max(array.size for array in arrays)), dtype)
-    for row, array in zip(store, arrays, strict=True):
-        row[: array.size] = array.ravel()
-    return store, np.array([array.shape for array in arrays], np.int64)
+from .measure import PureChain
 
 
 class MPS(abc.ABC):
@@ -47,14 +38,16 @@ class MPS(abc.ABC):
         """Every tensor in NumPy. They may share the state's memory."""
         return [self._site(i) for i in range(len(self.dims))]
 
-    def _packed(self) -> tuple[Array, Array]:
-        return pack(self.arrays(), complex)
-
     def measure(self, probes: Probes) -> Reading:
-        store, shapes = self._packed()
-        values, entropies = measure(store, shapes, self._centre, probes)
-        bond = shapes[:, 0].max(keepdims=True)
-        return Reading(values[None], entropies[None], bond, self.ledger[[DISCARDED]])
+        arrays = self.arrays()
+        chain = PureChain(arrays, self._centre)
+        return Reading(
+            chain.expectations(probes)[None],
+            np.array([[chain.entropy(region) for region in probes.regions]]),
+            np.array([max(map(len, arrays))]),
+            self.ledger[[DISCARDED]],
+            tuple(chain.reduced(sites)[None] for sites in probes.reduced),
+        )
 
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
         arrays = self.arrays()

@@ -1,106 +1,126 @@
-"""Expectation values and entropies of a pure chain. Measuring never changes the chain."""
+"""Expectation values, reduced states and entropies of a pure chain. Measuring never changes it."""
+
+import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from ...runtime.algebra import Array, adjoint
-from ...runtime.jit import inner, kernel
+from ...operators import limits
+from ...operators.checks import Array, Sites
+from .. import passes
 from ..forms import entropy
-from ..strings import Probes
-from .sweep_kernels import tall, wide
+from ..strings import Probes, Region
 
 
-def measure(store: Array, shapes: Array, centre: int, probes: Probes) -> tuple[Array, Array]:
-    """``⟨ψ|string|ψ⟩`` of each string, and the entropy at each cut."""
-    if not probes.strings and not probes.cuts:
-        return np.zeros(0), np.zeros(0)
-    values, densities = _expectations(store, shapes, centre, *probes.form(_tables))
-    spectra = (np.linalg.eigvalsh(_density(densities, shapes, cut)) for cut in probes.cuts)
-    return values, np.array([entropy(spectrum) for spectrum in spectra])
+def easier_side(sites: Sequence[int], dims: Sites) -> Sequence[int] | None:
+    """A set of sites or the rest of the chain, whichever a chain can give the entropy of."""
+    rest = sorted(set(range(len(dims))).difference(sites))
+    small = min(sites, rest, key=lambda side: math.prod(dims[site] for site in side))
+    blocks = [side for side in (sites, rest) if not side or side[-1] - side[0] < len(side)]
+    fits = math.prod(dims[site] for site in small) <= limits.REGION_ROWS
+    return min(blocks, key=len) if blocks else small if fits else None
 
 
-def _tables(probes: Probes) -> tuple[Array, Array, Array]:
-    """The site, start and right bond of each tensor; where each string's begin; their entries."""
-    arrays = [array for string in probes.strings for array in string.arrays]
-    sites = [site for string in probes.strings for site in string.sites]
-    starts = np.cumsum([0, *(array.size for array in arrays)])
-    rows = [(s, at, a.shape[2]) for s, at, a in zip(sites, starts, arrays, strict=False)]
-    return (
-        np.array(rows, np.int64).reshape(-1, 3),
-        np.cumsum([0, *(len(string.sites) for string in probes.strings)]),
-        np.concatenate([*(a.swapaxes(1, 2) for a in arrays), [0j]], axis=None),  # W[l, r, s, t]
-    )
+class PureChain:
+    """Tensors that are orthonormal on either side of a centre."""
+
+    def __init__(self, arrays: Sequence[Array], centre: int) -> None:
+        self._centre, self._dims = centre, tuple(array.shape[1] for array in arrays)
+        self._kets = [array.swapaxes(0, 1).astype(complex, order="C") for array in arrays]
+        self._kets[centre] /= np.linalg.norm(self._kets[centre])
+
+    @functools.cached_property
+    def _lefts(self) -> dict[int, Array]:
+        """``E[bra, ket]`` at the cuts right of the centre. At the others it is the identity."""
+        found: dict[int, Array] = {}
+        for i, A in enumerate(self._kets[self._centre :], self._centre):
+            tall = A.reshape(-1, A.shape[2])
+            found[i + 1] = tall.conj().T @ ((found[i] @ A).reshape(tall.shape) if found else tall)
+        return found
+
+    @functools.cached_property
+    def _rights(self) -> dict[int, Array]:
+        """``E[ket, bra]`` at the cuts left of the centre."""
+        found: dict[int, Array] = {}
+        for i in range(self._centre, -1, -1):
+            A = self._kets[i]
+            found[i] = ((A @ found[i + 1] if found else A) @ A.conj().swapaxes(1, 2)).sum(axis=0)
+        return found
+
+    def _left(self, cut: int) -> Array:
+        return self._lefts[cut] if cut > self._centre else _identity(self._kets[cut].shape[1])
+
+    def _right(self, cut: int) -> Array:
+        return self._rights[cut] if cut <= self._centre else _identity(self._kets[cut - 1].shape[2])
+
+    def expectations(self, probes: Probes) -> Array:
+        """``⟨ψ|string|ψ⟩`` of each string."""
+        return passes.expectations(probes, self._dims, True, self._left, self._cross)
+
+    def _cross(self, at: passes.Crossing, E: Array) -> tuple[Array | None, Array | None]:
+        A, G, branches = self._kets[at.site], None, None
+        plain = len(E) == 1 and at.site <= self._centre
+        kets = (A if plain else E[:, None] @ A).reshape(len(E) * len(A), -1)
+        if at.closing is not None:
+            bra = A @ self._rights[at.site + 1] if at.site < self._centre else A
+            G = kets @ bra.reshape(len(A), -1).conj().T
+        if at.onward is not None:
+            tall = A.reshape(-1, A.shape[2])
+            branches = tall.conj().T @ (at.onward @ kets).reshape(-1, *tall.shape)
+        return G, branches
+
+    def entropy(self, region: Region) -> float:
+        """Of a region against the rest."""
+        if (cut := region.cut) is not None:
+            gram = self._lefts[cut] if cut > self._centre else self._rights[cut]
+        elif sites := easier_side(region.sites, self._dims):
+            matrix = self._factor(sites, exact=False)
+            matrix = matrix if len(matrix) < matrix.shape[1] else matrix.T
+            gram = matrix @ matrix.conj().T
+        else:
+            return 0.0
+        return entropy(np.linalg.eigvalsh(gram), region.order)
+
+    def reduced(self, sites: Sites) -> Array:
+        """The density matrix of ascending sites."""
+        matrix = self._factor(sites, exact=True)
+        return np.asarray(matrix @ matrix.conj().T)
+
+    def _factor(self, sites: Sequence[int], exact: bool) -> Array:
+        """``F`` with ``ρ = F F†``. Unless ``exact``, its rows may be in a smaller basis.
+
+        It grows as ``T[kept, traced, bond]``, and QR keeps each side no larger than the others.
+        """
+        T, kept = _root(self._left(sites[0])).conj().T[None], set(sites)
+        for i in range(sites[0], sites[-1] + 1):
+            A = self._kets[i]
+            if T[..., 0].size * A[:, 0].size > limits.REGION_ENTRIES:
+                raise ValueError(
+                    f"`observables` need a tensor past the limit of {limits.REGION_ENTRIES:,} "
+                    f"entries for sites {sites[0]} to {sites[-1]}, at a bond of {T.shape[2]}. "
+                    "Ask for fewer sites, or lower `max_bond`."
+                )
+            if i in kept:
+                T = _shortened((T[:, None] @ A).reshape(-1, T.shape[1], A.shape[2]), not exact)
+            else:
+                T = (T[:, None] @ A).reshape(len(T), -1, A.shape[2])
+                T = _shortened(T.swapaxes(0, 1), True).swapaxes(0, 1)
+        return np.asarray(T @ _root(self._right(sites[-1] + 1))).reshape(len(T), -1)
 
 
-@inner
-def _density(densities: Array, shapes: Array, cut: int) -> Array:
-    bond = shapes[cut, 0] if cut < len(shapes) else 1
-    return densities[cut, : bond * bond].reshape(bond, bond)
+@functools.lru_cache(maxsize=64)
+def _identity(size: int) -> Array:
+    return np.eye(size, dtype=complex)
 
 
-@inner
-def _bond_densities(store: Array, shapes: Array, centre: int) -> Array:
-    """At each cut, the environment on the side of the centre. The other side's is the identity.
-
-    A left environment is ``E[bra, ket]`` and a right one ``E[ket, bra]``.
-    """
-    widest = 1
-    for i in range(len(shapes)):
-        widest = max(widest, shapes[i, 0])
-    densities = np.empty((len(shapes) + 1, widest**2), store.dtype)
-    for i in range(centre, len(shapes)):
-        A = tall(store, shapes, i)
-        ket = A
-        if i > centre:
-            ket = (_density(densities, shapes, i) @ wide(store, shapes, i)).reshape(A.shape)
-        np.dot(adjoint(A), ket, _density(densities, shapes, i + 1))
-    for i in range(centre, -1, -1):
-        B = wide(store, shapes, i)
-        ket = B
-        if i < centre:
-            ket = (tall(store, shapes, i) @ _density(densities, shapes, i + 1)).reshape(B.shape)
-        np.dot(ket, adjoint(B), _density(densities, shapes, i))
-    return densities
+def _root(matrix: Array) -> Array:
+    """``S`` with ``S S†`` equal to a positive matrix."""
+    weights, vectors = np.linalg.eigh(matrix)
+    return np.asarray(vectors * np.sqrt(np.maximum(weights, 0)))
 
 
-@inner
-def _transfer(environments: Array, tensor: Array, W: Array) -> Array:
-    """Carry ``E[w, bra, ket]`` across a site. An empty ``W`` stands for the identity."""
-    left, d, right = tensor.shape
-    kets = (environments.reshape(-1, left) @ tensor.reshape(left, -1)).reshape(-1, left, d, right)
-    if W.size:
-        mixed = np.zeros((W.shape[1], left, d, right), tensor.dtype)
-        for w, v, s, t in np.ndindex(W.shape):
-            if W[w, v, s, t] != 0:
-                for a, b in np.ndindex(left, right):
-                    mixed[v, a, s, b] += W[w, v, s, t] * kets[w, a, t, b]
-        kets = mixed
-    bra = adjoint(tensor.reshape(-1, right))
-    out = np.empty((len(kets), right, right), tensor.dtype)
-    for v in range(len(kets)):
-        np.dot(bra, kets[v].reshape(-1, right), out[v])
-    return out
-
-
-@kernel
-def _expectations(
-    store: Array, shapes: Array, centre: int, tensors: Array, ends: Array, pool: Array
-) -> tuple[Array, Array]:
-    densities = _bond_densities(store, shapes, centre)
-    values = np.zeros(len(ends) - 1, store.dtype)
-    for n in range(len(values)):
-        t = ends[n]
-        first, last = tensors[t, 0], tensors[ends[n + 1] - 1, 0]
-        bond = shapes[first, 0]
-        edge = np.eye(bond, dtype=store.dtype)
-        E = (_density(densities, shapes, first) if first > centre else edge).reshape(1, bond, bond)
-        for i in range(first, last + 1):
-            d, at, width = shapes[i, 1], 0, 0
-            if tensors[t, 0] == i:
-                at, width, t = tensors[t, 1], tensors[t, 2], t + 1
-            W = pool[at : at + len(E) * width * d * d].reshape(len(E), width, d, d)
-            E = _transfer(E, tall(store, shapes, i).reshape(shapes[i, 0], d, -1), W)
-        edge = np.eye(shapes[last, 2], dtype=store.dtype)
-        edge = _density(densities, shapes, last + 1) if last < centre else edge
-        for a, b in np.ndindex(edge.shape):
-            values[n] += E[0, a, b] * edge[b, a] / densities[0, 0].real
-    return values, densities
+def _shortened(T: Array, allowed: bool) -> Array:
+    if not allowed or len(T) <= T[0].size:
+        return T
+    return np.asarray(np.linalg.qr(T.reshape(len(T), -1), mode="r")).reshape(-1, *T.shape[1:])

@@ -16,7 +16,7 @@ from ...unravelings.protocol import RULE, Adaptive, Rule
 from ..forms import UNBOUNDED
 from ..protocol import Choice, Transform, pooled, undrawn
 from ..route import Place, Route, Window
-from .base import MPS, pack
+from .base import MPS
 from .sweep_kernels import (
     ADDRESS,
     CENTRE,
@@ -47,7 +47,7 @@ class Sweep(MPS):
     def __init__(
         self, arrays: Sequence[Array], dtype: Any, max_bond: int | None, cutoff: float
     ) -> None:
-        self._store, self._shapes = pack(arrays, dtype)
+        self._store, self._shapes = _pack(arrays, dtype)
         self.dims, self.ledger = tuple(array.shape[1] for array in arrays), np.zeros(3)
         self._max_bond, self._cutoff = min(max_bond or UNBOUNDED, UNBOUNDED), cutoff
         self._centre, self._losses = 0, np.zeros(len(arrays))
@@ -55,9 +55,6 @@ class Sweep(MPS):
     def _site(self, i: int) -> Array:
         left, d, right = self._shapes[i].tolist()
         return self._store[i, : left * d * right].reshape(left, d, right)
-
-    def _packed(self) -> tuple[Array, Array]:
-        return (self._store, self._shapes) if self._store.dtype == complex else super()._packed()
 
     def copy(self, member: int) -> list[Any]:
         return [array.copy() for array in self.arrays()]
@@ -122,6 +119,14 @@ class Sweep(MPS):
             return None
         arguments = self._store, self._shapes, window.start, theta, place.offset
         return functools.partial(rough_site, *arguments)
+
+
+def _pack(arrays: Sequence[Array], dtype: Any) -> tuple[Array, Array]:
+    """The store and the shapes by which compiled code holds a chain."""
+    store = np.empty((len(arrays), max(array.size for array in arrays)), dtype)
+    for row, array in zip(store, arrays, strict=True):
+        row[: array.size] = array.ravel()
+    return store, np.array([array.shape for array in arrays], np.int64)
 
 
 @functools.cache

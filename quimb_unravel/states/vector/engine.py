@@ -16,7 +16,7 @@ from ..protocol import Choice, Reading, Transform, undrawn
 from ..route import Route
 from ..sample import draw, sample
 from ..strings import Probes
-from .blocks import Block, Diagonal, apply, fuse, is_diagonal
+from .blocks import Block, Diagonal, apply, fuse, is_diagonal, reduced
 from .measure import around, entropies, expectations, gathering
 from .qubits import QubitProgram
 
@@ -143,9 +143,10 @@ class Vectors:
         kets, members = self._kets.astype(complex, copy=False), len(self._kets)
         return Reading(
             expectations(kets, probes, self.dims),
-            entropies(kets, probes.cuts, self.dims),
+            entropies(kets, probes.regions, self.dims),
             np.full(members, forms.full_bond(self.dims)),
             np.zeros(members),
+            tuple(reduced(around(kets, sites, self.dims)) for sites in probes.reduced),
         )
 
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
@@ -162,7 +163,7 @@ class Vectors:
 
 
 def _suits_pairs(op: Op) -> bool:
-    """Swaps bring distant qubits together, but a diagonal gate is cheaper where it stands."""
+    """Distant diagonal gates are cheaper as one table of factors."""
     return len(op.sites) <= 2 and (op.sites[-1] - op.sites[0] < 2 or not is_diagonal(op))
 
 

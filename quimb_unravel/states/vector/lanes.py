@@ -1,4 +1,4 @@
-"""A 4 × 4 matrix on two neighbouring qubits of a ket, four amplitudes at a time.
+"""A 4 × 4 matrix on two qubits of a ket, four amplitudes at a time.
 
 BLAS takes ten times longer over so small a matrix, and the compiler does not vectorise the plain
 loop. So the arithmetic is spelled out for vectors of eight real *lanes*, which LLVM maps to
@@ -9,6 +9,7 @@ and imaginary parts exchanged, ``g x = (Re g) x + (∓ Im g) x'``.
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
@@ -32,7 +33,7 @@ def spread_(table: Array, matrix: Array, right: int) -> None:
 
 
 def _step(run: int) -> Any:
-    """Code for ``4 × run`` amplitudes: ``run`` vectors from ``at``, ``stride`` amplitudes apart."""
+    """Code for ``4 × run`` amplitudes: ``run`` vectors from ``at``, by two qubits' strides."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         ket, table = (
@@ -40,7 +41,7 @@ def _step(run: int) -> Any:
             for kind, value in zip(signature.args[:2], arguments, strict=False)
         )
         vector = ir.VectorType(context.get_value_type(signature.args[1].dtype), 8)
-        at, stride = arguments[2:]
+        at, far, near = arguments[2:]
 
         def address(array: Any, index: Any) -> Any:
             return builder.bitcast(builder.gep(array, [index]), vector.as_pointer())
@@ -50,9 +51,11 @@ def _step(run: int) -> Any:
                 x, x, ir.Constant(ir.VectorType(ir.IntType(32), 8), lanes)
             )
 
-        places = [
-            address(ket, builder.add(at, builder.mul(stride, at.type(v)))) for v in range(run)
-        ]
+        starts = [at, builder.add(at, far)]
+        starts = (
+            [s for x in starts for s in (x, builder.add(x, near))] if run == 4 else starts[:run]
+        )
+        places = [address(ket, start) for start in starts]
         loaded, columns = [builder.load(p, align=4, typ=vector) for p in places], []
         for t in range(4):
             lanes = [2 * (t * run % 4 + lane // 2 % run) + lane % 2 for lane in range(8)]
@@ -68,8 +71,8 @@ def _step(run: int) -> Any:
             builder.store(total, place, align=4)
         return context.get_dummy_value()
 
-    def step(context: Any, ket: Any, table: Any, at: Any, stride: Any) -> Any:
-        return numba.void(ket, table, numba.intp, numba.intp), generate
+    def step(context: Any, ket: Any, table: Any, at: Any, far: Any, near: Any) -> Any:
+        return numba.void(ket, table, numba.intp, numba.intp, numba.intp), generate
 
     return intrinsic(step)
 
@@ -78,15 +81,34 @@ _last_pair, _next_to_last, _any_pair = _step(1), _step(2), _step(4)
 
 
 @inner
-def apply_(ket: Array, table: Array, right: int) -> None:
-    """Apply a table to the two qubits that have ``right`` amplitudes after them."""
-    if right == 1:
+def apply_(ket: Array, table: Array, far: int, right: int) -> None:
+    """Apply a table to the two qubits that have ``far`` and ``right`` amplitudes after them."""
+    if far == 2:
         for at in range(0, len(ket), 4):
-            _last_pair(ket, table, at, 4)
+            _last_pair(ket, table, at, 0, 0)
     elif right == 2:
-        for at in range(0, len(ket), 8):
-            _next_to_last(ket, table, at, 4)
+        for run in range(0, len(ket) // 2, 4):
+            _next_to_last(ket, table, run + (run & -far), far, 0)
+    elif right == 1:
+        # The last qubit and a distant one: their four amplitudes are first brought together.
+        four = np.empty(4, ket.dtype)
+        for run in range(0, len(ket) // 2, 2):
+            at = run + (run & -far)
+            four[0], four[1], four[2], four[3] = (
+                ket[at],
+                ket[at + 1],
+                ket[at + far],
+                ket[at + far + 1],
+            )
+            _last_pair(four, table, 0, 0, 0)
+            ket[at], ket[at + 1], ket[at + far], ket[at + far + 1] = (
+                four[0],
+                four[1],
+                four[2],
+                four[3],
+            )
     else:
-        for first in range(0, len(ket), 4 * right):
+        for run in range(0, len(ket) // 2, 2 * right):
+            first = run + (run & -far)
             for at in range(first, first + right, 4):
-                _any_pair(ket, table, at, right)
+                _any_pair(ket, table, at, far, right)

@@ -8,7 +8,7 @@ import numpy as np
 from ...operators.checks import Array, Sites
 from ...operators.matrices import embed
 from .. import forms
-from ..strings import Probes, String
+from ..strings import Probes, Region, String
 from .blocks import reduced
 
 # Strings within a stretch of so many rows share one reduced state.
@@ -41,7 +41,7 @@ def expectations(kets: Array, probes: Probes, dims: Sites) -> Array:
         rho = reduced(around(kets, sites, dims))
         values[:, numbers] = (table @ rho.reshape(len(kets), -1, 1))[..., 0]
     for number in wide:
-        values[:, number] = [_wide(ket, probes.strings[number], dims) for ket in kets]
+        values[:, number] = _wide(kets, probes.strings[number], dims)
     return values
 
 
@@ -65,22 +65,28 @@ def _tables(probes: Probes, dims: Sites) -> tuple[list[tuple[Sites, list[int], A
     return [(s, list(rows), np.array(list(rows.values()))) for s, rows in found.items()], wide
 
 
-def _wide(ket: Array, string: String, dims: Sites) -> complex:
+def _wide(kets: Array, string: String, dims: Sites) -> Array:
     """Apply the string site by site. Its open bond is the first axis."""
-    image = ket[None]
+    image = kets[None]
     for site, W, d in zip(string.sites, string.arrays, string.dims, strict=True):
-        opened = image.reshape(len(W), math.prod(dims[:site]), d, -1)
-        image = np.tensordot(W.reshape(len(W), d, d, -1), opened, ((0, 2), (0, 2)))
-        image = image.transpose(1, 2, 0, 3)
-    return complex(np.vdot(ket, image.ravel()))
+        opened = image.reshape(len(W), -1, d, math.prod(dims[site + 1 :]))
+        image, W = np.zeros((W.shape[2], *opened.shape[1:]), complex), W.reshape(len(W), d, d, -1)
+        if np.count_nonzero(W) > 4 * d * W.shape[3]:
+            image[:] = np.tensordot(W, opened, ((0, 2), (0, 2))).transpose(1, 2, 0, 3)
+            continue
+        for w, s, t, v in zip(*np.nonzero(W), strict=True):
+            image[v, :, s] += W[w, s, t, v] * opened[w, :, t]
+    return np.asarray(np.vecdot(kets, image.reshape(kets.shape)))
 
 
-def entropies(kets: Array, cuts: list[int], dims: Sites) -> Array:
-    """Of each member at each cut."""
-    values = np.empty((len(kets), len(cuts)))
-    for column, cut in zip(values.T, cuts, strict=True):
-        matrices = kets.reshape(len(kets), math.prod(dims[:cut]), -1)
-        matrices = matrices.swapaxes(1, 2) if matrices.shape[1] > matrices.shape[2] else matrices
+def entropies(kets: Array, regions: list[Region], dims: Sites) -> Array:
+    """Of each member in each region."""
+    values = np.empty((len(kets), len(regions)))
+    for column, (sites, order) in zip(values.T, regions, strict=True):
+        rest = sorted(set(range(len(dims))).difference(sites))
+        small, large = sorted((list(sites), rest), key=lambda of: math.prod(dims[i] for i in of))
+        matrices = kets.reshape(-1, *dims).transpose(0, *(1 + site for site in small + large))
+        matrices = matrices.reshape(len(kets), math.prod(dims[site] for site in small), -1)
         spectra = np.linalg.eigvalsh(matrices @ matrices.conj().swapaxes(1, 2))
-        column[:] = [forms.entropy(spectrum) for spectrum in spectra]
+        column[:] = [forms.entropy(spectrum, order) for spectrum in spectra]
     return values

@@ -1,7 +1,8 @@
 """A layer on dense kets of qubits, in one compiled call.
 
-It follows the windows of a route, each as one 4 × 4 matrix. As in `blocks`, a window has a usual
-matrix, and only a number in doubt makes it look at the state: once, for all of its draws.
+It follows the windows of a route, each on any two qubits as one 4 × 4 matrix. As in `blocks`, a
+window has a usual matrix, and only a number in doubt makes it look at the state: once, for all
+of its draws.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ class QubitProgram:
     """A layer whose ops have one or two sites."""
 
     def __init__(self, ops: Sequence[Op], route: Route, kets: Array) -> None:
-        (self._windows, places), sites = route.tables, kets.shape[1].bit_length() - 1
+        (self._windows, places), sites = route.pairs, kets.shape[1].bit_length() - 1
         pool, spans = pooled([op.kraus for op in ops], complex)
         self._usual = np.empty((len(self._windows), TABLE), np.finfo(kets.dtype).dtype)
         self._tables = sites, places, np.array(spans), pool, np.zeros(len(ops))
@@ -82,19 +83,15 @@ def _least_chance(K: Array) -> float:
 
 
 @inner
-def _reduced(ket: Array, right: int) -> Array:
-    """Of two qubits, in one pass. Sums are held in names, which keeps them in registers."""
+def _reduced(ket: Array, far: int, right: int) -> Array:
+    """Of the qubits with so many amplitudes after them. Named sums stay in registers."""
     aa = bb = cc = dd = 0.0
     ab = ac = ad = bc = bd = cd = 0j
-    for first in range(0, len(ket), 4 * right):
+    low, high = np.uintp(right), np.uintp(far)
+    for run in range(0, len(ket) // 2, 2 * right):
+        first = run + (run & -far)
         for at in range(np.uintp(first), np.uintp(first + right)):
-            step = np.uintp(right)
-            a, b, c, d = (
-                ket[at],
-                ket[at + step],
-                ket[at + step + step],
-                ket[at + step + step + step],
-            )
+            a, b, c, d = ket[at], ket[at + low], ket[at + high], ket[at + high + low]
             aa, bb = aa + a.real**2 + a.imag**2, bb + b.real**2 + b.imag**2
             cc, dd = cc + c.real**2 + c.imag**2, dd + d.real**2 + d.imag**2
             ab, ac, ad = ab + a * np.conj(b), ac + a * np.conj(c), ad + a * np.conj(d)
@@ -115,18 +112,19 @@ def _run_(
     own, rho = np.empty(TABLE, usual.dtype), np.zeros((4, 4), np.complex128)
     for member in range(0 if len(kets) else -1, len(kets)):
         for w in range(len(windows)):
-            start, _, swap, _, first, last = windows[w]
+            start, end, first, last = windows[w]
             pair = min(start, sites - 2)
-            right, doubt = 1 << sites - 2 - pair, member < 0
+            far, right = 1 << sites - 1 - pair, 1 << sites - 1 - max(end, pair + 1)
+            doubt = member < 0
             for at in range(first, first if doubt else last):
                 doubt |= not 0 <= uniforms[member, places[at, 0]] < sure[places[at, 0]]
             if not doubt:
-                apply_(kets[member], usual[w], right)
+                apply_(kets[member], usual[w], far, right)
                 continue
             matrix = np.zeros((4, 4), np.complex128)
             matrix[0, 0] = matrix[1, 1] = matrix[2, 2] = matrix[3, 3] = 1
             if member >= 0:
-                rho = _reduced(kets[member], right)
+                rho = _reduced(kets[member], far, right)
             for at in range(first, last):
                 n, offset, width = places[at]
                 stack = _on_pair(pool[spans[n, 0] : spans[n, 1]], offset + start - pair, width)
@@ -139,8 +137,6 @@ def _run_(
                     now = _product(_product(matrix, rho, False), matrix, True)
                     outcomes[member, n], K = pick(stack, now, uniforms[member, n])
                 matrix = _product(K, matrix, False)
-            for s in range(4 if swap else 0):
-                matrix[1, s], matrix[2, s] = matrix[2, s], matrix[1, s]
             spread_(usual[w] if member < 0 else own, matrix, right)
             if member >= 0:
-                apply_(kets[member], own, right)
+                apply_(kets[member], own, far, right)

@@ -1,0 +1,108 @@
+"""The tripartite information of monitored chains, by size and rate. It writes `transition.csv`.
+
+    python notebooks/paper/run_transition.py [CURVE ...] [--effort X] [--workers N] [--tiny]
+
+All of it takes about an hour and a half on one core, and `--effort` multiplies the trajectories.
+Every point has a file in `.checkpoints`, so running it again goes on where it stopped.
+"""
+
+import argparse
+import csv
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.stats
+
+import quimb_unravel as qun
+
+DECAY = [[0, 1], [0, 0]]
+#: The trajectories at each time step and size.
+FINE = {0.02: {8: 40, 12: 32}, 0.01: {8: 40, 12: 32, 16: 8}, 0.005: {8: 32, 12: 24}}
+COARSE = {0.02: {8: 40, 12: 24}}
+#: The model, the unraveling, the rates and the runs of each curve.
+CURVES = {
+    "homodyne 0": ("dephasing", "homodyne", (9, 11, 13, 15), FINE),
+    "homodyne pi/4": ("dephasing", qun.Homodyne(math.pi / 4), (18, 22, 26, 30), FINE),
+    "projector": ("dephasing", "projector", (12, 15, 18, 21), FINE),
+    "jump": ("dephasing", "jump", (9, 15, 30), {0.02: {8: 4, 12: 4, 16: 2}}),
+    "haar": ("haar", "jump", (0.13, 0.16, 0.19, 0.22), {1: {8: 100, 12: 100, 16: 40}}),
+    "decay, jump": ("decay", "jump", (6, 9, 12, 15), COARSE),
+    "decay, homodyne": ("decay", "homodyne", (6, 9, 12, 15), COARSE),
+    "decay, concurrence": ("decay", "concurrence", (6, 9, 12, 15), COARSE),
+    "decay, gedo": ("decay", "gedo", (6, 9, 12, 15), COARSE),
+    "decay, 2-geo": ("decay", "2-geo", (6, 9, 12, 15), COARSE),
+}
+
+
+def haar_ring(L, p, depth):
+    """Brickwork of Haar gates, with each qubit measured with probability p after each layer."""
+    measure = [qun.channels.measurement(p, i) for i in range(L)]
+
+    def draw(rng):
+        gates = scipy.stats.unitary_group.rvs(4, depth * L // 2, rng).reshape(depth, -1, 4, 4)
+        return [
+            [qun.Channel(U, (i, (i + 1) % L)) for U, i in zip(row, range(n % 2, L, 2), strict=True)]
+            + measure
+            for n, row in enumerate(gates)
+        ]
+
+    return qun.NoisyCircuit.random(draw)
+
+
+def problem(kind, rate, L, dt):
+    """The state settles, and is then read 41 times. Under decay the chain is open."""
+    quarters = dict(zip("ABCD", np.arange(L).reshape(4, -1).tolist(), strict=True))
+    parts = "A", "B", "C", "D", "AB", "BC", "AC"
+    entropies = {s: qun.Entropy(sites=[i for q in s for i in quarters[q]]) for s in parts}
+    if kind == "haar":
+        return (haar_ring(L, rate, 8 * L), "0" * L, range(3 * L, 8 * L + 1, L // 2), entropies), {}
+    options = {"cyclic": True} if kind == "dephasing" else {"jump": DECAY}
+    times = L / 4 + np.arange(41) * L / 40
+    return (qun.models.brownian(L, rate, **options), "1" * L, times, entropies), {"dt": dt}
+
+
+def point(name, rate, L, dt, count, folder, workers):
+    """Each trajectory's mean over time, of I3 and of the entropy of one half."""
+    kind, unraveling, *_ = CURVES[name]
+    arguments, options = problem(kind, rate, L, dt)
+    S = qun.evolve_trajectories(
+        *arguments, **options, unraveling=unraveling, trajectories=count, engine="vector",
+        precision="single" if L > 12 else "double", seed=round(1000 * rate + L + 1e6 / dt),
+        keep_samples=True, workers=workers,
+        checkpoint=folder / f"i3-{list(CURVES).index(name)}-{rate}-{L}-{dt}.npz",
+    ).samples  # fmt: skip
+    I3 = S["A"] + S["B"] + S["C"] + S["D"] - S["AB"] - S["BC"] - S["AC"]
+    return I3.mean(axis=1), S["AB"].mean(axis=1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("curves", nargs="*", default=list(CURVES))
+    parser.add_argument("--effort", type=float, default=1)
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--tiny", action="store_true", help="only see that it runs")
+    parser.add_argument("--folder", type=Path, default=Path(__file__).parent)
+    given = parser.parse_args()
+    (checkpoints := given.folder / ".checkpoints").mkdir(exist_ok=True)
+    warnings.filterwarnings("ignore", "Some jumps")
+    table, rows = given.folder / "transition.csv", {}
+    if table.exists():
+        rows = {tuple(row[:4]): row for row in csv.reader(table.read_text().splitlines()[1:])}
+    for name in given.curves:
+        *_, rates, runs = CURVES[name]
+        points = [(r, L, dt, n) for dt in runs for L, n in runs[dt].items() for r in rates]
+        for rate, L, dt, n in [(rates[0], 4, points[0][2], 2)] if given.tiny else points:
+            count = max(math.ceil(n * given.effort), 2)
+            I3, half = point(name, rate, L, dt, count, checkpoints, given.workers)
+            key = tuple(map(str, (name, rate, L, dt)))
+            rows[key] = [*key, f"{half.mean():.3f}", " ".join(f"{x:.3f}" for x in I3)]
+            print(*rows[key][:5], f"I3 {I3.mean():.3f} ± {scipy.stats.sem(I3):.3f}", flush=True)
+            with table.open("w", newline="") as file:
+                header = "curve", "rate", "L", "dt", "half", "I3 of each trajectory"
+                csv.writer(file, lineterminator="\n").writerows([header, *rows.values()])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""The schedule of a circuit."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..operators.channel import Channel, classical
+from ..operators.checks import Sites
+from ..operators.matrices import embed
+from .schedule import Op, Schedule
+
+# Layers between outputs are joined, so that one-qubit gates share their neighbours' windows,
+# up to about this many channels.
+_JOINED = 2000
+
+
+class CircuitLayers(Schedule):
+    """The layers between ``edges``. If ``imported``, the readout tells its bits in a hash."""
+
+    def __init__(
+        self, layers: Sequence[Sequence[Channel]], dims: Sites, edges: list[int], imported: bool
+    ) -> None:
+        self.dims, self._layers, self._edges, self._imported = dims, layers, edges, imported
+        self._channels = [channel for layer in layers for channel in layer]
+        self._firsts = [0, *itertools.accumulate(map(len, layers))]
+        used = self._channels[self._firsts[edges[0]] : self._firsts[edges[-1]]]
+        touched = Counter(site for c in used if len(c.where) > 1 for site in c.where)
+        self.growth = self.steps = max(touched.values(), default=0)
+        self.idle = frozenset(range(len(dims))) - {site for c in used for site in c.where}
+        self.outputs, self.noisy = len(edges) - 1, any(len(c.kraus) > 1 for c in used)
+        self._read = {bit for c in used for bit in bits_read(c)}
+        written = (c.bit for c in self._channels if c.bit is not None)
+        self.slots = 1 + max([*written, *(b for c in self._channels for b in bits_read(c)), -1])
+        earlier = {c.bit for c in self._channels[: self._firsts[edges[0]]]}
+        if lost := sorted(self._read.intersection(earlier) - _overwritten_first(used)):
+            raise ValueError(
+                f"`t0` comes after bit {lost[0]} is measured, which a condition needs."
+            )
+
+    def keys(self, output: int) -> Iterator[Any]:
+        edges = self._firsts[self._edges[output] : self._edges[output + 1] + 1]
+        first = edges[0]
+        for last in edges[1:]:
+            if last - first >= _JOINED or first < last == edges[-1]:
+                keys = self._cut(first, last)
+                yield from map(self._layer, keys) if self.random else keys
+                first = last
+
+    def _cut(self, first: int, last: int) -> Iterator[tuple[int, int]]:
+        """Stretches in which no condition reads a bit that the same stretch has written."""
+        written = set[int | None]()
+        for number in range(first, last) if self._read else ():
+            if not written.isdisjoint(bits_read(self._channels[number])):
+                yield first, number
+                first, written = number, set()
+            written.add(self._channels[number].bit)
+        yield first, last
+
+    def _layer(self, key: Any) -> list[Op]:
+        return [self._op(channel) for channel in self._channels[slice(*key)]]
+
+    def _op(self, channel: Channel) -> Op:
+        sites = tuple(sorted(channel.where))
+        return Op(sites, embed(channel.kraus, channel.where, sites, self.dims), *classical(channel))
+
+    def identity(self) -> Any:
+        def marks(c: Channel) -> tuple[Any, ...]:
+            plain = not self._read and (self._imported or c.bit is None)
+            return str(c.where), c.kraus, *([] if plain else [str(classical(c))])
+
+        return [list(map(marks, layer)) for layer in self._layers[self._edges[0] : self._edges[-1]]]
+
+
+class RandomLayers(CircuitLayers):
+    """One example of a random circuit, from which each trajectory gets its own."""
+
+    random = True
+    #: The schedule of the layers that a generator gives.
+    draw: Callable[[np.random.Generator], CircuitLayers]
+
+    def realisation(self, rng: np.random.Generator) -> Schedule:
+        drawn = self.draw(rng)
+        drawn.random = True
+        return drawn
+
+
+def bits_read(channel: Channel) -> frozenset[int]:
+    """Those of its condition."""
+    _, condition, _ = classical(channel)
+    return condition.bits if condition else frozenset()
+
+
+def _overwritten_first(channels: Sequence[Channel]) -> set[int]:
+    """The bits that are surely written before they are read."""
+    read, written = set[int](), set[int]()
+    for channel in channels:
+        read |= bits_read(channel)
+        if channel.bit is not None and channel.bit not in read and not bits_read(channel):
+            written.add(channel.bit)
+    return written

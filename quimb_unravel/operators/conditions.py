@@ -1,0 +1,103 @@
+"""Conditions on classical bits."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import checks, limits
+from .checks import Array
+
+_OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "bit_and": operator.and_, "bit_or": operator.or_, "bit_xor": operator.xor,
+    "logic_and": np.logical_and, "logic_or": np.logical_or,
+    "equal": operator.eq, "not_equal": operator.ne,
+    "less": operator.lt, "less_equal": operator.le,
+    "greater": operator.gt, "greater_equal": operator.ge,
+    "shift_left": operator.lshift, "shift_right": operator.rshift,
+    "add": operator.add, "sub": operator.sub, "mul": operator.mul,
+    "div": lambda a, b: a // np.maximum(b, 1),
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Expression:
+    """An integer that depends on classical bits. As a condition it holds unless it is zero.
+
+    ``kind`` is an operation on two expressions, or ``"value"``, or ``"bits"``, lowest first.
+    """
+
+    kind: str
+    operands: tuple[Any, ...]
+
+    @functools.cached_property
+    def bits(self) -> frozenset[int]:
+        """Those that it reads."""
+        if self.kind in _OPERATIONS:
+            return frozenset(self.operands[0].bits | self.operands[1].bits)
+        return frozenset(self.operands if self.kind == "bits" else ())
+
+    def __call__(self, bits: Array) -> Array:
+        """Whether it holds, for each row of ``bits``."""
+        return np.asarray(self._value(bits) != 0)
+
+    def _value(self, bits: Array) -> Array:
+        # Python's own integers, since a register may have any width.
+        if self.kind == "value":
+            return np.full(len(bits), self.operands[0], object)
+        if self.kind == "bits":
+            powers = np.array([1 << n for n in range(len(self.operands))], object)
+            return np.asarray(bits[:, self.operands].astype(object) @ powers)
+        left, right = (operand._value(bits) for operand in self.operands)
+        if self.kind.startswith("logic"):
+            left, right = left != 0, right != 0
+        return np.asarray(_OPERATIONS[self.kind](left, right)).astype(object)
+
+
+def combined(kind: str, left: Expression, right: Expression | int) -> Expression:
+    """``left`` and ``right`` under the operation of that name."""
+    if kind not in _OPERATIONS:
+        raise ValueError(f"the classical operation {kind!r} is not supported.")
+    return Expression(kind, (left, right if isinstance(right, Expression) else constant(right)))
+
+
+def constant(value: int) -> Expression:
+    """A number."""
+    return Expression("value", (value,))
+
+
+def register(*bits: int) -> Expression:
+    """The number that some bits spell, lowest first."""
+    return Expression("bits", bits)
+
+
+def every(*conditions: Expression | None) -> Expression | None:
+    """All of them together. None always holds."""
+    given = [condition for condition in conditions if condition]
+    while len(given) > 1:  # In pairs, so that many conditions do not nest deeply.
+        pairs = zip(given[::2], given[1::2], strict=False)
+        given = [combined("logic_and", *pair) for pair in pairs] + given[len(given) // 2 * 2 :]
+    return given[0] if given else None
+
+
+def read_when(when: Any) -> Expression | None:
+    """The condition that a user's ``{bit: value}`` stands for."""
+    if when is None or isinstance(when, Expression):
+        return when
+    if not isinstance(when, Mapping):
+        raise TypeError(f"`when` must map bits to their values, but got {when!r}.")
+    values = {bit: int(v) if isinstance(v, bool | np.bool_) else v for bit, v in when.items()}
+    pairs = sorted(
+        (checked_bit("when", b), checks.integer("when", v, 0)) for b, v in values.items()
+    )
+    return every(*(combined("equal", register(bit), value) for bit, value in pairs))
+
+
+def checked_bit(name: str, bit: Any) -> int:
+    """The index of a classical bit."""
+    if checks.integer(name, bit, 0) >= limits.CLASSICAL_BITS:
+        raise ValueError(f"`{name}` names bit {bit}; the limit is {limits.CLASSICAL_BITS:,} bits.")
+    return int(bit)

@@ -1,0 +1,70 @@
+"""What a detector makes of the outcomes of one step of a jump. Here ``c`` includes ``√(γ dt)``."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from ..operators.checks import Array
+from ..operators.matrices import dagger
+from .fixed import Heterodyne, Homodyne, Jumps
+from .protocol import BuiltIn, label
+
+
+def detector_of(unraveling: BuiltIn) -> str:
+    """The field of a result that it fills."""
+    if isinstance(unraveling, Jumps | Homodyne | Heterodyne):
+        return "clicks" if isinstance(unraveling, Jumps) else "currents"
+    raise ValueError(
+        f"`keep_record` needs an `unraveling` with a detector, and {label(unraveling)!r} has none. "
+        "'jump' gives clicks, and 'homodyne', Homodyne(phase) and 'heterodyne' give currents."
+    )
+
+
+def click_chances(kraus: Array, c: Array) -> Array:
+    """``P[j, n]``, the chance that outcome ``j`` stands for ``n`` clicks.
+
+    An operator may stand for several: two flips of a spin look like none. ``n`` jumps have about
+    the operator ``e^(A/2) cⁿ e^(A/2) / √n!``, with ``A = −c†c / 2``, and share by its overlaps.
+    """
+    half, power = scipy.linalg.expm(-dagger(c) @ c / 4), np.eye(len(c))
+    norms, shares = np.linalg.norm(kraus, axis=(1, 2)), [np.zeros(len(kraus))]
+    mean = float(np.linalg.norm(c, 2)) ** 2
+    for n in range(1, max(len(kraus), int(mean + 8 * math.sqrt(mean) + 8))):
+        power = c @ power / math.sqrt(n)
+        overlaps = np.tensordot(kraus.conj(), half @ power @ half, 2) / np.maximum(norms, 1e-300)
+        shares.append(np.where(np.abs(overlaps) > 1e-9 * np.linalg.norm(power), overlaps, 0))
+    chances = np.abs(np.transpose(shares)) ** 2
+    chances[:, 1] += 1e-300
+    chances /= chances.sum(axis=1, keepdims=True)
+    hidden = 1 - np.linalg.norm(half @ half) ** 2 / norms[0] ** 2
+    chances[0] *= hidden * (hidden > 1e-12)
+    chances[0, 0] = 1 - chances[0].sum()
+    return np.asarray(chances)
+
+
+def signals(unraveling: BuiltIn, kraus: Array, c: Array) -> Array:
+    """For each outcome, the integral of the current over the step, divided by ``√dt``.
+
+    It is ±1, or ±i, scaled so that its mean is that of the quadrature over the whole step.
+    """
+    plain = isinstance(unraveling, Homodyne)
+    turn = np.exp(-1j * getattr(unraveling, "phase", 0))
+    target = turn * c + dagger(turn * c) if plain else c
+    loss, term = dagger(c) @ c / 2, target
+    for n in range(2, 5):  # The quadrature decays during the step.
+        term = (dagger(c) @ term @ c - loss @ term - term @ loss) / n
+        target = target + term
+    signs, mean = np.zeros(1, complex), np.zeros_like(c)
+    if len(kraus) > 1:
+        T = unraveling(kraus, None)  # type: ignore[arg-type]
+        signs = len(T) * T[:, 0] * T[:, 1].conj() * turn
+        mean = np.einsum(
+            "ab,asr,bst->rt", dagger(T) * signs @ T, kraus.conj(), kraus, optimize=True
+        )
+    one = np.eye(len(c)) / len(c)
+    varying = mean - mean.trace() * one
+    size = np.vdot(varying, varying).real
+    scale = np.vdot(varying, target).real / size if size > 1e-20 * np.vdot(c, c).real else 1
+    found = scale * signs + np.sum((target - scale * mean) * one)
+    return np.asarray(found.real if plain else found)
