@@ -4,6 +4,7 @@ from . import channels, entanglement, models
 from ._version import __version__ as __version__
 from .analysis.compare import compare
 from .analysis.comparison import Comparison
+from .analysis.evolve import evolve
 from .analysis.plan import Plan
 from .analysis.recommend import recommend
 from .dynamics.circuit import NoisyCircuit
@@ -14,8 +15,10 @@ from .operators.observables import Correlations, Entropy, Profile, Reduced
 from .operators.readout import Readout
 from .operators.term import Term
 from .results.result import Result, TruncationWarning
+from .solvers.correlation import correlate
 from .solvers.exact import evolve_exact
 from .solvers.mpo import evolve_mpo
+from .solvers.steady import steady_state
 from .solvers.steps import apply_channel_, apply_channel_mpo_, branches
 from .solvers.trajectories import evolve_trajectories
 from .unravelings import GEDO, GEO, Fixed, Homodyne, Unraveling
@@ -47,10 +50,13 @@ __all__ = [
     "branches",
     "channels",
     "compare",
+    "correlate",
     "entanglement",
+    "evolve",
     "evolve_exact",
     "evolve_mpo",
     "evolve_trajectories",
     "models",
     "recommend",
+    "steady_state",
 ]

@@ -115,6 +115,36 @@ def probes(rng, dims):
     return found
 
 
+def wire(L, letters, rate=1, bias=1, dephasing=0, delta=1):
+    """A spin chain that is pumped at one end and drained at the other, and its current."""
+    H = [
+        qun.Term(2 * p, (i, i + 1), delta if p == "Z" else 1) for i in range(L - 1) for p in letters
+    ]
+    jumps = [qun.Jump("Z", i, dephasing) for i in range(L)]
+    for site, sign in (0, bias), (L - 1, -bias):
+        jumps += [
+            qun.Jump(LOWER, site, rate * (1 + sign)),
+            qun.Jump(LOWER.T, site, rate * (1 - sign)),
+        ]
+    middle = L // 2 - 1, L // 2
+    return qun.Lindblad(H, jumps), {"j": [qun.Term("XY", middle, 2), qun.Term("YX", middle, -2)]}
+
+
+def kerr(L, d, drive):
+    """The terms and jumps of a driven chain of Kerr cavities, and the lowering operator."""
+    a = np.diag(np.sqrt(np.arange(1, d)), 1)
+    hop = np.exp(0.4j) * np.kron(a.T, a)
+    terms = [(hop + hop.conj().T, (i, i + 1), 1) for i in range(L - 1)] + [(a + a.T, 0, drive)]
+    terms += [(a.T @ a.T @ a @ a + 0.3 * a.T @ a, i, 1) for i in range(L)]
+    return terms, [(a, i, 1) for i in range(L)], a
+
+
+def in_qutip(terms, jumps, dims):
+    return sum(c * full(op, at, dims) for op, at, c in terms), [
+        r**0.5 * full(op, at, dims) for op, at, r in jumps
+    ]
+
+
 def as_terms(found):
     return {name: qun.Term(*pair) for name, pair in found.items()}
 

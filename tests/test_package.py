@@ -39,7 +39,7 @@ def test_the_public_names():
         "NoisyCircuit", "Plan", "Profile", "Readout", "Result", "Term", "TruncationWarning",
         "Unraveling", "View", "apply_channel_", "apply_channel_mpo_", "branches", "channels",
         "compare", "entanglement", "evolve_exact", "evolve_mpo", "evolve_trajectories", "models",
-        "recommend",
+        "recommend", "evolve", "correlate", "steady_state",
     }  # fmt: skip
 
 

@@ -20,19 +20,19 @@ import quimb_unravel as qun
 DECAY = [[0, 1], [0, 0]]
 #: The trajectories at each time step and size.
 FINE = {0.02: {8: 40, 12: 32}, 0.01: {8: 40, 12: 32, 16: 8}, 0.005: {8: 32, 12: 24}}
-COARSE = {0.02: {8: 40, 12: 24}}
+COARSE, COSTLY, NEAR = {0.02: {8: 48, 12: 32}}, {0.02: {8: 24, 12: 8}}, (6.5, 7.5, 8.5, 9.5)
 #: The model, the unraveling, the rates and the runs of each curve.
 CURVES = {
     "homodyne 0": ("dephasing", "homodyne", (9, 11, 13, 15), FINE),
     "homodyne pi/4": ("dephasing", qun.Homodyne(math.pi / 4), (18, 22, 26, 30), FINE),
-    "projector": ("dephasing", "projector", (12, 15, 18, 21), FINE),
+    "projector": ("dephasing", "projector", (15, 19, 23, 27), FINE),
     "jump": ("dephasing", "jump", (9, 15, 30), {0.02: {8: 4, 12: 4, 16: 2}}),
     "haar": ("haar", "jump", (0.13, 0.16, 0.19, 0.22), {1: {8: 100, 12: 100, 16: 40}}),
-    "decay, jump": ("decay", "jump", (6, 9, 12, 15), COARSE),
-    "decay, homodyne": ("decay", "homodyne", (6, 9, 12, 15), COARSE),
-    "decay, concurrence": ("decay", "concurrence", (6, 9, 12, 15), COARSE),
-    "decay, gedo": ("decay", "gedo", (6, 9, 12, 15), COARSE),
-    "decay, 2-geo": ("decay", "2-geo", (6, 9, 12, 15), COARSE),
+    "decay, jump": ("decay", "jump", (11, 14, 17, 20), COARSE),
+    "decay, homodyne": ("decay", "homodyne", NEAR, COARSE),
+    "decay, concurrence": ("decay", "concurrence", NEAR, COARSE),
+    "decay, gedo": ("decay", "gedo", NEAR, COSTLY),
+    "decay, 2-geo": ("decay", "2-geo", NEAR, COSTLY),
 }
 
 

@@ -99,7 +99,7 @@ class Task:
             options = options_of(evolve_trajectories, options)
             return evolve_trajectories(*arguments, unraveling=method, **options)
 
-    def refusal(self, method: Any) -> Exception | None:
+    def refusal(self, method: Any, **options: Any) -> Exception | None:
         """What the solver finds wrong before it starts, if anything."""
         idle = {
             "workers": 1,
@@ -109,7 +109,7 @@ class Task:
         }
         try:
             with contextlib.suppress(deadline.OutOfTime), deadline.within(-1):
-                dataclasses.replace(self, measured=UserWarning).run(method, **idle)
+                dataclasses.replace(self, measured=UserWarning).run(method, **idle | options)
         except (TypeError, ValueError) as error:
             return error
         return None

@@ -28,7 +28,7 @@ class Plan:
 
     method: str | None = None
     max_bond: int | None = None
-    dt: float | None = None
+    dt: float | list[float] | None = None
     trajectories: int | None = None
     seconds: float | None = None
     _reason: str

@@ -11,7 +11,7 @@ from ..operators.checks import Array, Sites
 from ..operators.dissipator import jump_kraus
 from ..operators.matrices import PAULI, propagator
 from ..operators.observables import one_site
-from .grid import Grid
+from .grid import Grid, Steps
 from .schedule import Dynamics, Emitter, Op, Schedule
 
 _PAIRS = np.array([np.kron(a, b).ravel() for a in PAULI.values() for b in PAULI.values()])
@@ -39,7 +39,7 @@ class Brownian(Dynamics):
         if dims != (2,) * self.L:
             raise ValueError(f"`dynamics` is for {self.L} qubits, but `state` has `dims` {dims}.")
 
-    def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule:
+    def _schedule(self, dims: Sites, t0: float, times: Array, dt: Steps | None) -> Schedule:
         return _Steps(self, t0, times, dt or 0.05 / max(self.gamma, 5))
 
 
@@ -48,10 +48,10 @@ class _Steps(Schedule):
 
     grid: Grid
 
-    def __init__(self, model: Brownian, t0: float, times: Array, dt: float) -> None:
+    def __init__(self, model: Brownian, t0: float, times: Array, dt: Steps) -> None:
         self.dt, self.random = dt, model.seed is None
         self._model, self.grid, self._t0 = model, Grid(t0, times, dt), t0
-        self.steps, self.noisy = self.grid.firsts[-1], self.random or model.gamma > 0
+        self.steps, self.noisy = self.grid.steps, self.random or model.gamma > 0
         bonds = [(i, i + 1) for i in range(model.L - 1)]
         self._bonds = bonds[1::2] + [(0, model.L - 1)] * model.cyclic + bonds[::2]
         self.outputs, self.growth, self.jumps = len(times), self.steps, model.L
@@ -69,9 +69,8 @@ class _Steps(Schedule):
     _rng: np.random.Generator
 
     def keys(self, output: int) -> Iterator[Any]:
-        dt, first = self.grid.lengths[output], self.grid.firsts[output]
-        for step in range(first, first + self.grid.counts[output]):
-            yield self._draw(self._rng, dt) if self.random else (step, dt)
+        for steps, dt, _ in self.grid.before[output]:
+            yield from (self._draw(self._rng, dt) if self.random else (n, dt) for n in steps)
 
     def _layer(self, key: Any) -> list[Op]:
         step, dt = key

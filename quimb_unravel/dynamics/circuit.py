@@ -16,6 +16,7 @@ from ..operators.checks import Array, Sites
 from ..operators.local import check_fits, check_size
 from ..operators.readout import Readout, check_readout, without_confusion
 from .circuit_layers import CircuitLayers, RandomLayers, bits_read
+from .grid import Steps
 from .schedule import Dynamics, Schedule
 
 
@@ -128,7 +129,7 @@ class NoisyCircuit(Dynamics):
         if self.readout:
             check_readout(self.readout, dims)
 
-    def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule:
+    def _schedule(self, dims: Sites, t0: float, times: Array, dt: Steps | None) -> Schedule:
         if dt is not None:
             raise ValueError("`dt` has no meaning for a circuit: `times` count its layers.")
         for name, values in (("t0", np.array([t0])), ("times", times)):

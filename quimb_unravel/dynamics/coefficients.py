@@ -1,5 +1,7 @@
 """Reading the coefficients and rates that depend on time."""
 
+import contextlib
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -37,6 +39,10 @@ class Coefficients:
         """Every function's value at ``t``, checked."""
         return [self._value(key, t) for key in self._functions]
 
+    def one(self, column: int, t: float) -> complex:
+        """One function's value at ``t``."""
+        return self._value(list(self._functions)[column], float(t))
+
     def _value(self, key: tuple[int, bool], t: float) -> complex:
         name, function = self._functions[key]
         try:
@@ -50,12 +56,16 @@ class Coefficients:
             fault = str(error).removeprefix("``")
             raise type(error)(f"At t = {t:g}, the `{name}{fault}") from None
 
-    def columns(self, times: Array) -> Iterator[Array]:
-        """Each function's values at many times. They are checked one by one only if one is bad."""
+    def columns(self, times: Array, hasty: bool = False) -> Iterator[Array]:
+        """Each function's values at many times. They are checked one by one only if one is bad.
+
+        If ``hasty``, a function that takes arrays gets all the times at once.
+        """
         listed = times.tolist()
         for key, (_, function) in self._functions.items():
             try:
-                values = np.array(list(map(function, listed)))
+                whole = _at_once(function, times) if hasty else None
+                values = np.array(list(map(function, listed))) if whole is None else whole
                 good = values.ndim == 1 and np.isfinite(values).all()
                 good = good and not (key[1] and (values.imag.any() or (values.real < 0).any()))
             except Exception:
@@ -73,3 +83,14 @@ class Coefficients:
         for column, values in zip(table.T, self.columns(times), strict=True):
             column[:] = values
         return table
+
+
+def _at_once(function: Callable[[Any], Any], times: Array) -> Array | None:
+    """Its values, if on an array it gives what it gives time by time, wherever that is tried."""
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):
+        values = np.asarray(function(times.copy()))
+        tried = [*range(0, len(times), len(times) // 16 + 1), int(np.abs(values).argmax())]
+        singly = [function(float(times[n])) for n in tried]
+        if values.shape == times.shape and np.allclose(values[tried], singly, 1e-9, 0):
+            return values
+    return None

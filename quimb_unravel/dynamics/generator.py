@@ -13,7 +13,7 @@ from ..operators.matrices import dagger
 from .grid import Grid
 from .lindblad import Lindblad
 from .pulses import smooth_pieces
-from .time_step import fastest_rate
+from .time_step import fastest_rate, size_of
 
 # Up to this many rows, sparse jumps are summed into one superoperator, no larger than a few ρ.
 _SUMMED = 1024
@@ -67,6 +67,11 @@ class Generator:
         self._drifts = {column: sum(parts) for column, parts in drifts.items()}
         self._jumps = {column: sum(parts) for column, parts in jumps.items()}
 
+    @property
+    def drift(self) -> Array:
+        """The constant part of ``G``, dense."""
+        return np.asarray(self._drifts[None].toarray())
+
     def _terms(self, rho: Array) -> Iterator[tuple[int | None, Array]]:
         yield from ((column, G @ rho) for column, G in self._drifts.items())
         for column, J in self._jumps.items():
@@ -81,3 +86,13 @@ class Generator:
                 term *= values[column]
             half = term if half is None else np.add(half, term, out=half)
         return np.zeros_like(rho) if half is None else np.add(half, dagger(half), order="C")
+
+
+def norm_bound(model: Lindblad, dims: Sites, start: float, end: float) -> float:
+    """A quick guess at the generator's norm, as far as it sets the integrator's work."""
+    H, noise, coefficients = model._resolve(dims)
+    sizes = np.abs(coefficients.table(np.linspace(start, end, 18)[1:-1])).mean(axis=0)
+    parts = [(c, size_of(m) + size_of(1j * m)) for p in H.parts.values() for c, m in p.items()]
+    parts += [(s.column, s.rate * np.linalg.norm(s.c, 2) ** 2) for s in noise.sources]
+    total = 2 * sum(size * (1 if column is None else sizes[column]) for column, size in parts)
+    return float(total * (3 if len(coefficients) else 1))

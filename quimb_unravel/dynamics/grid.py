@@ -1,19 +1,39 @@
 """Time steps between output times."""
 
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
 import numpy as np
 
 from ..operators import limits
 from ..operators.checks import Array
 
+#: The largest step, or else the times at which steps end.
+Steps: TypeAlias = float | list[float]
+
+
+class Stretch(NamedTuple):
+    """Equal steps: their numbers, their length, and when the first begins."""
+
+    numbers: range
+    length: float
+    start: float
+
 
 class Grid:
-    """Each interval between output times, cut into equal whole steps of at most ``dt``."""
+    """Each interval between output times, cut as ``dt`` says."""
 
-    def __init__(self, t0: float, times: Array, dt: float) -> None:
-        self.edges = np.concatenate([[t0], times])
-        spans = np.diff(self.edges)
+    def __init__(self, t0: float, times: Array, dt: Steps) -> None:
+        self.edges = edges = np.concatenate([[t0], times])
+        ends = np.arange(len(edges))
+        if isinstance(dt, list):
+            inside = np.array([t for t in dt if t0 < t < times[-1]])
+            edges = np.union1d(edges, inside)
+            ends, dt = np.searchsorted(edges, self.edges), np.inf
+        spans = np.diff(edges)
         # 0.3 / 0.1 is three steps, whichever way it rounds.
-        counts = np.ceil(spans / dt * (1 - 1e-9))
+        counts = np.maximum(np.ceil(spans / dt * (1 - 1e-9)), spans > 0)
         if counts.sum() > limits.STEPS:
             raise ValueError(
                 f"`times` and `dt` = {dt:g} make {counts.sum():.3g} steps; "
@@ -22,9 +42,19 @@ class Grid:
         self.counts: list[int] = counts.astype(int).tolist()
         #: Rounded, so that intervals which differ by rounding alone share their gates.
         self.lengths = [float(f"{step:.13g}") for step in spans / np.maximum(counts, 1)]
-        self.firsts: list[int] = np.cumsum([0, *self.counts]).tolist()
+        firsts = [0, *itertools.accumulate(self.counts)]
+        self.steps, numbers = firsts[-1], itertools.starmap(range, itertools.pairwise(firsts))
+        self._stretches = list(map(Stretch, numbers, self.lengths, edges.tolist()))
+        #: Those that lead to each output time.
+        self.before: Sequence[list[Stretch]] = [
+            self._stretches[first:last] for first, last in itertools.pairwise(ends.tolist())
+        ]
+
+    def at(self, share: float) -> Array:
+        """The time at which each step has run for this share of its length."""
+        times = [t + length * (np.arange(len(n)) + share) for n, length, t in self._stretches]
+        return np.concatenate([[], *times])
 
     def midpoints(self) -> Array:
         """The middle of every step. None is an output time, so a pulse may switch at one."""
-        steps = zip(self.edges, self.lengths, self.counts, strict=False)
-        return np.concatenate([t + length * (np.arange(n) + 0.5) for t, length, n in steps])
+        return self.at(0.5)

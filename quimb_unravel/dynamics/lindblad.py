@@ -1,5 +1,6 @@
 """A master equation on a chain."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Iterable
@@ -14,7 +15,7 @@ from ..operators.jump import Jump
 from ..operators.local import LocalOperator, check_operator, check_size, rows, site_dims
 from ..operators.term import Term
 from .coefficients import Coefficients
-from .grid import Grid
+from .grid import Grid, Steps
 from .hamiltonian import Hamiltonian
 from .noise import Noise
 from .schedule import Dynamics, Schedule
@@ -85,12 +86,15 @@ class Lindblad(Dynamics):
             H.check_hermitian(np.empty((1, 0)), [0])
         return H, Noise(self.jumps, coefficients.of_jumps, dims), coefficients
 
-    def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule:
+    def _schedule(self, dims: Sites, t0: float, times: Array, dt: Steps | None) -> Schedule:
         H, noise, coefficients = self._resolve(dims)
         default = None
         if dt is None:
             if len(coefficients):
-                raise ValueError("`dt` must be given: a function of time has no scale to pick by.")
+                raise ValueError(
+                    "`dt` must be given: a function of time has no scale to pick by. "
+                    "`evolve` needs none."
+                )
             dt, default = default_step(H, noise, dims, float(times[-1] - t0))
         grid = Grid(t0, times, dt)
         midpoints = grid.midpoints() if len(coefficients) else np.zeros(1)
@@ -100,3 +104,24 @@ class Lindblad(Dynamics):
         schedule = Trotter(H, noise, grid, table, dt)
         schedule.default, schedule.jumps = default, len(self.jumps)
         return schedule
+
+
+def with_jumps(model: Lindblad, jumps: Iterable[Jump]) -> Lindblad:
+    """The same Hamiltonian under other noise."""
+    new = copy.copy(model)
+    new.jumps = tuple(jumps)
+    return new
+
+
+def last_site(model: Lindblad) -> int:
+    """The last that it tells of."""
+    if model._source.sites is None and model._source.rule and not model._source.listed:
+        raise ValueError("`dims` or `state` must be given: a SpinHam1D does not know its length.")
+    operators = [*model._source.listed, *model.jumps]
+    return max([(model._source.sites or 1) - 1, *(max(each.where) for each in operators)])
+
+
+def traits(model: Lindblad, dims: Sites) -> tuple[bool, bool]:
+    """Whether it depends on time, and whether it has a jump that does anything."""
+    _, noise, coefficients = model._resolve(dims)
+    return len(coefficients) > 0, bool(noise.sources)

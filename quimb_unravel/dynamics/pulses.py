@@ -16,14 +16,19 @@ _DEGREE, _MISS = 8, 1e-7
 _FEWEST = 25
 
 
+def fine_edges(start: float, end: float) -> Array:
+    """So close that the middle of some interval lies in any pulse which is to be found."""
+    return np.linspace(start, end, (_FEWEST << (limits.PULSE_SHARE // _FEWEST).bit_length()) + 1)
+
+
 def smooth_pieces(coefficients: Coefficients, start: float, end: float) -> Array:
     """Times from ``start`` to ``end``, with each function smooth from one to the next.
 
     Around a sharp feature they are as close as the samples, so a step cannot pass over it.
     """
-    count = _FEWEST << (limits.PULSE_SHARE // _FEWEST).bit_length()
-    edges, breaks = np.linspace(start, end, count + 1), {0, count}
-    for values in coefficients.columns((edges[1:] + edges[:-1]) / 2) if end > start else ():
+    edges = fine_edges(start, end)
+    breaks = {0, len(edges) - 1}
+    for values in coefficients.columns((edges[1:] + edges[:-1]) / 2, True) if end > start else ():
         deadline.check()
         values = values + 0.0
         breaks.update(_breaks(values, 0, _MISS * np.abs(values).max()))

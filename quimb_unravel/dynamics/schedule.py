@@ -8,7 +8,7 @@ import numpy as np
 
 from ..operators.checks import Array, Sites
 from ..operators.conditions import Expression
-from .grid import Grid
+from .grid import Grid, Steps
 
 
 class Emitter(NamedTuple):
@@ -50,8 +50,8 @@ class Schedule(abc.ABC):
 
     #: Of the sites.
     dims: Sites
-    #: The largest time step, or None for a circuit.
-    dt: float | None = None
+    #: The time steps as they were asked for, or None for a circuit.
+    dt: Steps | None = None
     #: How ``dt`` was chosen, if it was left to a master equation.
     default: DefaultStep | None = None
     #: The time steps, which a circuit has none of.
@@ -114,7 +114,7 @@ class Dynamics(abc.ABC):
     def _check(self, dims: Sites, size_limit: int) -> None: ...
 
     @abc.abstractmethod
-    def _schedule(self, dims: Sites, t0: float, times: Array, dt: float | None) -> Schedule: ...
+    def _schedule(self, dims: Sites, t0: float, times: Array, dt: Steps | None) -> Schedule: ...
 
 
 def known_dims(dynamics: Dynamics) -> tuple[dict[int, int], int]:
@@ -128,7 +128,7 @@ def check_dynamics(dynamics: Dynamics, dims: Sites, size_limit: int) -> None:
 
 
 def schedule_of(
-    dynamics: Dynamics, dims: Sites, t0: float, times: Array, dt: float | None
+    dynamics: Dynamics, dims: Sites, t0: float, times: Array, dt: Steps | None
 ) -> Schedule:
     """Its layers."""
     schedule = dynamics._schedule(dims, t0, times, dt)

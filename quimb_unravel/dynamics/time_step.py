@@ -46,14 +46,14 @@ def fastest_rate(H: Hamiltonian, noise: Noise, sites: int) -> float:
     load = np.zeros(sites)
     for where, parts in H.parts.items():
         if None in parts:
-            load[list(where)] += _size(parts[None])
+            load[list(where)] += size_of(parts[None])
     for source in noise.sources:
         if source.column is None:
             load[list(source.sites)] += source.rate * np.linalg.norm(source.c, 2) ** 2
     return float(load.max())
 
 
-def _size(matrix: Array) -> float:
+def size_of(matrix: Array) -> float:
     """Half the spread of the energies."""
     return float(np.ptp(np.linalg.eigvalsh(matrix + dagger(matrix))) / 4)
 
@@ -61,7 +61,7 @@ def _size(matrix: Array) -> float:
 def _commutators(H: Hamiltonian, dims: Sites) -> float:
     """The largest sum of ``‖[A, B]‖`` over the pairs of parts that meet at one site."""
     matrices = {where: parts[None] for where, parts in H.parts.items()}
-    sizes = {where: _size(matrix) for where, matrix in matrices.items()}
+    sizes = {where: size_of(matrix) for where, matrix in matrices.items()}
     diagonal = {w for w, m in matrices.items() if not (m - np.diag(m.diagonal())).any()}
     meeting = defaultdict(list)
     for where in sorted(sizes, key=sizes.__getitem__, reverse=True):
@@ -80,7 +80,7 @@ def _commutators(H: Hamiltonian, dims: Sites) -> float:
                 total += 2 * sizes[a] * sizes[b] * (a not in diagonal or b not in diagonal)
             else:
                 A, B = (embed(matrices[w], w, both, dims) for w in (a, b))
-                total += _size(1j * (A @ B - B @ A))
+                total += size_of(1j * (A @ B - B @ A))
         # With distant terms, the errors on other sites reach this one too.
         worst = max(worst, total * min(len(wheres) / 2, 3))
     return worst

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..operators.checks import Array, Sites
 from .gates import Stage
-from .grid import Grid
+from .grid import Grid, Steps
 from .hamiltonian import Hamiltonian, Parts
 from .noise import Noise
 from .schedule import Op, Schedule
@@ -27,11 +27,11 @@ class Trotter(Schedule):
 
     grid: Grid
 
-    def __init__(self, H: Hamiltonian, noise: Noise, grid: Grid, table: Array, dt: float) -> None:
+    def __init__(self, H: Hamiltonian, noise: Noise, grid: Grid, table: Array, dt: Steps) -> None:
         self.dt, self._noise, self.grid, self._table = dt, noise, grid, table
-        self.steps, self.noisy = grid.firsts[-1], bool(noise.sources)
-        self.outputs, self._parts = len(grid.counts), H.shared().parts
-        self.growth = _growth(H, noise, table, self.steps * max(grid.lengths))
+        self.steps, self.noisy = grid.steps, bool(noise.sources)
+        self.outputs, self._parts = len(grid.before), H.shared().parts
+        self.growth = _growth(H, noise, table, float(np.ptp(grid.edges)))
         split: list[dict[Sites, Parts]] = [{}, {}, {}]
         for sites, parts in self._parts.items():
             split[sites[0] % 2 if sites[-1] - sites[0] <= 1 else 2][sites] = parts
@@ -42,12 +42,14 @@ class Trotter(Schedule):
         self._core_varies = self._even.varies or self._middle.varies or noise.varies
 
     def keys(self, output: int) -> Iterator[Hashable]:
-        dt, first = self.grid.lengths[output], self.grid.firsts[output]
-        steps = range(first, first + self.grid.counts[output])
+        for steps, dt, _ in self.grid.before[output]:
+            yield from self._keys(steps, dt)
+
+    def _keys(self, steps: range, dt: float) -> Iterator[Hashable]:
         outer, varies = bool(self._outer.wheres), self._outer.varies
         for step in steps:
             if outer:
-                halves = (step,) if step == first else (step - 1, step)
+                halves = (step,) if step == steps.start else (step - 1, step)
                 yield "outer", dt, halves if varies else (0,) * len(halves)
             yield "core", dt, (step if self._core_varies else 0,)
         if outer and steps:
@@ -65,7 +67,8 @@ class Trotter(Schedule):
 
     def identity(self) -> Any:
         terms = [(sites, list(parts.items())) for sites, parts in sorted(self._parts.items())]
-        return [self.grid.counts, terms, self._noise.sources, list(self._table.T)]
+        uneven = [np.array(self.dt)] if isinstance(self.dt, list) else []
+        return [self.grid.counts, terms, self._noise.sources, list(self._table.T), *uneven]
 
 
 def _growth(H: Hamiltonian, noise: Noise, table: Array, span: float) -> float:

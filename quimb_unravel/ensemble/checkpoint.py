@@ -1,5 +1,6 @@
 """A result file that a run keeps up to date, and goes on from."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -64,3 +65,25 @@ class Checkpoint:
         """Write if the interval has passed."""
         if time.perf_counter() >= self._due:
             self.write(result())
+
+
+class InMemory(Checkpoint):
+    """Lets a caller go on from its own earlier run of the same problem, with no file."""
+
+    def __init__(self, earlier: Result | None) -> None:
+        self.earlier, self._due = earlier, math.inf
+
+    def check(self, settings: dict[str, Any], states: Callable[[int], str]) -> None:
+        pass
+
+    def write(self, result: Result) -> None:
+        pass
+
+
+def opened(checkpoint: Any) -> Checkpoint | None:
+    """What a solver's argument stands for."""
+    return (
+        checkpoint
+        if checkpoint is None or isinstance(checkpoint, InMemory)
+        else Checkpoint(checkpoint)
+    )

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..operators.checks import Array
-from . import files, merging
+from . import files, merging, spectra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,6 +114,14 @@ class Result:
         if not isinstance(other, Result):
             raise TypeError(f"`other` must be a Result, but got {type(other).__name__}.")
         return Result(**merging.merged(self, other))
+
+    def spectrum(self, name: str, omegas: ArrayLike) -> Array:
+        """The spectrum of a correlation from `correlate`, with the frequencies as first axis.
+
+        It is ``2 Re ∫ e^(−iωτ) (C(τ) − C(∞)) dτ`` from 0, as in QuTiP, with ``C(∞)`` read at the
+        last delays. It warns if ``C`` has not decayed by then, or the delays are too coarse.
+        """
+        return spectra.spectrum(self, name, omegas)
 
     def to_xarray(self) -> Any:
         """The result as a labelled ``xarray.Dataset``, and so as a pandas table.

@@ -5,7 +5,7 @@ import contextvars
 import inspect
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from tqdm import tqdm
@@ -27,6 +27,19 @@ def progress(progbar: bool | None, total: int, unit: str, done: int = 0) -> Any:
         delay=0 if progbar else 2,
         leave=bool(progbar),
     )
+
+
+@contextlib.contextmanager
+def status(progbar: bool | None) -> Iterator[Callable[[str], None]]:
+    """A line that says how a search stands, shown where a bar would be."""
+    with progress(progbar, 0, "") as line:
+        line.bar_format = "{desc} [{elapsed}]"
+
+        def show(text: str) -> None:
+            line.set_description_str(text, refresh=bool(progbar))
+            line.update()
+
+        yield show
 
 
 def say(notice: str) -> None:

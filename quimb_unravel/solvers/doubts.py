@@ -38,7 +38,7 @@ def of_start(problem: Problem, one_to_one: bool = False) -> None:
 
 def of_step(schedule: Schedule) -> None:
     """A run so long that the default step could not be made fine enough."""
-    if schedule.default and schedule.dt and schedule.dt > schedule.default.safe:
+    if schedule.default and isinstance(schedule.dt, float) and schedule.dt > schedule.default.safe:
         warn(
             f"The run is so long that the default time step of {schedule.dt:.2g} may leave an "
             f"error over {ALLOWED:g}. Pass `dt`={schedule.default.safe:.2g}, or check that "

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from ..adapters.quimb_networks import to_mpo
 from ..dynamics.circuit import NoisyCircuit
-from ..dynamics.generator import Generator
+from ..dynamics.generator import Generator, norm_bound
+from ..dynamics.grid import Steps
 from ..dynamics.lindblad import Lindblad
 from ..dynamics.schedule import Dynamics, Schedule
 from ..operators import checks, limits
@@ -61,6 +62,7 @@ def evolve_exact(
     problem = Problem(dynamics, state, times, observables, t0, dims)
     keep = checks.flag("keep_final_states", keep_final_states)
     dt = None if dt is None else checks.positive("dt", dt)
+    step: Steps | None = dt
     read, method = problem.measurements.read, "dense"
     if isinstance(dynamics, Lindblad) and math.prod(problem.dims) <= limits.DENSE_SIZE:
         generator = Generator(dynamics, problem.dims, problem.t0, problem.times, dt)
@@ -70,7 +72,7 @@ def evolve_exact(
             readings.append(read(rho))
     elif isinstance(dynamics, NoisyCircuit) or math.prod(problem.dims) <= limits.DENSE_SIZE:
         schedule, whole = problem.deterministic(dt)
-        dt, (active, idle) = schedule.dt, whole.without(schedule.idle)
+        step, (active, idle) = schedule.dt, whole.without(schedule.idle)
         if math.prod(active.dims) <= limits.DENSE_SIZE:
             rho = idle.around(DenseDensity(active), True)
             events = run_layers(rho, schedule, Layers(schedule), read)
@@ -82,7 +84,7 @@ def evolve_exact(
     result = problem.result(
         readings,
         final_states=[to_mpo(rho.copy(0))] if keep else [],
-        settings=problem.settings("exact", dt=dt, method=method),
+        settings=problem.settings("exact", dt=step, method=method),
         seconds=time.perf_counter() - started,
     )
     doubts.of_start(problem)
@@ -91,6 +93,24 @@ def evolve_exact(
         result, doubts.DENSITY_BIASING if from_mpo else doubts.KET_BIASING, problem
     )
     return result
+
+
+def predicted_seconds(problem: Problem) -> float:
+    """Roughly how long `evolve_exact` takes. For light cones it is a wary guess."""
+    model, dims, span = problem.dynamics, problem.dims, float(problem.times[-1] - problem.t0)
+    if isinstance(model, Lindblad):
+        if (rows := math.prod(dims)) > limits.DENSE_SIZE:
+            return math.inf
+        products = 4 * (
+            norm_bound(model, dims, problem.t0, problem.t0 + span) * span + 4 * len(problem.times)
+        )
+        return products * (4e-5 + 6e-9 * rows**2 * len(dims))
+    schedule = problem.schedule(None, allow_random=True)
+    rows = math.prod(d for site, d in enumerate(dims) if site not in schedule.idle)
+    if schedule.random or rows > limits.DENSE_SIZE:
+        return math.inf if schedule.random else 20 + 0.5 * len(problem.measurements.probes.strings)
+    count = sum(len(op.kraus) for key in schedule.all_keys() for op in schedule.layer(key))
+    return count * (4e-5 + 2e-8 * rows**2)
 
 
 def _too_large(problem: Problem, also: str) -> ValueError:

@@ -19,7 +19,7 @@ class Applied(NamedTuple):
     uniforms: Array
     outcomes: Array
     kinds: Array
-    #: If it held the noise of a time step, which one since the last output time.
+    #: If it held the noise of a time step, which one.
     step: int | None
 
 
@@ -35,9 +35,8 @@ def run_layers(
 
     ``draw(n)`` gives each member ``n`` uniform numbers. ``bits[member, slot]`` is kept up to date.
     """
-    near = 0
+    near, step = 0, -1
     for output in range(schedule.outputs):
-        step = -1
         for key in schedule.keys(output):
             step += (noisy := schedule.has_noise_step(key))
             if (layer := layers.prepared(key, near, state)) is None:

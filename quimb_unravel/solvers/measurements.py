@@ -34,6 +34,7 @@ class Measurements:
     ) -> None:  # fmt: skip
         self.probes, self.layout, self.width = Probes([], [], []), Layout(), 0
         self._dims, self._times, self._ones = dims, times, np.ones(len(times))
+        self._measured, self._weight, self._paired = self.probes, 1.0, False
         # For each use of a string its column, its number and its coefficients. Then the columns of
         # each region; and the first column and the sites, in their order, of each reduced state.
         self._uses: list[tuple[int, int, Array]] = []
@@ -69,9 +70,23 @@ class Measurements:
         for columns in self.layout.values():
             self._real[columns.place] = columns.is_complex is False
 
+    def perturb_(self, weight: float, paired: bool) -> None:
+        """Measure ``weight · O``. If ``paired``, times ``|1⟩⟨0|`` on one more qubit at the end."""
+        self._weight, self._paired, self._real[:] = weight, paired, False
+        self.layout.update({name: c._replace(is_complex=True) for name, c in self.layout.items()})
+        self.identity[" weight"] = [weight, str(paired)]
+        if paired:
+            qubit, flip = len(self._dims), np.array([0, 0, 1, 0]).reshape(1, 4, 1)
+            strings = [
+                String((*sites, qubit), [*arrays, flip]) for sites, arrays in self.probes.strings
+            ]
+            self._measured = Probes(strings, [], [(*sites, qubit) for sites in self.probes.reduced])
+
     def read(self, state: State) -> Reading:
         """Measure a state."""
-        reading = state.measure(self.probes)
+        reading = state.measure(self._measured)
+        if self._paired:
+            return reading._replace(matrices=tuple(m[:, ::2, 1::2] for m in reading.matrices))
         if not self.functions:
             return reading
         members = [state.copy(member) for member in range(len(reading.bond))]
@@ -91,7 +106,7 @@ class Measurements:
         table.imag[..., self._real] = 0
         if not np.isfinite(table).all():
             raise ArithmeticError("A value overflowed. Write the problem in units nearer to one.")
-        return table
+        return self._weight * table
 
     @functools.cached_property
     def ranges(self) -> Array:
@@ -111,7 +126,7 @@ class Measurements:
             ranges[:, first : first + self._rows(where) ** 2] = 1
         for first, function in self.functions.items():
             ranges[:, first : first + math.prod(function.shape)] = function.spread
-        return ranges
+        return self._weight * ranges
 
     def supports(self) -> dict[int, set[int]]:
         """The sites of each column that is linear in the state."""

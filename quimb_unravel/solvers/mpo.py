@@ -45,7 +45,7 @@ def evolve_mpo(
     times: ArrayLike,
     observables: Mapping[str, Any] | None,
     *,
-    dt: float | None = None,
+    dt: float | Sequence[float] | None = None,
     max_bond: int | None = None,
     cutoff: float | None = None,
     reweight: float | None = None,

@@ -4,7 +4,7 @@ import functools
 import importlib.metadata
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._version import __version__
 from ..dynamics.registers import without_feedback
 from ..dynamics.schedule import Dynamics, Schedule, check_dynamics, known_dims, schedule_of
 from ..operators import checks, limits
+from ..operators.checks import Sites
 from ..results.result import Result
 from ..states.engines import native
 from ..states.given import components, resolve_dims
@@ -19,6 +20,18 @@ from ..states.protocol import Reading
 from ..states.start import Start, density, read_start
 from .measurements import Measurements
 from .observables import listed, revealed_dims
+
+
+class Perturbed(NamedTuple):
+    """A ``state`` that is no density matrix, as ``weight`` times a mixture of kets.
+
+    If ``paired`` the kets have one more qubit after ``dims``, and it is ``⟨0|ρ|1⟩`` of that qubit.
+    """
+
+    kets: list[tuple[float, Any]]
+    dims: Sites
+    weight: float
+    paired: bool
 
 
 class Problem:
@@ -37,16 +50,24 @@ class Problem:
         self.times = checks.times(times, self.t0)
         #: The results that ``state`` goes on from, each with its weight.
         self.parents: list[tuple[float, Result]] = []
-        self._parts, observables = components(state, self._opened), listed(observables)
+        perturbed = state if isinstance(state, Perturbed) else None
+        self.parts = components(perturbed.kets if perturbed else state, self._opened)
+        observables, self._extra = listed(observables), (2,) * bool(perturbed and perturbed.paired)
         (known, everywhere), (own, usual) = revealed_dims(observables), known_dims(dynamics)
-        self.dims = resolve_dims(self._parts, dims, known | own, everywhere or usual)
+        self.dims = (
+            perturbed.dims
+            if perturbed
+            else resolve_dims(self.parts, dims, known | own, everywhere or usual)
+        )
         check_dynamics(dynamics, self.dims, size_limit)
         example = functools.cache(functools.partial(self._example, kets))
         self.measurements = Measurements(observables, self.dims, self.times, kets, example)
+        if perturbed:
+            self.measurements.perturb_(perturbed.weight, perturbed.paired)
 
     def _example(self, kets: bool) -> list[Any]:
         """The tensors of a state that a user's function may be tried on."""
-        start = read_start([(1, self._parts[0][1])], self.dims, kets)
+        start = read_start([(1, self.parts[0][1])], self.dims, kets)
         arrays = start.kets[-1][1].chain.arrays if kets else density(start, 256)[0]
         return native(arrays, start.like)
 
@@ -65,11 +86,14 @@ class Problem:
 
     def start(self, kets_only: bool = False) -> Start:
         """The state at ``t0``."""
-        return read_start(self._parts, self.dims, kets_only)
+        return read_start(self.parts, self.dims + self._extra, kets_only)
 
     def schedule(self, dt: Any, allow_random: bool = False) -> Schedule:
         """The layers of the dynamics, with steps of at most ``dt``."""
-        dt = None if dt is None else checks.positive("dt", dt)
+        if isinstance(dt, list | tuple) or np.ndim(dt):
+            dt = [checks.real("dt", t) for t in dt]
+        elif dt is not None:
+            dt = checks.positive("dt", dt)
         schedule = schedule_of(self.dynamics, self.dims, self.t0, self.times, dt)
         if schedule.random and not allow_random:
             raise ValueError(

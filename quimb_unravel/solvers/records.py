@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..dynamics.grid import Grid
 from ..dynamics.schedule import Op, Schedule
 from ..operators.checks import Array
 from ..operators.matrices import per_channel
@@ -65,15 +66,14 @@ class Recorder:
             outputs = np.array([output for output, _ in events])
             outcomes = np.array([applied.outcomes for _, applied in events])[..., watched]
             if self._counts:
-                self._count(table, watched, jumps, outputs, outcomes, [e for _, e in events])
+                self._count(table, watched, jumps, outcomes, [e for _, e in events])
                 continue
             # Step by step, so that rounding does not depend on the batch.
             found = table[np.arange(len(watched)), outcomes].transpose(0, 2, 1)
             np.add.at(self._currents.transpose(1, 2, 0), (outputs[:, None], jumps), found)
 
     def _count(
-        self, table: Array, watched: Array, jumps: Array, outputs: Array, outcomes: Array,
-        events: list[Applied],
+        self, table: Array, watched: Array, jumps: Array, outcomes: Array, events: list[Applied],
     ) -> None:  # fmt: skip
         uniforms = np.array([applied.uniforms for applied in events])[..., watched]
         doubts = outcomes > 0
@@ -82,18 +82,17 @@ class Recorder:
         event, member, op = np.nonzero(doubts)
         uniforms = uniforms[doubts]
         counts = draw(table[op, outcomes[doubts]], _another(uniforms, 0))
-        grid, steps = self._grid, np.array([applied.step for applied in events])
+        (starts, ends), steps = _bounds(self._grid), np.array([event.step for event in events])
         for n in range(counts.max(initial=0)):
             some = counts > n
             # Within its step, a click is as likely at one time as at another.
-            at, within = outputs[event[some]], _another(uniforms[some], n + 1)
+            at, within = steps[event[some]], _another(uniforms[some], n + 1)
             clicks = np.empty(len(at), CLICK)
             clicks["trajectory"], clicks["jump"] = (
                 member[some] + self._numbers.start,
                 jumps[op[some]],
             )
-            elapsed = (steps[event[some]] + within) * np.take(grid.lengths, at)
-            clicks["time"] = np.minimum(grid.edges[at] + elapsed, grid.edges[at + 1])
+            clicks["time"] = starts[at] + within * (ends[at] - starts[at])
             self._clicks.append(clicks)
 
     def _watched(self, layer: Layer) -> tuple[Array, Array, Array]:
@@ -111,6 +110,11 @@ class Recorder:
             layer.notes[Recorder] = table, np.array(list(ops), np.intp), np.array(jumps, np.intp)
         found: tuple[Array, Array, Array] = layer.notes[Recorder]
         return found
+
+
+@functools.lru_cache(maxsize=1)
+def _bounds(grid: Grid) -> tuple[Array, Array]:
+    return grid.at(0), np.minimum(grid.at(1), grid.edges[-1])
 
 
 def _meanings(unraveling: BuiltIn, op: Op) -> Array:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..dynamics.circuit import NoisyCircuit, final_readout
 from ..dynamics.schedule import Dynamics
-from ..ensemble.checkpoint import Checkpoint
+from ..ensemble.checkpoint import opened
 from ..ensemble.pools import Pool
 from ..ensemble.run import Ensemble
 from ..ensemble.seeds import Seeds, fresh_seed
@@ -40,7 +40,7 @@ def evolve_trajectories(
     *,
     unraveling: str | Unraveling = "auto",
     trajectories: int | None = None,
-    dt: float | None = None,
+    dt: float | Sequence[float] | None = None,
     max_bond: int | None = None,
     cutoff: float | None = None,
     seed: int | None = None,
@@ -80,9 +80,10 @@ def evolve_trajectories(
         In a circuit it is ``"jump"`` if anything that is asked for depends on the unraveling.
     trajectories : int, optional
         How many: 100 by default. With ``target_stderr`` it is the cap, by default 100,000.
-    dt : float, optional
+    dt : float or list of float, optional
         The largest time step. By default a tenth of the model's fastest local time scale, and
-        less in a run so long that its error would pass 0.01.
+        less in a run so long that its error would pass 0.01. A list gives the times at which
+        steps end, for a short pulse in a long run.
     max_bond, cutoff
         The largest bond, and the share of the squared norm that one split may drop. The default
         ``cutoff`` is 1e-10, and falls with the square of the number of steps past 100.
@@ -141,7 +142,7 @@ def evolve_trajectories(
         None if executor is None else Pool(executor, workers),
     )
     schedule, whole = problem.schedule(dt, allow_random=True), problem.start(kets_only=True)
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
+    saved = opened(checkpoint)
 
     # What is left to default is filled in by a checkpoint that left it too, and else by a rule.
     defaults = fingerprint.of_defaults(problem, schedule, readout, parent, unraveling, cutoff)

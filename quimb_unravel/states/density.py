@@ -66,13 +66,26 @@ class Density:
         carry: Callable[[list[Array]], Any], hidden: int,
     ) -> None:  # fmt: skip
         self._dims, self._reweight = tuple(math.isqrt(a.shape[1]) for a in arrays), reweight
-        initial = forms.canonical(forms.real_part(self._turned(arrays, 0)), max_bond)
-        self._carrier, self._cutoff, self._hidden = carry(initial.arrays), cutoff, hidden
+        self._cutoff, self._hidden = cutoff, hidden
+        self.restart_(forms.real_part(self._turned(arrays, 0)), max_bond, carry)
+
+    def restart_(
+        self, real: Sequence[Array], max_bond: int | None, carry: Callable[[list[Array]], Any]
+    ) -> None:
+        """Become the state of these tensors, which are in the frame of `snapshot`."""
+        initial = forms.canonical(real, max_bond)
+        self._carrier, cutoff = carry(initial.arrays), self._cutoff
         self.ledger: Array = self._carrier.ledger
         self.ledger[[DISCARDED, LOG_NORM]] = initial.discarded, initial.log_norm
         self.ledger[CAPPED] = initial.discarded * (initial.discarded > max(cutoff, 1e-24))
         #: The furthest that the trace has been from one, when measured. Values are divided by it.
         self.lost_trace = 0.0
+
+    def snapshot(self) -> list[Array]:
+        """Its real tensors, with trace one, for sums of states."""
+        arrays, log_trace = self._carrier.arrays(), Traces(self._visible()).log_trace
+        first, *rest = forms.scaled(arrays, -log_trace.real)
+        return [first * round(math.cos(log_trace.imag)), *rest]
 
     def _turned(self, arrays: Sequence[Array], way: int) -> list[Array]:
         pairs = zip(self._dims, arrays, strict=True)

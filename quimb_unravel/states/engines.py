@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import autoray as ar
@@ -134,8 +134,8 @@ def new_kets(options: EngineOptions, kets: Sequence[Ket], dims: Sites) -> Kets:
     return state
 
 
-def new_density(options: EngineOptions, start: Start, reweight: float) -> Density:
-    """The state of the MPO solver."""
+def carrier(options: EngineOptions) -> Callable[[list[Array]], Any]:
+    """What makes a state of a density matrix's real tensors."""
 
     def carry(arrays: list[Array]) -> Any:
         if options.engine != "vector":
@@ -143,9 +143,17 @@ def new_density(options: EngineOptions, start: Start, reweight: float) -> Densit
         vector = forms.to_dense(arrays)[None].astype(options.dtype(True))
         return Vectors(vector, tuple(array.shape[1] for array in arrays))
 
+    return carry
+
+
+def new_density(options: EngineOptions, start: Start, reweight: float) -> Density:
+    """The state of the MPO solver."""
+
     # The first cut is generous: it does not know what the reweighted truncation will favour.
     arrays, lost = density(start, options.max_bond and max(4 * options.max_bond, 256))
-    state = Density(arrays, reweight, options.max_bond, options.least_cutoff, carry, start.hidden)
+    state = Density(
+        arrays, reweight, options.max_bond, options.least_cutoff, carrier(options), start.hidden
+    )
     state.ledger[[DISCARDED, CAPPED]] += lost, lost * (lost > 1e-24)
     return state
 

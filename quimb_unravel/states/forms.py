@@ -1,5 +1,6 @@
 """Whole-chain operations on lists of tensors ``A[left, site, right]``, done once or rarely."""
 
+import functools
 import itertools
 import math
 import operator
@@ -123,7 +124,9 @@ def add(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
     """The sum of two chains, whose bonds add."""
     out = []
     for a, b in zip(first, second, strict=True):
-        both = np.zeros((len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2]), complex)
+        both = np.zeros(
+            (len(a) + len(b), a.shape[1], a.shape[2] + b.shape[2]), np.result_type(a, b)
+        )
         both[: len(a), :, : a.shape[2]], both[len(a) :, :, a.shape[2] :] = a, b
         out.append(both)
     out[0] = out[0].sum(axis=0, keepdims=True)
@@ -191,3 +194,33 @@ def entropy(weights: Array, order: float = 1) -> float:
         return abs(float(p @ np.log2(p)))
     top, rest = math.log2(p.max()), math.log2(np.sum((p / p.max()) ** order))
     return abs(top if order == math.inf else (order * top + rest) / (1 - order))
+
+
+def total(chains: Sequence[Sequence[Array]], weights: Sequence[complex]) -> list[Array]:
+    """A weighted sum of chains. It is real if they all are."""
+    scaled = [[w * chain[0], *chain[1:]] for w, chain in zip(weights, chains, strict=True)]
+    return functools.reduce(add, scaled)
+
+
+def applied(operator: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
+    """An operator's chain on a ket's, or on the rows of another operator's. The bonds multiply."""
+    out = []
+    for W, A in zip(operator, arrays, strict=True):
+        d = math.isqrt(W.shape[1])
+        both = np.tensordot(
+            W.reshape(len(W), d, d, -1), A.reshape(len(A), d, -1, A.shape[2]), (2, 1)
+        )
+        out.append(both.transpose(0, 3, 1, 4, 2, 5).reshape(len(W) * len(A), A.shape[1], -1))
+    return out
+
+
+def unfactorised(matrix: Array, dims: Sequence[int]) -> list[Array]:
+    """The chain of a dense operator with every entry as it is. An SVD would blur the tiny ones."""
+    n, levels = len(dims), [d * d for d in dims]
+    paired = matrix.reshape(*dims, *dims).transpose([a for i in range(n) for a in (i, n + i)])
+    lefts = [math.prod(levels[:i]) for i in range(n + 1)]
+    middle = max(i for i in range(n) if lefts[i] ** 2 <= lefts[-1])
+    out = [np.eye(lefts[i + 1]).reshape(lefts[i], levels[i], -1) for i in range(middle)]
+    out.append(paired.reshape(lefts[middle], levels[middle], -1))
+    rights = [(lefts[-1] // lefts[i], levels[i]) for i in range(middle + 1, n)]
+    return out + [np.eye(size).reshape(size, d, -1) for size, d in rights]

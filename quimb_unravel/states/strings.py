@@ -35,6 +35,14 @@ class String(NamedTuple):
         """Of its sites."""
         return tuple(math.isqrt(W.shape[1]) for W in self.arrays)
 
+    def chain(self, dims: Sites) -> list[Array]:
+        """Its tensors on every site."""
+        given, arrays = dict(zip(self.sites, self.arrays, strict=True)), list[Array]()
+        for site, d in enumerate(dims):
+            one = np.eye(arrays[-1].shape[2] if arrays else 1)[:, None] * np.eye(d).reshape(-1, 1)
+            arrays.append(given.get(site, one))
+        return arrays
+
     def spread(self) -> float:
         """How far apart two of its expectation values can lie, at most."""
         if len(self.sites) == 1 or math.prod(self.dims) <= 64:

@@ -1,16 +1,18 @@
-"""Seconds to reach a tolerance, each method at its own best settings, beside what `recommend` says.
+"""Seconds to reach a tolerance, each method at its own best settings, beside `evolve`.
 
 python tests/benchmarks/choosing.py [problem ...]
 
 A method's time is the least over bonds 4, 8, 16, … and two time steps. Its bias is measured against
 the reference, and a trajectory method's time is that of as many trajectories as the rest of the
-tolerance asks for. A run that would pass LIMIT seconds ends that method's search, and gives a lower
-bound in place of a time.
+tolerance asks for. A bond counts only if it keeps most of the weight, since nobody could show that
+any other had converged. A run that would pass LIMIT seconds ends that method's search, and gives a
+lower bound in place of a time.
 """
 
 from common import header, rms, row, timed  # isort: skip
 
 import contextlib
+import dataclasses
 import math
 import sys
 
@@ -22,8 +24,8 @@ from quimb_unravel import models
 from quimb_unravel.analysis.methods import Task
 from quimb_unravel.runtime import deadline
 
-METHODS = ("mpo", "jump", "homodyne", "projector", "gedo", "wootters")
-LIMIT = 12
+METHODS = ("mpo", "jump", "homodyne", "projector", "concurrence")
+LIMIT = 8
 
 
 def xx(gamma, tolerance):
@@ -99,7 +101,8 @@ def attempt(method, problem, reference, tolerance, **options):
         task = Task(*problem, {"seed": 0, "workers": 1, **options})
         task.warm_up(method)
         with contextlib.suppress(deadline.OutOfTime), deadline.within(LIMIT):
-            return task.run(method, **more)
+            seconds, result = timed(task.run, method, **more)
+            return dataclasses.replace(result, seconds=seconds)
         return None
 
     def spread(result):
@@ -110,6 +113,8 @@ def attempt(method, problem, reference, tolerance, **options):
 
     if (result := solve(trajectories=16)) is None:
         return AtLeast(LIMIT)
+    if result.discarded[-1] > 0.5:
+        return math.inf
     if method == "mpo":
         return result.seconds if error(result, reference) <= tolerance else math.inf
     if error(result, reference) > 3 * spread(result) / 4 + tolerance:
@@ -138,15 +143,7 @@ def best(method, problem, reference, tolerance, steps):
 
 
 def main():
-    header(
-        "problem",
-        "tolerance",
-        *METHODS,
-        "plan",
-        "error / tolerance",
-        "time / predicted",
-        "time / best",
-    )
+    header("problem", "tolerance", *METHODS, "evolve", "error / tolerance", "its time / the best")
     for name in sys.argv[1:] or PROBLEMS:
         problem, reference, tolerance, steps = PROBLEMS[name]()
         times = [best(method, problem, reference, tolerance, steps) for method in METHODS]
@@ -154,18 +151,11 @@ def main():
             f"≥ {seconds:.0f}" if isinstance(seconds, AtLeast) else f"{seconds:.2g} ({bond})"
             for seconds, bond in times
         ]
-        plan = qun.recommend(*problem, tolerance=tolerance, seed=0, workers=1)
-        print(plan, file=sys.stderr)
-        if plan.method is None:
-            row(name, tolerance, *cells, "none", "-", "-", "-")
-            continue
-        seconds, result = timed(plan.run)
-        ratios = (
-            error(result, reference) / tolerance,
-            seconds / plan.seconds,
-            seconds / min(times)[0],
-        )
-        row(name, tolerance, *cells, f"{plan.method} ({plan.max_bond})", *ratios)
+        seconds, result = timed(qun.evolve, *problem, tolerance=tolerance, seed=0, workers=1)
+        method = result.settings.get("unraveling", result.settings["solver"])
+        found = f"{seconds:.2g}, by {method} ({result.bond.max()})"
+        ratios = error(result, reference) / tolerance, seconds / min(times)[0]
+        row(name, tolerance, *cells, found, *ratios)
 
 
 if __name__ == "__main__":

@@ -7,13 +7,15 @@ import warnings
 for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
     os.environ[f"{variable}_NUM_THREADS"] = "1"
 warnings.filterwarnings("ignore", "Truncation|Some jumps")
+# On a busy machine, CLOCK=process_time counts only the time that this process has a core.
+CLOCK = getattr(time, os.environ.get("CLOCK", "perf_counter"))
 
 
 def timed(function, *args, **kwargs):
     """Seconds, and what the call returned."""
-    started = time.perf_counter()
+    started = CLOCK()
     value = function(*args, **kwargs)
-    return time.perf_counter() - started, value
+    return CLOCK() - started, value
 
 
 def fastest(function, *args, **kwargs):

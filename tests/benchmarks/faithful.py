@@ -87,8 +87,8 @@ def scan():
     unravelings = {"jump": "jump", "homodyne": BEST_PHASE, "concurrence": "concurrence"}
     rows = [("gamma", "tolerance", "unraveling", "bond", "seconds")]
     for gamma in (1.5, 1, 0.7, 0.5, 0.35):
-        for tolerance in (0.1, 0.01, 0.001)[: 2 if gamma < 0.5 else 3]:
-            found = faithful(ising_chain(gamma), unravelings, tolerance, 12, 1, dt=0.1)
+        for tolerance in (0.1, 0.01, 0.001)[: 1 + (gamma > 0.4) + (gamma > 0.6)]:
+            found = faithful(ising_chain(gamma), unravelings, tolerance, 10, 1, dt=0.1)
             rows += [(gamma, tolerance, k, b, f"{s:.3g}") for k, (b, s) in found.items()]
             print(gamma, tolerance, found, flush=True)
     with (Path(__file__).parents[2] / "docs" / "pictures" / "gain.csv").open("w") as file:
@@ -124,24 +124,23 @@ def circuits():
         "jumps: bond", "discarded there", "Aer / ours",
     )  # fmt: skip
     for name, error in errors.items():
-        for L in (24, 48):
+        for L in (24, 48) if "depolarizing" in name else (24,):
             circuit, model = haar(L, error)
             ours = qun.NoisyCircuit.from_qiskit(circuit, model)
             problem, one = (ours, "0" * L, [len(ours)], {}), {"shots_per_trajectory": 1}
             found = faithful(
                 problem, {u: u for u in ("concurrence", "homodyne")}, TOLERANCE, 16, **one
             )
-            bond = least_bond(problem, "jump", TOLERANCE, 6, first=50) or 128
+            bond = least_bond(problem, "jump", TOLERANCE, 4, first=86) or 128
             aer = AerSimulator(
                 method="matrix_product_state", noise_model=model, max_parallel_threads=1,
                 matrix_product_state_max_bond_dimension=bond,
-                matrix_product_state_truncation_threshold=1e-10,
+                matrix_product_state_truncation_threshold=1e-10, seed_simulator=0, max_memory_mb=-1,
             )  # fmt: skip
-            theirs = (
-                timed(lambda a=aer, c=circuit: a.run(c, shots=2, seed_simulator=0).result())[0] / 2
-            )
+            theirs, job = timed(lambda a=aer, c=circuit: a.run(c, shots=1).result())
+            assert job.success
             (least, seconds), (fixed, slower) = found.values()
-            lost = sample(problem, "jump", bond, 3).discarded[-1]
+            lost = sample(problem, "jump", bond, 2).discarded[-1]
             row(
                 name, L, least, 1e3 * seconds, fixed, slower / seconds, bond, lost, theirs / seconds
             )
@@ -153,15 +152,15 @@ def means():
     right = qun.evolve_mpo(*problem, dt=0.1, max_bond=64).mean["z"]
     header("method", "bond", "spread of one trajectory", "bias", "seconds")
     for bond in (4, 8):
-        mpo = qun.evolve_mpo(*problem, dt=0.1, max_bond=bond)
-        row("MPO", bond, 0, rms(mpo.mean["z"] - right), mpo.seconds)
+        took, mpo = timed(qun.evolve_mpo, *problem, dt=0.1, max_bond=bond)
+        row("MPO", bond, 0, rms(mpo.mean["z"] - right), took)
     for unraveling in ("jump", BEST_PHASE, "auto", "concurrence"):
         for bond in (4, 8):
-            result = sample(problem, unraveling, bond, 600, dt=0.1)
+            took, result = timed(sample, problem, unraveling, bond, 400, dt=0.1)
             noise, error = rms(result.stderr["z"]), rms(result.mean["z"] - right)
             bias = math.sqrt(max(error**2 - noise**2, 0))
-            seconds = result.seconds * noise**2 / (1e-4 - bias**2) if bias < 0.01 else math.inf
-            row(unraveling, bond, noise * 600**0.5, bias, seconds)
+            seconds = took * noise**2 / (1e-4 - bias**2) if bias < 0.01 else math.inf
+            row(unraveling, bond, noise * 400**0.5, bias, seconds)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,155 @@
+"""Solving to a tolerance, by whichever method gets there first."""
+
+import contextlib
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..dynamics.schedule import Dynamics
+from ..ensemble.pools import Pool
+from ..results.result import Result
+from ..runtime import deadline
+from ..runtime.progress import muted, status, warn
+from ..solvers import doubts
+from ..solvers.exact import evolve_exact, predicted_seconds
+from ..solvers.observables import called, depends_on_method, listed
+from .ladders import Ladder
+from .search import PATIENCE, Search
+
+_METHODS = {name: name for name in ("mpo", "jump", "auto", "homodyne")}
+# The exact solver goes first if it should take fewer seconds than this.
+_AT_ONCE = 0.3
+
+
+def evolve(
+    dynamics: Dynamics,
+    state: Any,
+    times: ArrayLike,
+    observables: Mapping[str, Any],
+    *,
+    tolerance: float = 0.01,
+    budget: float | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    t0: float | None = None,
+    dims: int | Sequence[int] | None = None,
+    progbar: bool | None = None,
+) -> Result:
+    """Solve a master equation or a noisy circuit to a given error, with nothing else to choose.
+
+    The exact solver, the MPO and several unravelings race. Each refines its time step, its bond
+    and its trajectories, until one is shown to be accurate enough. The result's ``error`` estimates
+    each value's whole error, and its ``settings`` say which solver won, and with what.
+
+    Parameters
+    ----------
+    dynamics, state, times, observables, seed, workers, executor, t0, dims, progbar
+        As in `evolve_trajectories`. An `Entropy` or a function is refused.
+    tolerance : float
+        The root mean square error over times and observables. It holds nine times in ten.
+    budget : float, optional
+        Seconds, compilation aside. At the budget, or on Ctrl-C, the best answer so far comes with a
+        warning, and ``converged`` is false. With none, it gives up on what would take over 900 s.
+
+    Examples
+    --------
+    >>> import quimb_unravel as qun
+    >>> result = qun.evolve(qun.models.ising(4, 0.5), "1111", [0, 1], {"z": qun.Term("Z", 0)})
+    >>> result.converged, result.settings["solver"]
+    (True, 'exact')
+    """
+    started = time.perf_counter()
+    for name, value in listed(observables).items():
+        if depends_on_method(value):
+            raise ValueError(
+                f"`{called(name)}` depends on the method, so `evolve` cannot give it an error. "
+                "Call evolve_trajectories or evolve_mpo."
+            )
+    if executor is not None:
+        Pool(executor, workers)
+    arguments, options = (dynamics, state, times, observables), {"t0": t0, "dims": dims}
+    search = Search(
+        arguments, tolerance, budget, seed, options, {"workers": workers, "executor": executor}
+    )
+    doubts.of_start(search.problem)
+    exact, interrupted = _Exact(search), False
+    with status(progbar) as show:
+
+        def worthwhile(ladders: list[Ladder]) -> list[Ladder]:
+            if best := _best(search):
+                show(f"{best[0]}: error {search.goal.norm(best[2]):.2g}, of {tolerance:g}")
+            if any(ladder.done for ladder in ladders):
+                return []
+            running = [x for x in ladders if not x.ended]
+            rival = min(
+                (x.outlook + sum(y.spent for y in ladders) for x in running), default=math.inf
+            )
+            return [] if exact.attempt(2 * rival) else ladders
+
+        try:
+            if not exact.attempt(_AT_ONCE):
+                search.enter(_METHODS, None)
+                for ladder in search.ladders if not search.noisy else ():
+                    ladder.ended = None if ladder.label == "jump" else "no better than one ket"
+                search.race(worthwhile, must_answer=True)
+        except KeyboardInterrupt:
+            if not (interrupted := bool(_best(search))):
+                raise
+    goal, found = search.goal, _best(search)
+    if exact.result:
+        found = "exact", exact.result, 1e-9 * goal.ranges
+    if found is None:
+        raise RuntimeError("No method gave an answer. Call a solver, with a small `max_bond`.")
+    # The run that `state` came from may have cost something too.
+    result, error = found[1], found[2] + goal.ranges * min(search.problem.discarded, 1)
+    shown = bool(exact.result) or any(ladder.done for ladder in search.ladders)
+    if not (converged := shown and goal.norm(error) <= tolerance):
+        cause = "is out of reach" if budget is None else "ran out of time"
+        reasons = "".join(f"\n{x.label}: {x.ended}" for x in search.ladders if x.ended)
+        warn(
+            f"`evolve` {'was interrupted' if interrupted else cause} at an error of "
+            f"{goal.norm(error):.2g}. Raise `tolerance` above {tolerance:g}, or give a larger "
+            f"`budget`.{reasons}"
+        )
+    result.error = {name: values.real for name, values in goal.layout.named(error).items()}
+    result.converged, result.samples, result.seconds = converged, {}, time.perf_counter() - started
+    result.settings |= {"tolerance": tolerance, "keep_samples": False}
+    return result
+
+
+def _best(search: Search) -> tuple[str, Result, Any] | None:
+    """The method, the result and the error of the best answer so far."""
+    ladders = [x for x in search.ladders if x.done] or [x for x in search.ladders if x.runs]
+    found = [(x.label, x.runs[-1].result, x.error) for x in ladders]
+    if not found and search.ladders and search.step.pilots:
+        found.append(("first run", search.step.pilots[-1].result, search.goal.ranges))
+    return min(found, key=lambda x: (search.goal.norm(x[2]), x[1].discarded[-1]), default=None)
+
+
+class _Exact:
+    """The exact solver, which gets one try once the others look slower."""
+
+    def __init__(self, search: Search) -> None:
+        self._search, self._seconds = search, predicted_seconds(search.problem)
+        self.result: Result | None = None
+
+    def attempt(self, allowed: float) -> bool:
+        """Run it if it should take fewer seconds, and say whether there is an answer."""
+        search, seconds = self._search, self._seconds
+        limit = PATIENCE if search.budget == math.inf else max(search.left, _AT_ONCE)
+        if seconds < min(allowed, limit):
+            task, self._seconds = search.goal.task, math.inf
+            with (
+                contextlib.suppress(deadline.OutOfTime, ValueError),
+                deadline.within(min(4 * seconds + 1, limit)),
+                muted(UserWarning),
+            ):
+                arguments = task.dynamics, task.state, task.times, task.observables
+                self.result = evolve_exact(
+                    *arguments, t0=search.problem.t0, dims=search.problem.dims
+                )
+        return self.result is not None

@@ -1,0 +1,108 @@
+"""The race of methods that `evolve` and `recommend` both run."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ..ensemble.seeds import fresh_seed
+from ..operators import checks
+from ..runtime import deadline
+from ..solvers.problem import Problem
+from .goal import Goal
+from .ladders import Ladder, Sampled
+from .methods import Task, is_mpo
+from .time_step import TimeStep
+
+#: With no budget, a method that would need more seconds than this is out of reach.
+PATIENCE = 900
+
+
+class Search:
+    """``arguments`` are a solver's positional ones. ``workers`` are for the last, long runs."""
+
+    def __init__(
+        self, arguments: tuple[Any, Any, Any, Any], tolerance: Any, budget: Any, seed: Any,
+        options: dict[str, Any], workers: dict[str, Any],
+    ) -> None:  # fmt: skip
+        self.problem = problem = Problem(*arguments, options["t0"], options["dims"])
+        self.budget = math.inf if budget is None else checks.positive("budget", budget)
+        self._end, self._workers = time.perf_counter() + self.budget, workers
+        if workers["workers"] is not None:
+            checks.integer("workers", workers["workers"])
+        self.seed = fresh_seed() if seed is None else checks.integer("seed", seed, 0)
+        if not problem.measurements.width:
+            raise ValueError(
+                "`observables` must hold one that is not an Entropy, to have an error."
+            )
+        quiet = options | {"seed": self.seed, "workers": 1, "progbar": False}
+        task = Task(
+            arguments[0], arguments[1], problem.times, dict(arguments[3]), quiet, UserWarning
+        )
+        self.goal = Goal(task, problem, checks.positive("tolerance", tolerance))
+        self.ladders: list[Ladder] = []
+
+    @property
+    def left(self) -> float:
+        """Seconds of the budget."""
+        return self._end - time.perf_counter()
+
+    def enter(self, methods: Mapping[str, Any], largest_step: float | None) -> None:
+        """Line the methods up, and make a first run whatever the budget."""
+        goal = self.goal
+        self.step = TimeStep(goal, largest_step)
+        dt = self.step.steps(1)[0]
+        schedule = self.problem.schedule(dt, allow_random=True)
+        self.noisy = schedule.noisy or goal.mixed
+        for label, method in methods.items():
+            kind = Sampled if self.noisy and not is_mpo(method) else Ladder
+            self.ladders.append(ladder := kind(label, method, goal, self.step))
+            if isinstance(ladder, Sampled):
+                ladder.workers = self._workers
+        self._pilot = "mpo" if self.noisy else "jump"
+        self._whole = self.step.C is None and not goal.task.refusal(self._pilot, dt=dt)
+        if self._whole:
+            self._warm_up(self._pilot)
+            self.step.pilot(self._pilot, None, self.step.pilots)
+
+    def _warm_up(self, method: Any) -> None:
+        """Compilation is no part of the budget, or of a method's cost."""
+        started = time.perf_counter()
+        self.goal.task.warm_up(method)
+        self._end += time.perf_counter() - started
+
+    def race(self, worthwhile: Callable[[list[Ladder]], list[Ladder]], must_answer: bool) -> None:
+        """Give the next run to the method that looks cheapest, among the ``worthwhile`` ones."""
+        try:
+            with deadline.within(min(self.left, PATIENCE) if self.step.pilots else PATIENCE):
+                if self.step.C is None:
+                    self.step.measure(self._pilot, self._whole)
+        except deadline.OutOfTime:
+            return
+        while rivals := [x for x in worthwhile(self.ladders) if not x.ended]:
+            # One that is not yet shown to converge may need much more than its outlook.
+            ladder = min(rivals, key=lambda x: (x.spent + x.outlook) * (1 if x.planned else 2))
+            answered = not must_answer or self.step.pilots or any(x.runs for x in self.ladders)
+            if answered and self.left <= 0:
+                return
+            if self.budget == math.inf and ladder.outlook > PATIENCE:
+                ladder.ended = f"would take over {ladder.outlook:,.0f} s"
+            elif answered and ladder.next_seconds > self.left:
+                ladder.ended = "its next run would pass the budget"
+            else:
+                self._advance(ladder, bool(answered))
+
+    def _advance(self, ladder: Ladder, limited: bool) -> None:
+        if not ladder.runs:
+            self._warm_up(ladder.method)
+        started = time.perf_counter()
+        try:
+            with deadline.within(self.left if limited else math.inf):
+                ladder.advance(in_reach=ladder.outlook < self.left)
+        except deadline.OutOfTime:
+            ladder.ended = "stopped at the budget"
+        except (ArithmeticError, MemoryError, TypeError, ValueError) as error:
+            ladder.ended, ladder.failure = f"stopped: {error}", error
+            if all(x.failure and not x.runs for x in self.ladders):
+                raise
+        ladder.spent += time.perf_counter() - started

@@ -1,0 +1,126 @@
+"""Letting an MPO relax, and skipping the tail of its slow modes.
+
+The state is read after windows of equal length. Once the changes of its local reduced states shrink
+steadily, reduced-rank extrapolation says which sum of the last states is nearest to the limit.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dynamics.schedule import schedule_of
+from ..operators.checks import Array
+from ..states import engines, forms
+from ..states.mps.ledger import CAPPED
+from ..states.protocol import Reading
+from ..states.start import Start
+from ..states.strings import Probes
+from .layers import Layers
+from .loop import run_layers
+from .problem import Problem
+
+# A window is made longer until a change is at most this share of the one before.
+_SHRINKING = 0.85
+# Changes below this are rounding.
+_STILL = 1e-11
+
+
+class Look(NamedTuple):
+    """The observables, the local reduced states, and the real tensors of a state."""
+
+    values: Array
+    local: Array
+    tensors: list[Array]
+    reading: Reading
+
+
+class Relaxation:
+    """An MPO on its way. With no observables, its local reduced states are the values."""
+
+    def __init__(
+        self, problem: Problem, start: Start, reweight: float, window: float, bond: int
+    ) -> None:
+        self._problem, self.window, self._first_window, dims = problem, window, window, problem.dims
+        self._options = engines.EngineOptions("sweep", bond, 1e-20, "double", None)
+        self.rho = engines.new_density(self._options, start, reweight)
+        wide = max(dims) <= 6 and len(dims) > 1
+        self._local = Probes([], [], [(i, i + 1)[: 1 + wide] for i in range(len(dims) - wide)])
+        self.last = self._look()
+        #: How far the values may still go, and how far the local states.
+        self.distance, self.local_distance = np.full(self.last.values.shape, math.inf), math.inf
+        self.truncated = self.restless = False
+
+    def _look(self) -> Look:
+        measurements = self._problem.measurements
+        reading, local = measurements.read(self.rho), self.rho.measure(self._local).matrices
+        flat = np.concatenate(local, axis=None)
+        values = measurements.values([reading])[0, 0] if measurements.width else flat
+        return Look(values, flat.view(float), self.rho.snapshot(), reading)
+
+    def _restart(self, tensors: list[Array]) -> None:
+        self.rho.restart_(tensors, self._options.max_bond, engines.carrier(self._options))
+
+    def settle(self, bond: int, dt: float, allowed: float) -> None:
+        """Go on at this bond and step until no value has further to go than ``allowed``."""
+        self._options = dataclasses.replace(self._options, max_bond=bond)
+        self._restart(self.last.tensors)
+        self.truncated, stalls = False, list[float]()
+        while True:
+            looks = self._windows(dt)
+            changes = np.diff([look.local for look in looks], axis=0)
+            sizes = np.linalg.norm(changes, axis=1)
+            moved = np.abs(np.diff([look.values for look in looks], axis=0))
+            ratio = sizes[-1] / (sizes[-2] or 1e-300)
+            aligned = changes[-1] @ changes[-2] > 0.5 * sizes[-1] * sizes[-2]
+            if sizes[-1] < _STILL:
+                self.distance, self.local_distance = moved[-1], sizes[-1]
+                return
+            if ratio < _SHRINKING:
+                # A value that happens to stand still moves as the local states do.
+                ratio = max(ratio, min(sizes[-2] / (sizes[-3] or 1e-300), _SHRINKING), 0.5)
+                typical = moved.sum(axis=0) * sizes[-1] / sizes.sum()
+                self.distance = np.maximum(moved[-1], typical) * ratio / (1 - ratio)
+                self.local_distance = np.abs(changes[-1]).max() * ratio / (1 - ratio)
+                if self.distance.max() <= allowed and self.local_distance < 1e-2:
+                    return
+                if aligned:
+                    self._extrapolate(looks, changes)
+                continue
+            if not aligned:
+                stalls.append(sizes.mean())
+                # Truncation may keep a state trembling. If nothing is truncated, it truly swings.
+                long = self.window > 200 * self._first_window and len(stalls) > 4
+                self.restless = long and not self.truncated and stalls[-1] > 0.5 * stalls[-5]
+                if self.restless or (
+                    self.truncated and len(stalls) > 1 and stalls[-1] > 0.5 * stalls[-2]
+                ):
+                    self.distance, self.local_distance = moved.max(axis=0), np.abs(changes).max()
+                    return
+            if aligned or not self.truncated:
+                self.window *= 2
+
+    def _windows(self, dt: float) -> list[Look]:
+        """The state now, and after each of three windows."""
+        problem, looks = self._problem, [self._look()]
+        span = math.ceil(self.window / dt) * dt
+        schedule = schedule_of(problem.dynamics, problem.dims, 0, np.array([span]), dt)
+        layers, before = Layers(schedule), self.rho.ledger[CAPPED]
+        for _ in range(3):
+            for _ in run_layers(self.rho, schedule, layers, lambda state: looks[0].reading):
+                pass
+            looks.append(look := self._look())
+            self.last = look
+        self.truncated = self.rho.ledger[CAPPED] - before > 1e-14
+        return looks
+
+    def _extrapolate(self, looks: list[Look], changes: Array) -> None:
+        """To the weighted mean of the last three states that changes least."""
+        # Truncation blurs the changes, and the damping keeps that from being magnified.
+        damping = (1e-2 if self.truncated else 1e-6) * np.linalg.norm(changes[-1])
+        matrix = np.vstack([(changes[:-1] - changes[-1]).T, damping * np.eye(2)])
+        first = np.linalg.lstsq(matrix, np.append(-changes[-1], [0, 0]))[0]
+        weights = [*first, 1 - first.sum()]
+        if np.abs(weights).sum() < 100:
+            self._restart(forms.total([look.tensors for look in looks[1:]], weights))

@@ -1,0 +1,161 @@
+import math
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import quimb_unravel as qun
+from quimb_unravel.analysis.goal import Goal
+from tests import helpers as h
+
+Z = {"z": qun.Profile("Z")}
+
+
+@pytest.fixture
+def no_exact(monkeypatch):
+    """So that problems which are small enough to have a reference go to the other methods."""
+    module = sys.modules["quimb_unravel.analysis.evolve"]
+    monkeypatch.setattr(module, "predicted_seconds", lambda problem: math.inf)
+
+
+def rms_error(result, right):
+    return np.sqrt(
+        np.mean(np.concatenate([np.abs(result.mean[k] - right[k]).ravel() ** 2 for k in right]))
+    )
+
+
+def check(problem, right, tolerance):
+    result = qun.evolve(*problem, tolerance=tolerance, seed=0, workers=1)
+    estimate = np.sqrt(np.mean(np.concatenate([e.ravel() ** 2 for e in result.error.values()])))
+    assert result.converged
+    assert estimate <= tolerance
+    assert rms_error(result, right) < 1.5 * tolerance
+    return result
+
+
+def test_a_small_problem_is_solved_exactly(rng):
+    terms, jumps = h.random_chain(rng, [2, 3])
+    probes, psi = h.probes(rng, [2, 3]), h.ket(rng, 6)
+    right = h.expected(probes, h.mesolve(terms, jumps, psi, [0, 1], [2, 3]), [2, 3])
+    result = check((h.lindblad(terms, jumps), psi, [0, 1], h.as_terms(probes)), right, 1e-7)
+    assert result.settings["solver"] == "exact"
+
+
+@pytest.mark.parametrize("tolerance", [0.03, 1e-3])
+def test_a_chain_and_its_settings(tolerance, tmp_path):
+    times = np.linspace(0, 1.5, 4)
+    problem = (
+        qun.models.xx(14, 1.5),
+        qun.models.bell_pairs(14),
+        times,
+        {"c": qun.Term("ZZ", (0, 3))},
+    )
+    result = check(problem, {"c": qun.models.xx_correlations(14, 1.5, times)[:, 0, 3]}, tolerance)
+    names = {"dt", "max_bond", "reweight", "unraveling", "trajectories"} & set(result.settings)
+    solve = qun.evolve_mpo if result.settings["solver"] == "mpo" else h.run
+    with warnings.catch_warnings(action="ignore"):
+        assert h.error(solve(*problem, **{k: result.settings[k] for k in names}), result) < 1e-9
+    result.save(tmp_path / "run")
+    np.testing.assert_equal(qun.Result.load(tmp_path / "run").error, result.error)
+    (band,) = result.plot().axes[0].collections
+    assert band.get_paths()[0].vertices[:, 1].max() == (result.mean["c"] + result.error["c"]).max()
+
+
+@pytest.mark.parametrize("shape", ["square", "gaussian"])
+def test_a_short_pulse_in_a_long_chain(shape):
+    def pulse(t):
+        x = (t - 3.3331) / 2e-3
+        return 400 * (0 < x < 1 if shape == "square" else math.exp(-math.pi * x * x))
+
+    model = qun.Lindblad([qun.Term("X", 5, pulse)], [qun.Jump(h.LOWER, i, 0.1) for i in range(20)])
+    right = 1 - 2 * np.sin(0.8) ** 2 * np.exp(-0.1 * (10 - 3.3335))
+    check((model, "0" * 20, [3, 10], {"z": qun.Term("Z", 5)}), {"z": np.array([1, right])}, 1e-3)
+
+
+def test_two_bonds_that_both_lose_everything():
+    problem = qun.models.swap_circuit(24, 0.15, 4), qun.models.bell_pairs(24), [4]
+    check((*problem, {"zz": qun.Term("ZZ", (4, 21))}), {"zz": np.ones(1)}, 0.05)
+
+
+@pytest.mark.usefixtures("no_exact")
+def test_a_rare_jump_and_a_random_circuit():
+    def draw(rng):
+        return [[qun.Channel(h.X if rng.random() < 0.015 else np.eye(2), 0)]]
+
+    result = check((qun.NoisyCircuit.random(draw), "0", [1], Z), {"z": np.array([[0.97]])}, 0.01)
+    assert result.trajectories > 100
+
+
+@pytest.mark.usefixtures("no_exact")
+@pytest.mark.parametrize("unit", [1e-5, 1e4])
+def test_no_noise_in_odd_units(unit, rng):
+    terms = [(op, where, unit * c) for op, where, c in h.random_chain(rng, [2] * 5)[0]]
+    problem = h.lindblad(terms, []), "01011", np.array([1, 30]) / unit, Z
+    assert check(problem, qun.evolve_exact(*problem).mean, 1e-4).trajectories == 1
+
+
+HARD = (
+    qun.models.xx(60, 1e-3, h=1),
+    qun.models.bell_pairs(60),
+    [0, 8],
+    {"z": qun.Term("ZZ", (29, 31))},
+)
+
+
+def test_at_the_budget_the_answer_is_honest():
+    times = np.linspace(0, 5, 6)
+    problem = (
+        qun.models.xx(20, 0.1),
+        qun.models.bell_pairs(20),
+        times,
+        {"c": qun.Term("ZZ", (0, 9))},
+    )
+    with pytest.warns(UserWarning, match="`budget`"):
+        result = qun.evolve(*problem, tolerance=1e-5, budget=2, workers=1, seed=0)
+    assert not result.converged
+    right = {"c": qun.models.xx_correlations(20, 0.1, times)[:, 0, 9]}
+    assert rms_error(result, right) < 2 * np.sqrt(np.mean(result.error["c"] ** 2))
+
+
+def test_ctrl_c_gives_the_best_so_far(monkeypatch):
+    calls, run = iter(range(3)), Goal.run
+
+    def interrupted(*arguments, **options):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return run(*arguments, **options)
+
+    monkeypatch.setattr(Goal, "run", interrupted)
+    with pytest.warns(UserWarning, match="interrupted"):
+        assert not qun.evolve(*HARD).converged
+
+
+@pytest.mark.slow
+def test_out_of_reach_ends_with_a_message():
+    with pytest.warns(UserWarning, match="out of reach"):
+        assert not qun.evolve(*HARD, tolerance=1e-4, workers=1).converged
+
+
+@pytest.mark.parametrize(
+    ("observables", "options", "named"),
+    [
+        ({"S": qun.Entropy(1)}, {}, "evolve_trajectories"),
+        ({"f": lambda psi: 1}, {}, "evolve_trajectories"),
+        ({}, {}, "`observables`"),
+        (Z, {"tolerance": 0}, "`tolerance`"),
+        (Z, {"budget": -1}, "`budget`"),
+        (Z, {"executor": 3}, "`executor`"),
+    ],
+)
+def test_refusals(observables, options, named):
+    with pytest.raises((TypeError, ValueError), match=named):
+        qun.evolve(qun.models.ising(3, 1), "111", [1], observables, **options)
+
+
+def test_steps_at_given_times_and_the_progress_line(capsys):
+    problem = qun.models.ising(3, 1), "111", [0, 0.5, 0.5, 1], Z
+    listed = qun.evolve_mpo(*problem, dt=np.linspace(0, 1, 9))
+    assert h.error(listed, qun.evolve_mpo(*problem, dt=0.125)) < 1e-12
+    qun.evolve(qun.models.ising(14, 1), "1" * 14, [0.5], Z, progbar=True)
+    assert "error" in capsys.readouterr().err
