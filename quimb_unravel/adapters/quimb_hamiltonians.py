@@ -3,7 +3,7 @@
 import copy
 import functools
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 from ..operators import checks
 from ..operators.term import Term
 from .qiskit_operators import is_pauli, pauli_terms
-from .quimb_networks import is_quimb, to_numpy
+from .quimb_mpo import mpo_terms
+from .quimb_networks import MPO, from_quimb, is_quimb, to_numpy
 
 Terms = tuple[Term, ...]
 
@@ -28,6 +29,8 @@ class Source:
     dim: int = 2
     #: The argument that it came from.
     name: str = "H"
+    #: Whether the rule gives terms beside the listed ones.
+    partial: bool = False
 
     def __str__(self) -> str:
         return "<a SpinHam1D>" if self.rule and not self.listed else f"<{len(self.listed)} terms>"
@@ -41,7 +44,9 @@ class Source:
 
 def is_hamiltonian(value: Any) -> bool:
     """Whether it is of a kind that `read_hamiltonian` takes."""
-    ours = isinstance(value, Term | list | tuple) or is_quimb(value, "LocalHamGen", "SpinHam1D")
+    ours = isinstance(value, Term | list | tuple) or is_quimb(
+        value, "LocalHamGen", "SpinHam1D", MPO
+    )
     return ours or hasattr(value, "terms_raw") or is_pauli(value)
 
 
@@ -59,14 +64,37 @@ def read_hamiltonian(H: Any, name: str = "H") -> Source:
         found = _builder(H)
     elif is_pauli(H):
         found = Source(pauli_terms(name, H), sites=H.num_qubits)
+    elif is_quimb(H, MPO):
+        found = Source(mpo_terms(from_quimb(name, H)), sites=H.L)
     elif hasattr(H, "shape"):
         raise TypeError(
-            f"`{name}` must be a list of Terms, or a quimb LocalHam1D, SpinHam1D or "
+            f"`{name}` must be a list of Terms, or a quimb MPO, LocalHam1D, SpinHam1D or "
             f"SparseOperatorBuilder, but got {type(H).__name__}. Wrap a matrix in a Term."
         )
+    elif isinstance(H, Iterable) and not isinstance(H, str):
+        found = _mixed(list(H), name)
     else:
         found = Source(checks.list_of(name, H, Term))
     return replace(found, name=name)
+
+
+def _mixed(items: list[Any], name: str) -> Source:
+    """A list of terms and whole Hamiltonians."""
+    if all(isinstance(item, Term) or not is_hamiltonian(item) for item in items):
+        return Source(checks.list_of(name, items, Term))
+    sources = [read_hamiltonian(item, f"{name}[{i}]") for i, item in enumerate(items)]
+    lengths = [source.sites for source in sources if source.sites]
+    return Source(
+        tuple(term for source in sources for term in source.listed),
+        functools.partial(_of_all, sources),
+        min(lengths, default=None),
+        next((source.dim for source in sources if source.dim != 2), 2),
+        partial=any(source.partial or (source.rule and not source.listed) for source in sources),
+    )
+
+
+def _of_all(sources: Sequence[Source], L: int) -> Terms:
+    return tuple(term for source in sources for term in source.terms(L))
 
 
 def _local(H: Any, name: str) -> Source:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..adapters.quimb_networks import MPO, MPS, check_kind, from_quimb, is_quimb
-from ..operators import checks
+from ..operators import checks, forms
 from ..operators.jump import Jump
 from ..operators.matrices import PAULI, ROUNDED, is_hermitian, square
 from ..solvers.steps import branches
-from ..states import forms
 from ..unravelings import Fixed
 
 

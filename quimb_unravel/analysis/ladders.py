@@ -13,7 +13,7 @@ import scipy.special
 from ..ensemble.checkpoint import InMemory
 from ..ensemble.run import predicted_seconds
 from ..operators.checks import Array
-from ..states.forms import full_bond
+from ..operators.forms import full_bond
 from .goal import Goal, Run
 from .methods import is_mpo
 from .time_step import TimeStep

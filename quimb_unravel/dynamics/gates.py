@@ -4,9 +4,13 @@ from collections import defaultdict
 
 import numpy as np
 
+from ..operators import forms
 from ..operators.checks import Array, Sites
 from ..operators.matrices import dagger, propagator
-from .hamiltonian import Parts
+from ..operators.strings import String
+from ..operators.wide import Sized, Wide
+from .hamiltonian import Parts, WideParts
+from .schedule import Op
 
 
 class Stage:
@@ -48,3 +52,12 @@ class Stage:
             for (index, _), gate in zip(batch, product[:, None], strict=True):
                 found[index] = gate
         return [found[index] for index in self._index]
+
+
+def wide_gate(parts: WideParts, dt: float, row: Array, allowed: float) -> Op:
+    """``exp(−i H dt)`` of the wide terms on one set of sites."""
+    weighted = [part.times(1 if column is None else row[column]) for column, part in parts.items()]
+    H = forms.total([part.string.arrays for part in weighted], [1] * len(parts))
+    X = forms.compressed(forms.total([H, forms.adjoint(H)], [-0.5j * dt] * 2))
+    size = dt * sum(part.size for part in weighted)
+    return Op.of_wide(Wide(Sized(String(weighted[0].string.sites, X), size), allowed))

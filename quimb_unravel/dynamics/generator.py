@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ..operators import forms
 from ..operators.checks import Array, Sites
 from ..operators.matrices import dagger
+from ..operators.strings import String
 from .grid import Grid
 from .lindblad import Lindblad
 from .pulses import smooth_pieces
-from .time_step import fastest_rate, size_of
+from .time_step import fastest_rate
 
 # Up to this many rows, sparse jumps are summed into one superoperator, no larger than a few ρ.
 _SUMMED = 1024
@@ -28,6 +30,12 @@ def _spread(matrix: Array, sites: Sites, dims: Sites) -> Any:
     entries = np.repeat(matrix[rows, columns], states.shape[1])
     places = states[rows].ravel(), states[columns].ravel()
     return scipy.sparse.csr_array((entries, places), shape=(size, size))
+
+
+def _spread_string(string: String, dims: Sites) -> Any:
+    matrix = forms.to_matrix(string.arrays)
+    matrix[np.abs(matrix) < 1e-14 * np.abs(matrix).max()] = 0
+    return _spread(matrix, string.sites, dims)
 
 
 class Generator:
@@ -56,15 +64,27 @@ class Generator:
             for column, matrix in parts.items():
                 drifts[column].append(_spread(-1j * matrix, sites, dims))
                 self.norm += float(np.ptp(np.linalg.eigvalsh(matrix + dagger(matrix)))) / 2
-        for sites, c, rate, column in noise.sources:
-            drifts[column].append(_spread(-rate / 2 * dagger(c) @ c, sites, dims))
-            self.norm += 2 * rate * float(np.linalg.norm(c, 2)) ** 2
-            half = _spread(math.sqrt(rate / 2) * c, sites, dims)
+        for wide in H.wide.values():
+            for column, (string, size) in wide.items():
+                drifts[column].append(-1j * _spread_string(string, dims))
+                self.norm += 3 * size
+        sources: list[Any] = [
+            (_spread(c, at, dims), np.linalg.norm(c, 2), *more) for at, c, *more in noise.sources
+        ]
+        sources += [
+            (_spread_string(s.c.string, dims), 1.5 * s.c.size, s.rate, s.column) for s in noise.wide
+        ]
+        for c, size, rate, column in sources:
+            drifts[column].append(-rate / 2 * (c.conj().T @ c).tocsr())
+            self.norm += 2 * rate * float(size) ** 2
+            half = math.sqrt(rate / 2) * c
             if half.nnz <= half.shape[0] <= _SUMMED:
                 jumps[column].append(scipy.sparse.kron(half, half.conj(), "csr"))
             else:
                 self._wide.append((column, half))
-        self._drifts = {column: sum(parts) for column, parts in drifts.items()}
+        self._drifts: dict[int | None, Any] = {
+            column: sum(parts) for column, parts in drifts.items()
+        }
         self._jumps = {column: sum(parts) for column, parts in jumps.items()}
 
     @property
@@ -92,7 +112,6 @@ def norm_bound(model: Lindblad, dims: Sites, start: float, end: float) -> float:
     """A quick guess at the generator's norm, as far as it sets the integrator's work."""
     H, noise, coefficients = model._resolve(dims)
     sizes = np.abs(coefficients.table(np.linspace(start, end, 18)[1:-1])).mean(axis=0)
-    parts = [(c, size_of(m) + size_of(1j * m)) for p in H.parts.values() for c, m in p.items()]
-    parts += [(s.column, s.rate * np.linalg.norm(s.c, 2) ** 2) for s in noise.sources]
-    total = 2 * sum(size * (1 if column is None else sizes[column]) for column, size in parts)
+    parts = *H.sizes(), *noise.sizes()
+    total = 2 * sum(size * (1 if column is None else sizes[column]) for _, column, size in parts)
     return float(total * (3 if len(coefficients) else 1))

@@ -11,13 +11,13 @@ import numpy as np
 from ..adapters.quimb_hamiltonians import read_hamiltonian
 from ..operators import checks, limits
 from ..operators.checks import Array, Sites
-from ..operators.jump import Jump
-from ..operators.local import LocalOperator, check_operator, check_size, rows, site_dims
+from ..operators.jump import Jump, summands
+from ..operators.local import check_operator, check_size, is_matrix, rows, site_dims
 from ..operators.term import Term
 from .coefficients import Coefficients
 from .grid import Grid, Steps
-from .hamiltonian import Hamiltonian
-from .noise import Noise
+from .hamiltonian import Hamiltonian, is_wide
+from .noise import Noise, is_wide_jump
 from .schedule import Dynamics, Schedule
 from .time_step import default_step
 from .trotter import Trotter
@@ -28,9 +28,10 @@ class Lindblad(Dynamics):
 
     Parameters
     ----------
-    H : list of Term, LocalHam1D, SpinHam1D, SparseOperatorBuilder or None
-        Single terms need not be Hermitian, but their sum must be. A quimb Hamiltonian is
-        read now, in its own conventions: later changes to it have no effect.
+    H : list of Term, MPO, LocalHam1D, SpinHam1D, SparseOperatorBuilder or None
+        A list may mix all of these, and means their sum. Single terms need not be Hermitian, but
+        the sum must be. A quimb Hamiltonian is read now, in its own conventions: later changes to
+        it have no effect.
     jumps : list of Jump
         Any number, on any sites.
 
@@ -45,7 +46,8 @@ class Lindblad(Dynamics):
         self._source = read_hamiltonian(H)
         self.jumps: tuple[Jump, ...] = checks.list_of("jumps", () if jumps is None else jumps, Jump)
         for i, term in enumerate(self._source.listed):
-            check_size(f"H[{i}]", rows(term), term.where)
+            if is_matrix(term):
+                check_size(f"H[{i}]", rows(term), term.where)
         self._check_early()
 
     def __repr__(self) -> str:
@@ -54,7 +56,7 @@ class Lindblad(Dynamics):
     def _check_early(self) -> None:
         """Test a constant ``H`` now if its dimensions can be told. A solver always does."""
         terms, dims = self._source.listed, defaultdict(lambda: 2, self._site_dims())
-        if all(
+        if not self._source.partial and all(
             not callable(term.coeff) and rows(term) == math.prod(dims[i] for i in term.where)
             for term in terms
         ):
@@ -63,9 +65,12 @@ class Lindblad(Dynamics):
     def _terms(self, sites: int) -> tuple[Term, ...]:
         return self._source.terms(sites)
 
-    def _named(self, terms: Iterable[Term]) -> dict[str, LocalOperator]:
-        named: dict[str, LocalOperator] = {f"H[{i}]": term for i, term in enumerate(terms)}
-        return named | {f"jumps[{i}]": jump for i, jump in enumerate(self.jumps)}
+    def _named(self, terms: Iterable[Term]) -> dict[str, Term | Jump]:
+        named: dict[str, Term | Jump] = {f"H[{i}]": term for i, term in enumerate(terms)}
+        for i, jump in enumerate(self.jumps):
+            inner = {f"jumps[{i}][{n}]": term for n, term in enumerate(summands(jump))}
+            named.update(inner.items() or [(f"jumps[{i}]", jump)])
+        return named
 
     def _site_dims(self) -> dict[int, int]:
         return site_dims(self._named(self._source.listed))
@@ -76,7 +81,9 @@ class Lindblad(Dynamics):
     def _check(self, dims: Sites, size_limit: int = limits.OPERATOR_SIZE) -> None:
         for name, operator in self._named(self._terms(len(dims))).items():
             check_operator(name, operator, dims)
-            check_size(name, rows(operator), operator.where, size_limit)
+            wide = is_wide_jump(operator, dims) if isinstance(operator, Jump) else is_wide(operator)
+            if not wide:
+                check_size(name, rows(operator), operator.where, size_limit)
 
     def _resolve(self, dims: Sites) -> tuple[Hamiltonian, Noise, Coefficients]:
         terms = self._terms(len(dims))
@@ -124,4 +131,4 @@ def last_site(model: Lindblad) -> int:
 def traits(model: Lindblad, dims: Sites) -> tuple[bool, bool]:
     """Whether it depends on time, and whether it has a jump that does anything."""
     _, noise, coefficients = model._resolve(dims)
-    return len(coefficients) > 0, bool(noise.sources)
+    return len(coefficients) > 0, noise.acts

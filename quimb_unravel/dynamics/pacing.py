@@ -9,7 +9,7 @@ from .coefficients import Coefficients
 from .grid import Grid, Steps
 from .lindblad import Lindblad
 from .pulses import fine_edges
-from .time_step import fastest_rate, size_of
+from .time_step import fastest_rate
 
 # The coarsest step, in units of the fastest local time scale. Up to here errors are second order.
 _COARSEST = 0.8
@@ -28,14 +28,9 @@ class Pacing:
         rate = fastest_rate(H, noise, len(dims))
         if len(coefficients) and times[-1] > t0:
             sizes = np.zeros((len(coefficients), len(dims)))
-            for sites, parts in H.parts.items():
-                for column in parts.keys() - {None}:
-                    sizes[column, list(sites)] += max(
-                        size_of(parts[column]), size_of(1j * parts[column])
-                    )
-            for source in noise.sources:
-                if source.column is not None:
-                    sizes[source.column, list(source.sites)] += np.linalg.norm(source.c, 2) ** 2
+            for sites, column, size in (*H.sizes(), *noise.sizes()):
+                if column is not None:
+                    sizes[column, list(sites)] += size
             rate = self._follow(coefficients, sizes, rate)
         if largest:
             self._fixed = np.zeros(0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..operators.checks import Array, Sites
 from ..operators.conditions import Expression
+from ..operators.wide import Wide
 from .grid import Grid, Steps
 
 
@@ -21,7 +22,10 @@ class Emitter(NamedTuple):
 
 
 class Op(NamedTuple):
-    """Kraus operators, of shape ``(k, D, D)``, on ascending sites."""
+    """Kraus operators, of shape ``(k, D, D)``, on ascending sites.
+
+    A ``wide`` op has no sites. Its ``kraus[j, 0]`` weighs that one's operators for outcome ``j``.
+    """
 
     sites: Sites
     kraus: Array
@@ -33,6 +37,12 @@ class Op(NamedTuple):
     values: tuple[int, ...] | None = None
     #: The jump whose channel it is, for a detector to watch.
     emitter: Emitter | None = None
+    wide: Wide | None = None
+
+    @classmethod
+    def of_wide(cls, wide: Wide, emitter: Emitter | None = None) -> "Op":
+        """With an outcome for each of its operators."""
+        return cls((), np.eye(len(wide), dtype=complex)[:, None], emitter=emitter, wide=wide)
 
 
 class DefaultStep(NamedTuple):
@@ -69,6 +79,10 @@ class Schedule(abc.ABC):
     random = False
     #: Whether trajectories from one state can differ.
     noisy = True
+    #: Whether it has wide ops, and whether some of those are jumps.
+    wide = wide_jumps = False
+    #: Whether many distant gates come again and again, so that it may pay to multiply them up.
+    long_range = False
 
     @abc.abstractmethod
     def keys(self, output: int) -> Iterator[Any]:

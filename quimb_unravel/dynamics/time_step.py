@@ -12,9 +12,9 @@ from collections import defaultdict
 import numpy as np
 
 from ..operators import limits
-from ..operators.checks import Array, Sites
+from ..operators.checks import Sites
 from ..operators.matrices import dagger, embed
-from .hamiltonian import Hamiltonian
+from .hamiltonian import Hamiltonian, size_of
 from .noise import Noise
 from .schedule import DefaultStep
 
@@ -44,24 +44,16 @@ def default_step(
 def fastest_rate(H: Hamiltonian, noise: Noise, sites: int) -> float:
     """The largest sum, over what touches one site, of constant energies and rates."""
     load = np.zeros(sites)
-    for where, parts in H.parts.items():
-        if None in parts:
-            load[list(where)] += size_of(parts[None])
-    for source in noise.sources:
-        if source.column is None:
-            load[list(source.sites)] += source.rate * np.linalg.norm(source.c, 2) ** 2
+    for where, column, size in (*H.sizes(), *noise.sizes()):
+        load[list(where)] += size * (column is None)
     return float(load.max())
-
-
-def size_of(matrix: Array) -> float:
-    """Half the spread of the energies."""
-    return float(np.ptp(np.linalg.eigvalsh(matrix + dagger(matrix))) / 4)
 
 
 def _commutators(H: Hamiltonian, dims: Sites) -> float:
     """The largest sum of ``‖[A, B]‖`` over the pairs of parts that meet at one site."""
     matrices = {where: parts[None] for where, parts in H.parts.items()}
     sizes = {where: size_of(matrix) for where, matrix in matrices.items()}
+    sizes |= {where: parts[None].size for where, parts in H.wide.items()}
     diagonal = {w for w, m in matrices.items() if not (m - np.diag(m.diagonal())).any()}
     meeting = defaultdict(list)
     for where in sorted(sizes, key=sizes.__getitem__, reverse=True):
@@ -76,7 +68,7 @@ def _commutators(H: Hamiltonian, dims: Sites) -> float:
             before += sizes[where] * np.array([1, where not in diagonal])
         for a, b in itertools.combinations(wheres[:4], 2):
             both = tuple(sorted({*a, *b}))
-            if math.prod(dims[site] for site in both) > 128:
+            if math.prod(dims[site] for site in both) > 128 or a in H.wide or b in H.wide:
                 total += 2 * sizes[a] * sizes[b] * (a not in diagonal or b not in diagonal)
             else:
                 A, B = (embed(matrices[w], w, both, dims) for w in (a, b))
@@ -92,7 +84,7 @@ def _coherence_time(H: Hamiltonian, noise: Noise, dims: Sites) -> float:
     for source in noise.sources:
         jumps[source.sites].append(math.sqrt(source.rate) * source.c.astype(complex))
     slowest = math.inf
-    for site in {site for where in H.parts for site in where}:
+    for site in {site for where in (*H.parts, *H.wide) for site in where}:
         if (site,) not in jumps or dims[site] > 12:
             return math.inf
         slowest = min(slowest, _damping(np.array(jumps[site,]).tobytes(), dims[site]))

@@ -1,13 +1,20 @@
 """A jump operator."""
 
+import functools
+import math
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from . import checks, limits
 from .channel import Channel
-from .checks import Where
+from .checks import Array, Dims, Where
 from .dissipator import jump_kraus
-from .local import LocalOperator, check_size
+from .local import LocalOperator, check_size, is_matrix, site_dims
+from .matrices import embed, frozen
+from .term import Term
 
 
 class Jump(LocalOperator):
@@ -15,10 +22,11 @@ class Jump(LocalOperator):
 
     Parameters
     ----------
-    op : matrix, str or sequence of matrices
-        The operator ``c``, in any form that `Term` takes.
+    op : matrix, str, sequence of matrices or list of Term
+        The operator ``c``, in any form that `Term` takes. A list of `Term` is one collective
+        operator, their sum.
     where : int or sequence of int
-        The sites, in the order in which ``op`` acts on them.
+        The sites, in the order in which ``op`` acts on them. A list of `Term` needs none.
     rate : float or callable
         A number that is not negative, or a function of time.
 
@@ -27,13 +35,40 @@ class Jump(LocalOperator):
     >>> decay = Jump([[0, 1], [0, 0]], 0, rate=0.5)
     >>> decay.channel(0.1).kraus.shape
     (2, 2, 2)
+    >>> Jump([Term([[0, 1], [0, 0]], i, 1j**i) for i in range(50)], rate=0.5)
+    Jump(<50 terms>, rate=0.5)
     """
 
-    def __init__(self, op: Any, where: Where, rate: float | Callable[[float], float] = 1) -> None:
-        super().__init__(op, where)
-        limit = limits.JUMP_LEVELS if len(self.where) == 1 else limits.JUMP_SIZE
-        check_size("op", self._size, self.where, limit)
+    def __init__(
+        self, op: Any, where: Where | None = None, rate: float | Callable[[float], float] = 1
+    ) -> None:
+        listed = op if isinstance(op, list | tuple) else [op]
+        collective = any(isinstance(each, Term) for each in listed)
+        self._terms: tuple[Term, ...] = checks.list_of("op", op, Term) if collective else ()
+        if collective:
+            if where is not None:
+                raise TypeError(
+                    "`where` must be left out for a list of Terms. Pass `rate` by name."
+                )
+            if any(callable(term.coeff) for term in self._terms):
+                raise ValueError("`op` must have constant `coeff`. Only `rate` may depend on time.")
+            self.where = tuple(sorted({site for term in self._terms for site in term.where}))
+        elif where is None:
+            raise TypeError("`where` must be given, unless `op` is a list of Terms.")
+        else:
+            super().__init__(op, where)
+            if is_matrix(self):
+                limit = limits.JUMP_LEVELS if len(self.where) == 1 else limits.JUMP_SIZE
+                check_size("op", self._size, self.where, limit)
         self.rate = rate if callable(rate) else checks.real("rate", rate, 0)
+
+    @functools.cached_property
+    def matrix(self) -> Array:
+        """The operator as one matrix, on the sites in the order of ``where``."""
+        if not self._terms:
+            return super().matrix
+        named: dict[str, LocalOperator] = {f"op[{i}]": t for i, t in enumerate(self._terms)}
+        return sum_as_matrix(self, defaultdict(lambda: 2, site_dims(named)))
 
     def channel(self, dt: float, *, t: float | None = None) -> Channel:
         """The exact channel of this jump over ``dt``.
@@ -47,7 +82,23 @@ class Jump(LocalOperator):
             if t is None:
                 raise ValueError("`rate` is a function of time, so `channel` needs `t`.")
             rate = checks.real(f"rate({t})", rate(checks.real("t", t)), 0)
+        if len(self.where) > 1:
+            check_size("op", len(self.matrix), self.where, limits.JUMP_SIZE)
         return Channel(jump_kraus(self.matrix, rate * dt), self.where)
 
     def __repr__(self) -> str:
+        if self._terms:
+            return f"Jump(<{len(self._terms)} terms>, rate={self.rate!r})"
         return f"Jump(<{self._size} × {self._size}>, where={self.where}, rate={self.rate!r})"
+
+
+def summands(jump: Jump) -> tuple[Term, ...]:
+    """The terms of a collective jump. Any other has none."""
+    return jump._terms
+
+
+def sum_as_matrix(jump: Jump, dims: Dims) -> Array:
+    """Of a collective jump."""
+    check_size("op", math.prod(dims[site] for site in jump.where), jump.where)
+    parts: list[Any] = [(t.coeff, embed(t.matrix, t.where, jump.where, dims)) for t in jump._terms]
+    return frozen(np.asarray(sum(coeff * matrix for coeff, matrix in parts)))

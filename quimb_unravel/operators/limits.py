@@ -1,10 +1,12 @@
 """The sizes past which input is refused. The manual's table of limits lists the same."""
 
-#: Sites in one term of a Hamiltonian, or in one channel. Product observables have no limit.
+#: Sites of a term or channel that is given as one matrix. A product of factors has no limit.
 TERM_SITES = 10
+#: The bond of the MPO for one time step of a long string, a collective jump or an MPO's remainder.
+WIDE_BOND = 128
 #: Rows of a local matrix.
 OPERATOR_SIZE = 1024
-#: Rows of a jump operator on one site, and on several.
+#: Rows of a jump's matrix on one site, and on several.
 JUMP_LEVELS, JUMP_SIZE = 512, 64
 #: Rows of a local matrix in the MPO solver, whose tensors grow with the square of that.
 MPO_OPERATOR_SIZE = 256

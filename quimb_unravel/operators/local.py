@@ -78,14 +78,19 @@ class LocalOperator:
 
 
 def parts(operator: LocalOperator) -> tuple[Array, ...]:
-    """Its factors, one for each site, or else its one matrix."""
+    """Its factors, one for each site, or its one matrix, or the tensors of its MPO."""
     return operator._parts
 
 
 def factors(operator: LocalOperator) -> dict[int, Array]:
     """Its matrix on each site if it was given as a product, and otherwise nothing."""
-    is_product = len(operator._parts) == len(operator.where)
+    is_product = len(operator._parts) == len(operator.where) and operator._parts[0].ndim == 2
     return dict(zip(operator.where, operator._parts, strict=True)) if is_product else {}
+
+
+def is_matrix(operator: LocalOperator) -> bool:
+    """Whether it was given as one matrix, so that the limits on matrices hold for it."""
+    return len(operator._parts) == 1
 
 
 def rows(operator: LocalOperator) -> int:

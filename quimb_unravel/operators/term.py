@@ -1,9 +1,11 @@
 """A term of a Hamiltonian, or of an observable."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 from . import checks
-from .checks import Coefficient, Where
+from .checks import Array, Coefficient, Where
 from .local import LocalOperator
 
 
@@ -35,3 +37,14 @@ class Term(LocalOperator):
 
     def __repr__(self) -> str:
         return f"Term(<{self._size} × {self._size}>, where={self.where}, coeff={self.coeff!r})"
+
+
+class Network(Term):
+    """A term on the whole chain, as the tensors ``W[left, row and column, right]`` of an MPO."""
+
+    def __init__(self, arrays: Sequence[Array]) -> None:
+        self.where, self._parts, self.coeff = tuple(range(len(arrays))), tuple(arrays), 1
+
+    @property
+    def _size(self) -> int:
+        return math.prod(math.isqrt(W.shape[1]) for W in self._parts)

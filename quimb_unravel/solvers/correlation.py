@@ -12,14 +12,13 @@ from numpy.typing import ArrayLike
 
 from ..dynamics.lindblad import Lindblad, traits
 from ..dynamics.schedule import Dynamics
-from ..operators import checks
+from ..operators import checks, forms
 from ..operators.checks import Array
 from ..operators.local import check_operator
+from ..operators.strings import String
 from ..operators.term import Term
 from ..results.result import Result
-from ..states import forms
 from ..states.perturb import Chain, Unperturbed
-from ..states.strings import String
 from . import doubts
 from .exact import evolve_exact
 from .mpo import evolve_mpo

@@ -11,8 +11,9 @@ from ..dynamics.schedule import Op, Schedule
 from ..operators.checks import Array, Sites
 from ..operators.matrices import frozen, per_channel
 from ..operators.products import one_site_factors
-from ..states.protocol import Program, State
+from ..states.protocol import Program, State, Watch
 from ..states.route import Route
+from ..unravelings.ladder import on_ladder
 from ..unravelings.mixing import kind, mix, pivot_of
 from ..unravelings.protocol import Adaptive, BuiltIn, choice_for, factorises, merges_up_to
 
@@ -26,7 +27,7 @@ class Mixed(NamedTuple):
     """What an unraveling makes of a channel ahead of the run."""
 
     kraus: Array
-    choice: Adaptive | None
+    choice: Adaptive | Watch | None
     kind: int
     #: A number that it shares with the same noise at other strengths.
     mark: int = 0
@@ -100,6 +101,12 @@ class Layers:
         """The operators that the state is to draw from."""
         if self._unraveling is None or len(op.kraus) == 1:
             return Mixed(op.kraus, None, NO_CHOICE)
+        if op.wide:
+            isometry, _ = on_ladder(self._unraveling, len(op.kraus))
+            made = kind(isometry, 0)
+            # A jump's mark is its number. Only a click can be so rare as never to be drawn.
+            mark = op.emitter.jump if op.emitter else 0
+            return Mixed(isometry[:, None], None, made, mark, 0b11 * (made == 0))
         if op.slot is not None:
             return self._marked(op.kraus, op.kraus, None, NO_CHOICE)
         return self._mixed(self._dims(op))(op.kraus)
@@ -141,7 +148,7 @@ def _paired(ops: list[Op], most: int) -> list[Op]:
     for number, op in enumerate(ops):
         for site in op.sites:
             waiting.pop(site, None)
-        if len(op.sites) > 1 or len(op.kraus) == 1 or op.slot is not None or op.when:
+        if len(op.sites) != 1 or len(op.kraus) == 1 or op.slot is not None or op.when:
             continue
         partner = waiting.get(op.sites[0] ^ 1)
         if partner is None or len(op.kraus) * len(ops[partner].kraus) > most:

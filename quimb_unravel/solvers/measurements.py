@@ -11,16 +11,16 @@ import numpy as np
 from ..adapters.quimb_hamiltonians import Source
 from ..adapters.quimb_networks import from_quimb
 from ..dynamics.hamiltonian import Hamiltonian
-from ..operators import checks, limits
+from ..operators import checks, forms, limits
 from ..operators.checks import Array, Sites
 from ..operators.local import check_fits, check_operator, parts
 from ..operators.matrices import embed, is_hermitian
 from ..operators.observables import Correlations, Entropy, Profile, Reduced
+from ..operators.strings import String
 from ..operators.term import Term
 from ..results.layout import Columns, Layout
-from ..states import forms
+from ..states.probes import Probes, Region
 from ..states.protocol import Reading, State
-from ..states.strings import Probes, Region, String
 from .functions import Function
 from .observables import called, depends_on_method, is_function
 
@@ -238,7 +238,7 @@ def _sum_is_hermitian(terms: Sequence[Term], table: Array, dims: Sites) -> bool:
     doubtful = [
         i
         for i, term in enumerate(terms)
-        if table[:, i].imag.any() or not all(map(is_hermitian, parts(term)))
+        if table[:, i].imag.any() or not all(p.ndim == 2 and is_hermitian(p) for p in parts(term))
     ]
     try:
         rest = [terms[i] for i in doubtful]

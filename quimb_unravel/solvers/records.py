@@ -15,6 +15,7 @@ from ..operators.matrices import per_channel
 from ..results.result import CLICK
 from ..states.sample import draw
 from ..unravelings import Homodyne, detectors
+from ..unravelings.ladder import on_ladder
 from ..unravelings.protocol import BuiltIn
 from .layers import Layer
 from .loop import Applied
@@ -120,6 +121,9 @@ def _bounds(grid: Grid) -> tuple[Array, Array]:
 def _meanings(unraveling: BuiltIn, op: Op) -> Array:
     assert op.emitter is not None
     _, c, rate, duration = op.emitter
+    if op.wide:
+        signals = math.sqrt(duration) * on_ladder(unraveling, len(op.kraus))[1]
+        return signals if signals.size else np.eye(len(op.kraus))
     found = _of_stack(unraveling)(np.concatenate([op.kraus, [math.sqrt(rate * duration) * c]]))
     return found if found.ndim == 2 else math.sqrt(duration) * found
 

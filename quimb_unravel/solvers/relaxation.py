@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..dynamics.schedule import schedule_of
+from ..operators import forms
 from ..operators.checks import Array
-from ..states import engines, forms
+from ..states import engines
 from ..states.mps.ledger import CAPPED
+from ..states.probes import Probes
 from ..states.protocol import Reading
 from ..states.start import Start
-from ..states.strings import Probes
 from .layers import Layers
 from .loop import run_layers
 from .problem import Problem
@@ -66,9 +67,9 @@ class Relaxation:
         """Go on at this bond and step until no value has further to go than ``allowed``."""
         self._options = dataclasses.replace(self._options, max_bond=bond)
         self._restart(self.last.tensors)
-        self.truncated, stalls = False, list[float]()
+        self.truncated, stalls, speeds = False, list[float](), list[tuple[float, float]]()
         while True:
-            looks = self._windows(dt)
+            looks = self._windows(dt, self.window)
             changes = np.diff([look.local for look in looks], axis=0)
             sizes = np.linalg.norm(changes, axis=1)
             moved = np.abs(np.diff([look.values for look in looks], axis=0))
@@ -76,6 +77,9 @@ class Relaxation:
             aligned = changes[-1] @ changes[-2] > 0.5 * sizes[-1] * sizes[-2]
             if sizes[-1] < _STILL:
                 self.distance, self.local_distance = moved[-1], sizes[-1]
+                return
+            if not self.truncated and self._swings(dt, sizes.max(), speeds):
+                self.distance, self.restless = moved.max(axis=0), True
                 return
             if ratio < _SHRINKING:
                 # A value that happens to stand still moves as the local states do.
@@ -88,23 +92,29 @@ class Relaxation:
                 if aligned:
                     self._extrapolate(looks, changes)
                 continue
-            if not aligned:
+            if not aligned and self.truncated:  # Truncation may keep a state trembling.
                 stalls.append(sizes.mean())
-                # Truncation may keep a state trembling. If nothing is truncated, it truly swings.
-                long = self.window > 200 * self._first_window and len(stalls) > 4
-                self.restless = long and not self.truncated and stalls[-1] > 0.5 * stalls[-5]
-                if self.restless or (
-                    self.truncated and len(stalls) > 1 and stalls[-1] > 0.5 * stalls[-2]
-                ):
+                if len(stalls) > 1 and stalls[-1] > 0.5 * stalls[-2]:
                     self.distance, self.local_distance = moved.max(axis=0), np.abs(changes).max()
                     return
             if aligned or not self.truncated:
                 self.window *= 2
 
-    def _windows(self, dt: float) -> list[Look]:
+    def _swings(self, dt: float, change: float, speeds: list[tuple[float, float]]) -> bool:
+        """Whether the state has long kept its speed, and yet gets nowhere."""
+        if self.window < 8 * self._first_window:
+            return False
+        last, locals_ = self.last, [look.local for look in self._windows(dt, dt)]
+        self._restart(last.tensors)
+        self.last, speed = last, float(np.linalg.norm(np.diff(locals_, axis=0), axis=1).max()) / dt
+        speeds.append((self.window + (speeds[-1][0] if speeds else 0), speed))
+        long = speeds[-1][0] > 100 * self._first_window
+        return long and speed > 0.9 * speeds[0][1] and speed * self.window > 10 * change
+
+    def _windows(self, dt: float, window: float) -> list[Look]:
         """The state now, and after each of three windows."""
         problem, looks = self._problem, [self._look()]
-        span = math.ceil(self.window / dt) * dt
+        span = math.ceil(window / dt) * dt
         schedule = schedule_of(problem.dynamics, problem.dims, 0, np.array([span]), dt)
         layers, before = Layers(schedule), self.rho.ledger[CAPPED]
         for _ in range(3):

@@ -64,7 +64,7 @@ class Resolvent:
         def matrix(x: Array) -> Array:
             x = x.reshape(n, n)
             X = undo((x + x.T + 1j * (x - x.T)) / 2)
-            return (X + dagger(X)) / 2
+            return np.asarray((X + dagger(X)) / 2)
 
         def product(x: Array) -> Array:
             deadline.check()

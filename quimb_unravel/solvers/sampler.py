@@ -22,7 +22,7 @@ from ..states.sample import draw
 from ..states.start import Start
 from ..unravelings import NAMED
 from ..unravelings.mixing import KINDS
-from ..unravelings.protocol import BuiltIn, Checked
+from ..unravelings.protocol import Adaptive, BuiltIn, Checked
 from . import shots
 from .layers import Layers
 from .loop import Applied, run_layers
@@ -90,7 +90,7 @@ class Sampler:
         uniforms, schedule = Uniforms(self.seeds, numbers, OUTCOMES), self.schedule
         chances, kets = zip(*self.start.kets, strict=True)
         picked = numbers if self.one_to_one else draw(np.array(chances), uniforms.take(1)[:, 0])
-        state = new_kets(self.options, [kets[n] for n in picked], self.start.dims)
+        state = new_kets(self.options, [kets[n] for n in picked], self.start.dims, schedule)
         state = self.idle.around(state, False)
         if schedule.random:
             schedule = schedule.realisation(self.seeds.generator(numbers[0], REALISATION))
@@ -156,4 +156,4 @@ def adapts(schedule: Schedule, unraveling: BuiltIn) -> bool:
         return False
     layers, schedule = Layers(schedule, unraveling), schedule.realisation(np.random.default_rng(0))
     ops = (op for key in itertools.islice(schedule.all_keys(), 2) for op in schedule.layer(key))
-    return any((choice := layers.mixed(op).choice) and choice.usual is None for op in ops)
+    return any(isinstance(c := layers.mixed(op).choice, Adaptive) and c.usual is None for op in ops)

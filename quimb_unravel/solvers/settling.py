@@ -10,9 +10,9 @@ import numpy as np
 from ..dynamics.generator import Generator
 from ..dynamics.lindblad import Lindblad
 from ..dynamics.pacing import coarsest_step
+from ..operators import forms
 from ..operators.checks import Array
 from ..runtime import deadline
-from ..states import forms
 from ..states.dense import DenseDensity
 from ..states.protocol import Reading
 from ..states.start import Start

@@ -106,8 +106,8 @@ def steady_state(
         cure = search.limit or cure
     if found.restless:
         raise ValueError(
-            "`model` never settles from this `state`: some part of it swings with no damping. "
-            "Follow it in time with `evolve`."
+            "`model` never settles from this `state`: some part of it swings with little or no "
+            "damping. Follow it in time with `evolve`."
         )
     size, layout = float(found.error.max()), problem.measurements.layout
     if size > tolerance:

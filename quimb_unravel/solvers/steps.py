@@ -13,10 +13,10 @@ from ..dynamics.schedule import Op
 from ..operators import checks, limits
 from ..operators.channel import Channel
 from ..operators.checks import Array
+from ..operators.forms import ROUNDING, scaled
 from ..operators.local import check_fits, check_size
 from ..operators.matrices import embed, frozen
 from ..states.density import channel_on
-from ..states.forms import ROUNDING, scaled
 from ..states.mps.ledger import LOG_NORM
 from ..states.mps.quimb_engine import QuimbMPS
 from ..states.protocol import Choice, Transform

@@ -23,6 +23,7 @@ from ..runtime.progress import warn
 from ..states import engines
 from ..unravelings import Unraveling, resolve
 from ..unravelings.detectors import detector_of
+from ..unravelings.ladder import on_ladder
 from ..unravelings.protocol import identity, label, needs_every_site
 from . import doubts, fingerprint
 from .problem import Problem
@@ -156,6 +157,8 @@ def evolve_trajectories(
         default, schedule = schedule.default, problem.schedule(earlier["dt"])
         schedule.default = default
     chosen = resolve(earlier.get("unraveling", unraveling), len(problem.dims))
+    if schedule.wide_jumps:
+        on_ladder(chosen, 2)
     record = detector_of(chosen) if detected else "bits"
     start, idle = whole.without(() if needs_every_site(chosen) else schedule.idle)
     scattered = engines.too_scattered(measurements.probes.regions, problem.dims)

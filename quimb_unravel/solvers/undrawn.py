@@ -15,7 +15,7 @@ from ..dynamics.time_step import ALLOWED
 from ..operators.checks import Array, Sites
 from ..results.result import Result
 from ..runtime.progress import is_muted, warn
-from ..states.protocol import Reading
+from ..states.protocol import Reading, Watch
 from ..unravelings.mixing import mix
 from ..unravelings.protocol import Adaptive, BuiltIn
 from ..unravelings.view import View
@@ -77,7 +77,13 @@ class _Watching(Layers):
         if not mask:
             return mixed
 
-        always = mixed.choice if mixed.choice and mixed.choice.usual is None else None
+        if op.wide:
+            return mixed._replace(choice=Watch(self.chances[source, op.sites, jumped]))
+        always = (
+            mixed.choice
+            if isinstance(mixed.choice, Adaptive) and mixed.choice.usual is None
+            else None
+        )
 
         def watch(kraus: Array, view: View, /) -> Array:
             isometry = always.choose(kraus, view) if always else np.eye(len(kraus))
@@ -104,7 +110,7 @@ def _chances(
         likeliest = max((p for _, p in quiet), default=0)
         other = max((p.max() for key, p in layers.chances.items() if key[2]), default=0)
         near = [
-            sum(p for at, p in quiet if not layers.any_jumped or own.intersection(at))
+            sum(p for at, p in quiet if not layers.any_jumped or not at or own.intersection(at))
             for own in sites
         ]
         # Jumps that were likelier than 3/n together would hardly all have stayed away.

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.schedule import Op
+from ..operators import forms
 from ..operators.basis import apply_kraus
 from ..operators.checks import Array, Sites
 from ..runtime import deadline
-from . import forms
+from .probes import Probes
 from .protocol import Choice, Reading, undrawn
 from .route import Route
 from .start import Start
-from .strings import Probes
 from .vector.measure import entropies
 
 

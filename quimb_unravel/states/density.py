@@ -4,23 +4,25 @@ import cmath
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from ..dynamics.schedule import Op
+from ..operators import forms
 from ..operators.basis import apply_kraus, hermitian_basis, superoperator
 from ..operators.checks import Array, Sites
 from ..operators.matrices import per_channel
-from . import forms
+from ..operators.strings import String
 from .mps.ledger import CAPPED, DISCARDED, LOG_NORM
 from .mps.measure import PureChain
+from .probes import Probes
 from .protocol import Choice, Program, Reading, Transform
 from .route import Route
-from .strings import Probes
 from .traces import Traces
 from .vector.engine import Vectors
+from .wide import Widened
 
 # Above this many rows, Kraus operators are applied one by one: their superoperator is too large.
 _LARGEST_SUPEROPERATOR = 32
@@ -28,10 +30,23 @@ _LARGEST_SUPEROPERATOR = 32
 _TIE_BREAK = 1e-9
 
 
+class _Program(NamedTuple):
+    inner: Program
+    wide: bool
+
+    @property
+    def nbytes(self) -> int:
+        return self.inner.nbytes
+
+
+def _weights(d: int, reweight: float) -> Array:
+    return np.where(np.arange(d * d) == 0, 1, max(reweight, 1 + _TIE_BREAK))
+
+
 @functools.lru_cache(maxsize=16)
 def _frame(d: int, reweight: float) -> tuple[Any, Any]:
     """Into the Hermitian basis with all but the identity divided by ``reweight``, and out of it."""
-    weights = np.where(np.arange(d * d) == 0, 1, max(reweight, 1 + _TIE_BREAK))
+    weights = _weights(d, reweight)
     into = scipy.sparse.diags_array(1 / weights) @ hermitian_basis(d)
     out_of = hermitian_basis(d).conj().T @ scipy.sparse.diags_array(weights)
     return (into, out_of) if d > _LARGEST_SUPEROPERATOR else (into.toarray(), out_of.toarray())
@@ -94,21 +109,35 @@ class Density:
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
         whole, transforms = list[Op](), list[Choice]()
         for op in ops:
+            if op.wide:
+                whole.append(op._replace(kraus=np.ones((1, 1, 1))))
+                transforms.append(None)
+                continue
             dims = tuple(self._dims[site] for site in op.sites)
             large = op.kraus.shape[1] > _LARGEST_SUPEROPERATOR
             matrix = np.zeros((1, 1, 1)) if large else _matrix_of(dims, self._reweight)(op.kraus)
             whole.append(op._replace(kraus=matrix))
             transform = functools.partial(self._channel, op.kraus, dims)
             transforms.append(Transform(transform) if large else None)
-        program: Program = self._carrier.prepare(whole, transforms, route)
-        return program
+        wide = any(op.wide for op in ops)
+        return _Program(self._runner(wide).prepare(whole, transforms, route), wide)
+
+    def _runner(self, wide: bool) -> Any:
+        return Widened(self._carrier, None, self._superoperator) if wide else self._carrier
+
+    def _superoperator(self, op: Op, outcome: int) -> String:
+        assert op.wide
+        sites, arrays = op.wide.superoperator
+        weights = [_weights(self._dims[site], self._reweight) for site in sites]
+        scales = [np.outer(1 / w, w).reshape(-1, 1) for w in weights]
+        return String(sites, [W * scale for W, scale in zip(arrays, scales, strict=True)])
 
     def _channel(self, kraus: Array, dims: Sites, theta: Array) -> Array:
         into, out_of = zip(*(_frame(d, self._reweight) for d in dims), strict=True)
         return _on_each_site(into, channel_on(kraus, dims, _on_each_site(out_of, theta))).real
 
-    def run(self, program: Any, uniforms: Array) -> Array:
-        return np.asarray(self._carrier.run(program, uniforms))
+    def run(self, program: _Program, uniforms: Array) -> Array:
+        return np.asarray(self._runner(program.wide).run(program.inner, uniforms))
 
     def _visible(self) -> list[Array]:
         rho = self._turned(self._carrier.arrays(), 1)

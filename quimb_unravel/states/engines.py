@@ -10,18 +10,19 @@ import numpy as np
 
 from ..adapters.quimb_networks import to_mps
 from ..dynamics.schedule import Schedule
-from ..operators import checks, limits
+from ..operators import checks, forms, limits
 from ..operators.checks import Array, Sites
-from . import forms
+from ..operators.wide import allowed_in_a_step
 from .density import Density
 from .mps.ledger import CAPPED, DISCARDED
 from .mps.measure import easier_side
 from .mps.quimb_engine import QuimbMPS
 from .mps.sweep import Sweep
+from .probes import Region
 from .protocol import Kets
 from .start import Ket, Start, density
-from .strings import Region
 from .vector.engine import Vectors
+from .wide import Widened
 
 #: The default cutoff of a short run, for kets and for a density matrix.
 KET_CUTOFF, DENSITY_CUTOFF = 1e-10, 1e-16
@@ -123,15 +124,19 @@ def too_scattered(regions: Sequence[Region], levels: Sites) -> ValueError | None
     return None
 
 
-def new_kets(options: EngineOptions, kets: Sequence[Ket], dims: Sites) -> Kets:
+def new_kets(options: EngineOptions, kets: Sequence[Ket], dims: Sites, schedule: Schedule) -> Kets:
     """A state with these members. Only the vector engine takes more than one."""
     if options.engine == "vector":
-        return Vectors(np.array([ket.vector for ket in kets], options.dtype(False)), dims)
+        vectors = Vectors(np.array([ket.vector for ket in kets], options.dtype(False)), dims)
+        return Widened(vectors) if schedule.wide else vectors
     (ket,) = kets
     chain = ket.within(options.max_bond)
     state = _chain(options, chain.arrays, False)
     state.ledger[DISCARDED] = chain.discarded
-    return state
+    if schedule.long_range:
+        fine = max(math.sqrt(options.cutoff) / 100, 1e-13)
+        return Widened(state, min(allowed_in_a_step(schedule.steps), fine))
+    return Widened(state) if schedule.wide else state
 
 
 def carrier(options: EngineOptions) -> Callable[[list[Array]], Any]:

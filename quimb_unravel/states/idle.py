@@ -8,10 +8,11 @@ import numpy as np
 from ..dynamics.schedule import Op
 from ..operators.checks import Array, Sites
 from ..operators.matrices import embed
+from ..operators.strings import String
+from .probes import Probes, Region
 from .protocol import Choice, Program, Reading
 from .route import Route
 from .sample import draw
-from .strings import Probes, Region, String
 
 
 class Idle:

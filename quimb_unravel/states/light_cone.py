@@ -15,8 +15,8 @@ from ..dynamics.schedule import Op
 from ..operators import limits
 from ..operators.basis import superoperator
 from ..operators.checks import Array, Sites
+from ..operators.strings import String
 from ..runtime import deadline
-from .strings import String
 from .traces import Traces
 
 

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse
 
 from ..operators.checks import Array
-from .strings import Probes, String
+from ..operators.strings import String
+from .probes import Probes
 
 # The branches of one pass, which bounds its memory.
 _BRANCHES = 256

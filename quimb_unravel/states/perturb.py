@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..adapters.quimb_networks import MPO, from_quimb, is_quimb, to_mpo, to_mps
-from ..operators import limits
+from ..operators import forms, limits
 from ..operators.checks import Array, Sites
-from . import forms
 from .given import Weighted
 from .start import read_start
 from .traces import Traces
@@ -34,8 +33,8 @@ class Unperturbed:
                 continue
             if kets_only and not small:
                 raise ValueError(
-                    f"`state` is an MPO, which trajectories take up to {2 * limits.DENSE_SIZE} rows. "
-                    "Use `method` 'mpo'."
+                    f"`state` is an MPO, which trajectories take up to {2 * limits.DENSE_SIZE} "
+                    "rows. Use `method` 'mpo'."
                 )
             ((_, arrays),) = read_start([(1, part)], dims, False).operators
             if not small or (math.prod(dims) > 512 and not kets_only and not is_matrix):
@@ -58,18 +57,10 @@ class Unperturbed:
         parts = [(p, state) for p, (*_, state) in zip(chances, found, strict=True) if p > least]
         return parts, math.fsum(p for p, _ in parts)
 
-    def _dense(self, operator: Chain, matrix: Array) -> Array:
-        image, before = matrix[None], 1
-        for W, d in zip(operator, self._dims, strict=True):
-            opened = image.reshape(len(W), before, d, -1)
-            image = np.tensordot(W.reshape(len(W), d, d, -1), opened, ((0, 2), (0, 2)))
-            image, before = image.transpose(1, 2, 0, 3), before * d
-        return image.reshape(matrix.shape)
-
     def _on_ket(self, A: Chain, C: Chain | None, ket: Any) -> tuple[float, Any]:
         operators = [A] if C is None else [A, C]
         if isinstance(ket, np.ndarray):
-            vector = np.transpose([self._dense(operator, ket) for operator in operators]).ravel()
+            vector = np.transpose([_on_rows(operator, ket) for operator in operators]).ravel()
             return float(np.vdot(vector, vector).real), vector
         images = [forms.applied(operator, ket) for operator in operators]
         if C is not None:
@@ -82,10 +73,16 @@ class Unperturbed:
 
     def _on_operator(self, A: Chain, rho: Any) -> tuple[float, Any]:
         if isinstance(rho, np.ndarray):
-            image = self._dense(A, self._dense(A, rho).conj().T)
+            image = _on_rows(A, _on_rows(A, rho).conj().T)
             return float(image.trace().real), to_mpo(
                 forms.from_matrix(image + image.conj().T, self._dims)
             )
         arrays = forms.applied(A, forms.adjoint(forms.applied(A, rho)))
         trace = np.exp(Traces(arrays).log_trace).real
         return (trace, to_mpo(forms.scaled(arrays, -math.log(trace)))) if trace > 0 else (0.0, None)
+
+
+def _on_rows(operator: Chain, matrix: Array) -> Array:
+    return forms.applied_to_dense(operator, matrix.reshape(1, len(matrix), -1)).reshape(
+        matrix.shape
+    )

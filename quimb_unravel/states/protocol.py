@@ -7,9 +7,10 @@ import numpy as np
 
 from ..dynamics.schedule import Op
 from ..operators.checks import Array
+from ..operators.strings import String
 from ..unravelings.protocol import Adaptive
+from .probes import Probes
 from .route import Route
-from .strings import Probes
 
 
 class Transform(NamedTuple):
@@ -18,8 +19,14 @@ class Transform(NamedTuple):
     apply: Callable[[Array], Array]
 
 
+class Watch(NamedTuple):
+    """Asks that the chance of a wide jump's click be added to ``chances[1]`` whenever it acts."""
+
+    chances: Array
+
+
 #: What an op needs during the run. With None, Born's rule draws one of its matrices as they are.
-Choice: TypeAlias = Adaptive | Transform | None
+Choice: TypeAlias = Adaptive | Transform | Watch | None
 
 
 class Reading(NamedTuple):
@@ -61,6 +68,22 @@ class State(Protocol):
 
     def copy(self, member: int) -> list[Any]:
         """The tensors ``A[left, site, right]`` of a member, to keep."""
+
+
+class Image(NamedTuple):
+    """What a wide operator would make of some members."""
+
+    #: The squared norm of each.
+    chances: Array
+    #: Makes it the state, normalised, for the members that a mask picks among these.
+    keep: Callable[[Array], None]
+
+
+class Body(Protocol):
+    """A state, opened to wide operators."""
+
+    def image(self, operator: String, members: Array) -> Image:
+        """The state is not changed until the image is kept."""
 
 
 class Kets(State, Protocol):

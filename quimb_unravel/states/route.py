@@ -6,7 +6,8 @@ operations on different sites are ever reordered.
 """
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -49,24 +50,56 @@ class _Group:
 
 
 class Route:
-    """The way through operations on ``wheres``, each ascending. Every site ends in its place."""
+    """The way through operations on ``wheres``, each ascending. Every site ends in its place.
+
+    A wide operation has no sites and no window, and nothing is moved past it.
+    """
 
     def __init__(self, wheres: Sequence[Sites], groups: Sequence[_Group]) -> None:
-        self._wheres, self._groups = wheres, groups
+        self._wheres, self._groups, self._parts = wheres, groups, dict[Sites, Route]()
         #: The numbers of the operations, in the order in which they act.
         self.order = [number for group in groups for number in group.numbers]
-        self.windows = _place(groups, wheres)
-        _aim_(self.windows)
+
+    @functools.cached_property
+    def windows(self) -> list[Window]:
+        """With the swaps that bring distant sites together."""
+        windows = _place([group for group in self._groups if group.sites], self._wheres)
+        _aim_(windows)
+        return windows
 
     @classmethod
     def starting_near(cls, site: int, wheres: Sequence[Sites]) -> "Route":
         """Sweeps to and fro, the first from the end that is nearer ``site``."""
-        return cls(wheres, list(_sweeps(_fuse(wheres), site)))
+        groups: list[_Group] = []
+        for local, run in itertools.groupby(enumerate(wheres), lambda pair: bool(pair[1])):
+            pairs = list(run)
+            groups += _sweeps(_fuse(pairs), site) if local else (_Group((), [n]) for n, _ in pairs)
+        return cls(wheres, groups)
+
+    def stretches(self) -> list[tuple[str, list[int]]]:
+        """The numbers in runs of one kind: "wide", "near", or "distant" if each needs swaps."""
+
+        def kind(group: _Group) -> str:
+            return "wide" if not group.sites else "near" if group.compact else "distant"
+
+        runs = itertools.groupby(self._groups, kind)
+        return [(name, [n for group in run for n in group.numbers]) for name, run in runs]
+
+    def part(self, numbers: Sequence[int]) -> "Route":
+        """The way through some of the operations, which are numbered anew in this order."""
+        if (key := tuple(numbers)) not in self._parts:
+            new = {number: n for n, number in enumerate(numbers)}
+            groups = [
+                _Group(g.sites, [new[n] for n in g.numbers if n in new]) for g in self._groups
+            ]
+            wheres = [self._wheres[number] for number in numbers]
+            self._parts[key] = Route(wheres, [group for group in groups if group.numbers])
+        return self._parts[key]
 
     @property
     def end(self) -> int:
         """The site on which it stops."""
-        last = self.windows[-1]
+        last = self.windows[-1] if self.windows else Window(0, 1)
         return last.start + (last.width - 1) * last.rightward
 
     def renumbered(self, position: Mapping[int, int]) -> "Route":
@@ -100,11 +133,11 @@ def _within(inner: Sites, outer: Sites) -> bool:
     return inner[0] in outer and outer[outer.index(inner[0]) :][: len(inner)] == inner
 
 
-def _fuse(wheres: Sequence[Sites]) -> list[_Group]:
+def _fuse(wheres: Iterable[tuple[int, Sites]]) -> list[_Group]:
     """Let an operation share the window of a wider one just before or after it."""
     groups: dict[int, _Group] = {}
     latest: dict[int, int] = {}
-    for number, where in enumerate(wheres):
+    for number, where in wheres:
         before = sorted({latest[site] for site in where if site in latest})
         if before and _within(where, groups[before[-1]].sites):
             groups[before[-1]].numbers.append(number)

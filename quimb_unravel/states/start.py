@@ -10,9 +10,9 @@ import autoray as ar
 import numpy as np
 
 from ..adapters.quimb_networks import MPO, from_quimb, is_quimb
+from ..operators import forms
 from ..operators.checks import Array, Sites
 from ..operators.matrices import ROUNDED, dagger, is_hermitian
-from . import forms
 from .given import Weighted
 from .idle import Idle
 from .traces import Traces

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..operators.checks import Array, Sites
 from . import passes
-from .strings import Probes
+from .probes import Probes
 
 
 class Traces:

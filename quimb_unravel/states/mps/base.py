@@ -1,19 +1,21 @@
 """What the two MPS engines share."""
 
 import abc
+import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from ...dynamics.schedule import Op
 from ...operators.checks import Array, Sites
 from ...unravelings.view import View, overlaps
+from ..probes import Probes
 from ..protocol import Reading
 from ..route import Place, Window
 from ..sample import sample
-from ..strings import Probes
 from .ledger import DISCARDED
+from .loose import Loose
 from .measure import PureChain
 
 
@@ -29,14 +31,33 @@ class MPS(abc.ABC):
     dims: Sites
     ledger: Array
     _centre: int
+    _max_bond: int | None
+    _cutoff: float
 
     @abc.abstractmethod
     def _site(self, i: int) -> Array:
         """The tensor at position ``i``, outside any open window, in NumPy."""
 
+    @property
+    def rounding(self) -> float:
+        """How far from one the squared norm may be found."""
+        return 100 * len(self.dims) * float(np.finfo(self._site(0).dtype).eps)
+
     def arrays(self) -> list[Array]:
         """Every tensor in NumPy. They may share the state's memory."""
         return [self._site(i) for i in range(len(self.dims))]
+
+    @abc.abstractmethod
+    def _replace(self, arrays: list[Array], centre: int) -> None:
+        """Become the chain of these tensors."""
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[Loose]:
+        """For wide operators."""
+        yield (
+            loose := Loose(self.arrays(), self._centre, self._max_bond, self._cutoff, self.ledger)
+        )
+        self._replace(loose.arrays, loose.centre)
 
     def measure(self, probes: Probes) -> Reading:
         arrays = self.arrays()

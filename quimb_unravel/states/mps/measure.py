@@ -8,9 +8,9 @@ import numpy as np
 
 from ...operators import limits
 from ...operators.checks import Array, Sites
+from ...operators.forms import entropy
 from .. import passes
-from ..forms import entropy
-from ..strings import Probes, Region
+from ..probes import Probes, Region
 
 
 def easier_side(sites: Sequence[int], dims: Sites) -> Sequence[int] | None:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import autoray as ar
 import numpy as np
 
-from ...adapters.quimb_networks import qtn, site_array, to_numpy
+from ...adapters.quimb_networks import fill_, qtn, site_array, to_numpy
 from ...dynamics.schedule import Op
 from ...operators.checks import Array
 from ...runtime import deadline
 from ...unravelings.mixing import kind, mix
+from ...unravelings.protocol import Adaptive
 from ..protocol import Choice, Transform, undrawn
 from ..route import Place, Route, Window
 from ..sample import draw
@@ -43,6 +44,7 @@ class QuimbMPS(MPS):
     def __init__(self, psi: Any, span: tuple[int, int], split_opts: dict[str, Any]) -> None:
         self.psi, self._span, self._centre = psi, span, span[0]
         self._split_opts: dict[str, Any] = {"cutoff_mode": "rsum2"} | split_opts
+        self._max_bond, self._cutoff = split_opts.get("max_bond"), split_opts.get("cutoff", 0)
         self.dims, self.ledger = tuple(psi.phys_dim(i) for i in range(psi.L)), np.zeros(3)
 
     @property
@@ -52,6 +54,12 @@ class QuimbMPS(MPS):
 
     def _site(self, i: int) -> Array:
         return to_numpy(site_array(self.psi, i))
+
+    def _replace(self, arrays: list[Array], centre: int) -> None:
+        like = self.psi[0].data
+        arrays = [np.array(array, ar.get_dtype_name(like)) for array in arrays]
+        fill_(self.psi, [ar.do("asarray", array, like=like) for array in arrays])
+        self._centre = centre
 
     def copy(self, member: int) -> list[Any]:
         return [site_array(self.psi, i) for i in range(self.psi.L)]
@@ -73,7 +81,7 @@ class QuimbMPS(MPS):
                     self._theta.modify(data=self._like_theta(theta.reshape(self._theta.shape)))
                     continue
                 stack = op.kraus
-                if choice and (choice.usual is None or is_full(self.ledger)):
+                if isinstance(choice, Adaptive) and (choice.usual is None or is_full(self.ledger)):
                     whole = to_numpy(self._theta.data).reshape(self._shape)
                     isometry = choice.choose(stack, self._view(op, window, place, whole, None))
                     stack, drawn[1, 0, place.number] = (
@@ -133,8 +141,8 @@ class QuimbMPS(MPS):
             if isometry.ind_size(bond) ** 2 < min(isometry.size, rest.size):
                 # The residual keeps its digits, where a ratio of norms would be rounding noise.
                 lost = float((whole - isometry @ rest).norm() / whole.norm()) ** 2
-                full = isometry.ind_size(bond) == self._split_opts.get("max_bond")
-                enter_(self.ledger, lost, full, self._split_opts.get("cutoff", 0))
+                full = isometry.ind_size(bond) == self._max_bond
+                enter_(self.ledger, lost, full, self._cutoff)
             self._store(i, isometry)
             outer = [bond]
         self._centre = order[-1]

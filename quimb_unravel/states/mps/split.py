@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ...operators.forms import kept
 from ...runtime.algebra import Array, adjoint, scale_, transposed, weight
 from ...runtime.jit import inner
-from ..forms import kept
 
 
 @inner

@@ -9,11 +9,11 @@ import numpy as np
 
 from ...dynamics.schedule import Op
 from ...operators.checks import Array
+from ...operators.forms import UNBOUNDED
 from ...runtime import deadline
 from ...runtime.jit import address
 from ...unravelings.mixing import kind, mix
 from ...unravelings.protocol import RULE, Adaptive, Rule
-from ..forms import UNBOUNDED
 from ..protocol import Choice, Transform, pooled, undrawn
 from ..route import Place, Route, Window
 from .base import MPS
@@ -44,6 +44,8 @@ class _Program(NamedTuple):
 class Sweep(MPS):
     """A chain of NumPy tensors, given with the centre on the first."""
 
+    _max_bond: int
+
     def __init__(
         self, arrays: Sequence[Array], dtype: Any, max_bond: int | None, cutoff: float
     ) -> None:
@@ -55,6 +57,9 @@ class Sweep(MPS):
     def _site(self, i: int) -> Array:
         left, d, right = self._shapes[i].tolist()
         return self._store[i, : left * d * right].reshape(left, d, right)
+
+    def _replace(self, arrays: list[Array], centre: int) -> None:
+        (self._store, self._shapes), self._centre = _pack(arrays, self._store.dtype), centre
 
     def copy(self, member: int) -> list[Any]:
         return [array.copy() for array in self.arrays()]

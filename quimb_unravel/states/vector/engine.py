@@ -1,21 +1,25 @@
 """The vector engine: dense kets side by side, with no truncation."""
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...dynamics.schedule import Op
+from ...operators import forms
 from ...operators.checks import Array, Sites
+from ...operators.strings import String
 from ...runtime import deadline
 from ...unravelings.mixing import kind, mix
+from ...unravelings.protocol import Adaptive
 from ...unravelings.view import View, overlaps
-from .. import forms
-from ..protocol import Choice, Reading, Transform, undrawn
+from ..mps.ledger import LOG_NORM
+from ..probes import Probes
+from ..protocol import Choice, Image, Reading, Transform, undrawn
 from ..route import Route
 from ..sample import draw, sample
-from ..strings import Probes
 from .blocks import Block, Diagonal, apply, fuse, is_diagonal, reduced
 from .measure import around, entropies, expectations, gathering
 from .qubits import QubitProgram
@@ -109,7 +113,7 @@ class Vectors:
             own = theta[member]
             if isinstance(choice, Transform):
                 own[:] = choice.apply(own)
-            elif choice:
+            elif isinstance(choice, Adaptive):
                 isometry = choice.choose(op.kraus, self._view(op, own))
                 flat = own.swapaxes(0, 1).reshape(own.shape[1], -1)
                 branches = (mix(isometry, op.kraus) @ flat).reshape(len(isometry), -1)
@@ -137,6 +141,24 @@ class Vectors:
             return tensor.reshape(-1, size, tensor.shape[1])
 
         return View(op.sites, self.dims, op.kraus, first, theta, small, far)
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator["Vectors"]:
+        """For wide operators."""
+        self._kets = np.ascontiguousarray(self._kets)
+        yield self
+
+    def image(self, operator: String, members: Array) -> Image:
+        kets = around(self._kets[members], operator.sites, self.dims)
+        found = forms.applied_to_dense(operator.arrays, kets.reshape(-1, *kets.shape[2:]))
+        found = found.reshape(len(members), -1)
+        chances = np.vecdot(found, found).real
+
+        def keep(mask: Array) -> None:
+            self._kets[members[mask]] = found[mask] / np.sqrt(chances[mask, None])
+            self.ledger[LOG_NORM] += np.log(chances[mask][:1]).sum() / 2
+
+        return Image(chances, keep)
 
     def measure(self, probes: Probes) -> Reading:
         self._kets *= np.vecdot(self._kets, self._kets).real[:, None] ** -0.5

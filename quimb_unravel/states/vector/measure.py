@@ -5,10 +5,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from ...operators import forms
 from ...operators.checks import Array, Sites
 from ...operators.matrices import embed
-from .. import forms
-from ..strings import Probes, Region, String
+from ...operators.strings import String
+from ..probes import Probes, Region
 from .blocks import reduced
 
 # Strings within a stretch of so many rows share one reduced state.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..operators.checks import Array
 from ..runtime.jit import inner
+from .checks import Array
 
 UNBOUNDED = 2**40
 #: A cutoff that drops rounding noise and nothing else.
@@ -44,9 +44,8 @@ def kept(weights: Array, max_bond: int, cutoff: float) -> tuple[int, float]:
     return count, lost / total
 
 
-def _truncated_svd(
-    matrix: Array, max_bond: int, cutoff: float
-) -> tuple[Array, Array, Array, float]:
+def truncated_svd(matrix: Array, max_bond: int, cutoff: float) -> tuple[Array, Array, Array, float]:
+    """``U``, ``s`` and ``V†`` as far as they are `kept`, and the share that is lost."""
     try:
         u, s, vh = scipy.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
@@ -72,13 +71,31 @@ def canonical(
     spectra, discarded = [], 0.0
     for i in range(len(out) - 1, 0, -1):
         matrix = (out[i] @ carry).reshape(len(out[i]), -1)
-        u, s, vh, lost = _truncated_svd(matrix, min(max_bond or UNBOUNDED, UNBOUNDED), cutoff)
+        u, s, vh, lost = truncated_svd(matrix, min(max_bond or UNBOUNDED, UNBOUNDED), cutoff)
         s = s / np.linalg.norm(s)
         out[i], carry = vh.reshape(len(s), out[i].shape[1], -1), u * s
         spectra.append(s**2)
         discarded += lost
     out[0] = out[0] @ carry
     return Canonical(out, spectra[::-1], discarded, log_norm)
+
+
+def compressed(arrays: Sequence[Array], cutoff: float = 1e-27) -> list[Array]:
+    """The same chain at a smaller bond. By default only what rounding has left is dropped."""
+    found = canonical(arrays, None, cutoff)
+    if found.log_norm == -math.inf:
+        return [np.zeros((1, array.shape[1], 1), array.dtype) for array in arrays]
+    return scaled(found.arrays, found.log_norm)
+
+
+def identity(dims: Sequence[int]) -> list[Array]:
+    """The chain of the unit operator."""
+    return [np.eye(d).reshape(1, -1, 1) for d in dims]
+
+
+def typical(arrays: Sequence[Array]) -> float:
+    """The root mean square of an operator's singular values."""
+    return math.exp(canonical([a / a.shape[1] ** 0.25 for a in arrays], 1).log_norm)
 
 
 def full_bond(dims: Sequence[int]) -> int:
@@ -91,7 +108,7 @@ def from_dense(vector: Array, dims: Sequence[int]) -> list[Array]:
     """The chain of a dense vector."""
     arrays, rest = [], vector.reshape(1, -1)
     for d in dims[:-1]:
-        u, s, vh, _ = _truncated_svd(rest.reshape(len(rest) * d, -1), UNBOUNDED, ROUNDING)
+        u, s, vh, _ = truncated_svd(rest.reshape(len(rest) * d, -1), UNBOUNDED, ROUNDING)
         arrays.append(u.reshape(len(rest), d, -1))
         rest = s[:, None] * vh
     return [*arrays, rest[:, :, None]]
@@ -164,10 +181,16 @@ def adjoint(arrays: Sequence[Array]) -> list[Array]:
 def is_hermitian(arrays: Sequence[Array]) -> bool:
     """Whether an operator's chain equals its adjoint, to about 1e-6 of its norm."""
     unit = canonical(arrays)
-    overlap = np.ones((1, 1))
-    for a, b in zip(unit.arrays, adjoint(unit.arrays), strict=True):
-        overlap = np.tensordot(a.conj(), np.tensordot(overlap, b, 1), ((0, 1), (0, 1)))
-    return unit.log_norm == -math.inf or bool(abs(overlap.item() - 1) < 1e-12 + 1e-14 * len(arrays))
+    defect = abs(overlap(unit.arrays, adjoint(unit.arrays)) - 1)
+    return unit.log_norm == -math.inf or defect < 1e-12 + 1e-14 * len(arrays)
+
+
+def overlap(first: Sequence[Array], second: Sequence[Array]) -> complex:
+    """``⟨first|second⟩``."""
+    found = np.ones((1, 1))
+    for a, b in zip(first, second, strict=True):
+        found = np.tensordot(a.conj(), np.tensordot(found, b, 1), ((0, 1), (0, 1)))
+    return complex(found.item())
 
 
 def outer(psi: Canonical, max_bond: int | None) -> tuple[list[Array], float]:
@@ -212,6 +235,17 @@ def applied(operator: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
         )
         out.append(both.transpose(0, 3, 1, 4, 2, 5).reshape(len(W) * len(A), A.shape[1], -1))
     return out
+
+
+def applied_to_dense(operator: Sequence[Array], kets: Array) -> Array:
+    """An operator's chain on the middle axis of ``kets[before, its sites, after]``."""
+    image = kets[:, None]
+    for W in operator:
+        d = math.isqrt(W.shape[1])
+        matrix = W.reshape(len(W), d, d, -1).transpose(1, 3, 0, 2).reshape(-1, len(W) * d)
+        image = matrix @ image.reshape(len(image), len(W) * d, -1)
+        image = image.reshape(len(image) * d, W.shape[2], -1)
+    return image.reshape(kets.shape)
 
 
 def unfactorised(matrix: Array, dims: Sequence[int]) -> list[Array]:
