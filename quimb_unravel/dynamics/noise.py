@@ -22,9 +22,6 @@ from .schedule import Emitter, Op
 _SMALL_SUM = 16
 # A wide jump acts in several turns in a step in which it could come more often than this.
 _MOST_IN_A_TURN = 1.0
-# Wide jumps may come this many times more often in a default step than others, whose limit is
-# there for the error of splitting them from their neighbours.
-_WIDE_ALLOWANCE = 2
 
 
 class _WideSource:
@@ -87,7 +84,7 @@ class Noise:
         for sites, c, rate, column in self.sources:
             yield sites, column, rate * float(np.linalg.norm(c, 2)) ** 2
         for wide in self.wide:
-            yield wide.sites, wide.column, wide.rate * wide.c.size**2 / _WIDE_ALLOWANCE
+            yield wide.sites, wide.column, wide.rate * wide.c.size**2
 
     def ops(self, dt: float, row: Array, allowed: float) -> list[Op]:
         """The noise of a step, with the rates of one ``row`` of the table.

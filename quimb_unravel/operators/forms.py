@@ -237,15 +237,33 @@ def applied(operator: Sequence[Array], arrays: Sequence[Array]) -> list[Array]:
     return out
 
 
-def applied_to_dense(operator: Sequence[Array], kets: Array) -> Array:
-    """An operator's chain on the middle axis of ``kets[before, its sites, after]``."""
-    image = kets[:, None]
-    for W in operator:
-        d = math.isqrt(W.shape[1])
-        matrix = W.reshape(len(W), d, d, -1).transpose(1, 3, 0, 2).reshape(-1, len(W) * d)
-        image = matrix @ image.reshape(len(image), len(W) * d, -1)
-        image = image.reshape(len(image) * d, W.shape[2], -1)
-    return image.reshape(kets.shape)
+def in_blocks(operator: Sequence[Array]) -> list[Array]:
+    """An operator's chain as a few larger tensors ``W[left, row, column, right]``.
+
+    Those at the ends have a bond on one side only, and so can take more sites.
+    """
+    sites = [W.reshape(len(W), math.isqrt(W.shape[1]), -1, W.shape[2]) for W in operator]
+    blocks, left = sites[:1], math.prod(W.shape[1] for W in sites)
+    for before, W in itertools.pairwise(sites):
+        A, left = blocks[-1], left // before.shape[1]
+        rows = A.shape[1] * W.shape[1]
+        ends = A.shape[1] * left <= 32 or (len(blocks) == 1 and rows <= 32)
+        if ends or (left > 32 and rows * len(A) * W.shape[3] <= max(32, 4 * len(W) ** 2)):
+            both = np.tensordot(A, W, 1).transpose(0, 1, 3, 2, 4, 5)
+            blocks[-1] = both.reshape(len(A), rows, rows, -1)
+        else:
+            blocks.append(W)
+    return blocks
+
+
+def applied_to_dense(blocks: Sequence[Array], kets: Array) -> Array:
+    """An operator `in_blocks` on the middle axis of ``kets[before, its sites, after]``."""
+    image = kets.swapaxes(0, 1)
+    for W in blocks:  # Each takes the first axis, and puts its answer last.
+        matrix = W.transpose(3, 1, 0, 2).reshape(W.shape[3] * W.shape[1], -1)
+        image = (matrix @ image.reshape(matrix.shape[1], -1)).reshape(W.shape[3], W.shape[1], -1)
+        image = image.swapaxes(1, 2)
+    return image.reshape(len(kets), kets.shape[2], -1).swapaxes(1, 2)
 
 
 def unfactorised(matrix: Array, dims: Sequence[int]) -> list[Array]:

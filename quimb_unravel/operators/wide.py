@@ -22,6 +22,8 @@ Chain = Sequence[Array]
 _ALLOWED = 1e-5
 # Up to so many jumps of one operator can happen in one step.
 _MOST_JUMPS = 3
+# A series ends once it has this bond and the second order. For a jump on ρ it ends sooner.
+_ENOUGH, _ENOUGH_FOR_JUMPS = 32, 10
 
 
 def allowed_in_a_step(steps: int) -> float:
@@ -108,14 +110,14 @@ class Wide:
             self._known[key] = String(sites, _plus_one(rest, weights[0]) if weights[0] else rest)
         return self._known[key]
 
-    @functools.cached_property
     def superoperator(self) -> String:
-        """The whole step on ``ρ``, exact in ``dt``: a real operator in the Hermitian basis."""
+        """The whole step on ``ρ``: a real operator in the Hermitian basis."""
         X, one = self._X.string.arrays, forms.identity(self._X.string.dims)
         pairs = [(X, one), *((c, c) for c in self._powers[:1])]
         sides = [[_two_sided(*both) for both in zip(*pair, strict=True)] for pair in pairs]
         generator = forms.compressed(forms.real_part(forms.total(sides, [2, 1][: len(sides)])))
-        return String(self._sites, _plus_one(_expm1(generator, 4 * self._X.size, self._tolerance)))
+        size, enough = (0, _ENOUGH_FOR_JUMPS) if self._powers else (2 * self._X.size, _ENOUGH)
+        return String(self._sites, _plus_one(_expm1(generator, size, self._tolerance, enough)))
 
 
 def _two_sided(A: Array, B: Array) -> Array:
@@ -148,7 +150,7 @@ def _within(arrays: Chain, share: float) -> Chain:
     return found
 
 
-def _expm1(X: Chain, size: float, tolerance: float) -> Chain:
+def _expm1(X: Chain, size: float, tolerance: float, enough: int = _ENOUGH) -> Chain:
     """``e^X − 1`` for ``‖X‖ ≈ size``, by Taylor's series and squaring."""
     if not (typical := forms.typical(X)):
         return X
@@ -163,6 +165,8 @@ def _expm1(X: Chain, size: float, tolerance: float) -> Chain:
             break
         term = _within(term, least / norm / 3)
         total = _within(forms.add(total, term), share / 3)
+        if max(map(len, total)) > enough:
+            break
     for _ in range(squarings):
         total = _within(forms.total([total, forms.applied(total, total)], [2, 1]), share / 3)
     return total

@@ -104,8 +104,8 @@ class Layers:
         if op.wide:
             isometry, _ = on_ladder(self._unraveling, len(op.kraus))
             made = kind(isometry, 0)
-            # A jump's mark is its number. Only a click can be so rare as never to be drawn.
-            mark = op.emitter.jump if op.emitter else 0
+            # A jump's mark is its number, from 1. Only a click can be so rare as never to be drawn.
+            mark = op.emitter.jump + 1 if op.emitter else 0
             return Mixed(isometry[:, None], None, made, mark, 0b11 * (made == 0))
         if op.slot is not None:
             return self._marked(op.kraus, op.kraus, None, NO_CHOICE)

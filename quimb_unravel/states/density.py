@@ -15,6 +15,7 @@ from ..operators.basis import apply_kraus, hermitian_basis, superoperator
 from ..operators.checks import Array, Sites
 from ..operators.matrices import per_channel
 from ..operators.strings import String
+from ..operators.wide import Wide
 from .mps.ledger import CAPPED, DISCARDED, LOG_NORM
 from .mps.measure import PureChain
 from .probes import Probes
@@ -68,6 +69,14 @@ def _matrix_of(dims: Sites, reweight: float) -> Callable[[Array], Array]:
         functools.reduce(np.kron, [_frame(d, reweight)[i] for d in dims]) for i in (0, 1)
     )
     return per_channel(lambda kraus: np.array([(into @ superoperator(kraus, dims) @ out_of).real]))
+
+
+@functools.lru_cache(maxsize=256)
+def _reweighted(wide: Wide, reweight: float) -> String:
+    sites, arrays = wide.superoperator()
+    weights = [_weights(math.isqrt(math.isqrt(W.shape[1])), reweight) for W in arrays]
+    scales = [np.outer(1 / w, w).reshape(-1, 1) for w in weights]
+    return String(sites, [W * scale for W, scale in zip(arrays, scales, strict=True)])
 
 
 class Density:
@@ -127,10 +136,7 @@ class Density:
 
     def _superoperator(self, op: Op, outcome: int) -> String:
         assert op.wide
-        sites, arrays = op.wide.superoperator
-        weights = [_weights(self._dims[site], self._reweight) for site in sites]
-        scales = [np.outer(1 / w, w).reshape(-1, 1) for w in weights]
-        return String(sites, [W * scale for W, scale in zip(arrays, scales, strict=True)])
+        return _reweighted(op.wide, self._reweight)
 
     def _channel(self, kraus: Array, dims: Sites, theta: Array) -> Array:
         into, out_of = zip(*(_frame(d, self._reweight) for d in dims), strict=True)

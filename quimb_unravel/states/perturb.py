@@ -83,6 +83,6 @@ class Unperturbed:
 
 
 def _on_rows(operator: Chain, matrix: Array) -> Array:
-    return forms.applied_to_dense(operator, matrix.reshape(1, len(matrix), -1)).reshape(
-        matrix.shape
-    )
+    return forms.applied_to_dense(
+        forms.in_blocks(operator), matrix.reshape(1, len(matrix), -1)
+    ).reshape(matrix.shape)

@@ -42,7 +42,7 @@ class Vectors:
 
     def __init__(self, kets: Array, dims: Sites) -> None:
         self._kets, self._spare, self.dims = kets, np.empty_like(kets), dims
-        self.ledger = np.zeros(3)
+        self.ledger, self._blocks = np.zeros(3), dict[int, tuple[String, list[Array]]]()
 
     def prepare(
         self, ops: Sequence[Op], choices: Sequence[Choice], route: Route
@@ -144,13 +144,20 @@ class Vectors:
 
     @contextlib.contextmanager
     def opened(self) -> Iterator["Vectors"]:
-        """For wide operators."""
-        self._kets = np.ascontiguousarray(self._kets)
+        """For wide operators, whose chances need the kets normalised."""
+        norms = np.sqrt(np.vecdot(self._kets, self._kets).real)
+        self._kets = np.divide(self._kets, norms[:, None], order="C")
+        self.ledger[LOG_NORM] += math.log(norms[0])
         yield self
 
     def image(self, operator: String, members: Array) -> Image:
         kets = around(self._kets[members], operator.sites, self.dims)
-        found = forms.applied_to_dense(operator.arrays, kets.reshape(-1, *kets.shape[2:]))
+        if id(operator) not in self._blocks:
+            self._blocks = self._blocks if len(self._blocks) < 256 else {}
+            self._blocks[id(operator)] = operator, forms.in_blocks(operator.arrays)
+        found = forms.applied_to_dense(
+            self._blocks[id(operator)][1], kets.reshape(-1, *kets.shape[2:])
+        )
         found = found.reshape(len(members), -1)
         chances = np.vecdot(found, found).real
 
