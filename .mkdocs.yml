@@ -1,18 +1,35 @@
 site_name: quimb-unravel
 site_dir: .site
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false
+hooks: [docs/tools/hooks.py]
+exclude_docs: |
+  tools/
+  *.csv
+extra_css: [style.css]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences]
+not_in_nav: gallery/*
 nav:
-  - A first run: index.md
-  - Models: models.md
-  - Circuits: circuits.md
-  - Unravelings: unravelings.md
-  - Choosing a method: choosing.md
-  - Long runs: long-runs.md
-  - Conventions and limits: conventions.md
-  - Coming from QuTiP: qutip.md
-  - Performance: performance.md
-  - Architecture: architecture.md
-  - API reference: api.md
+  - The idea, and a first run: index.md
+  - Guides:
+      - Write a model: models.md
+      - Measure: observables.md
+      - Choose a method: choosing.md
+      - Choose an unraveling: unravelings.md
+      - Steady states and spectra: steady.md
+      - Noisy circuits: circuits.md
+      - Long runs: long-runs.md
+      - Pitfalls: pitfalls.md
+  - Notebooks:
+      - Gallery: gallery.md
+      - The paper, reproduced: paper.md
+  - Reference:
+      - Coming from QuTiP, Aer or YAQS: coming-from.md
+      - Conventions and limits: conventions.md
+      - Performance: performance.md
+      - Architecture: architecture.md
+      - Functions and classes: api.md
 plugins:
   - search
   - mkdocstrings:

@@ -242,3 +242,12 @@ def mpi(script):
     local = {"FI_PROVIDER": "tcp", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm"}
     command = [mpiexec, "-iface", "lo", "-n", "3", sys.executable, "-m", "mpi4py.futures", script]
     subprocess.run(command, env=environment() | local, check=True, timeout=200)
+
+
+def run_script(name):
+    """One of the manual's scripts, as its page says to start it."""
+    if name == "mpi_job.py":
+        mpi(name)
+    for task in range({"array_job.py": 2, "dask_job.py": 1}.get(name, 0)):
+        variables = environment() | {"SLURM_ARRAY_TASK_ID": str(task)}
+        subprocess.run([sys.executable, name], env=variables, check=True, timeout=200)

@@ -1,3 +1,5 @@
+import ast
+import inspect
 import os
 import re
 import subprocess
@@ -7,43 +9,40 @@ from pathlib import Path
 import pytest
 
 import quimb_unravel as qun
+from docs.tools import examples
 from quimb_unravel.operators import limits
 from tests import helpers as h
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
-
-
-def script(name):
-    if name == "mpi_job.py":
-        h.mpi(name)
-    for task in range({"array_job.py": 2, "dask_job.py": 1}.get(name, 0)):
-        environment = h.environment() | {"SLURM_ARRAY_TASK_ID": str(task)}
-        subprocess.run([sys.executable, name], env=environment, check=True, timeout=200)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
 def marked(page):
-    slow = page.name in ("long-runs.md", "models.md", "choosing.md")
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * slow)
+    quick = page.name in ("README.md", "index.md", "coming-from.md")
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (not quick))
+
+
+def words_and_numbers(text):
+    return NUMBER.sub(" ", text).split(), [float(number) for number in NUMBER.findall(text)]
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
-def test_examples_run(page, tmp_path, monkeypatch):
-    """They hold their own assertions. One that starts with a file name is run as that file."""
+@pytest.mark.parametrize(
+    "page", [marked(page) for page in examples.PAGES if "```python" in page.read_text("utf-8")]
+)
+def test_examples_print_what_the_manual_shows(page, tmp_path, monkeypatch):
+    """Another machine may draw other trajectories, so numbers need only agree roughly."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    names = {"__name__": "__main__"}
-    for code in examples(page):
-        if named := re.match(r"# (\w+\.py)\n", code):
-            Path(named[1]).write_text(code, encoding="utf-8")
-            script(named[1])
-        else:
-            exec(compile(code, page.name, "exec"), names)
+    ran = 0
+    for example, printed in examples.run(page, h.run_script):
+        ran += 1
+        if example["kind"] != "console":
+            (words, numbers), shown = map(words_and_numbers, (printed, example["output"] or ""))
+            assert words == shown[0]
+            assert numbers == pytest.approx(shown[1], rel=0.05, abs=0.02)
+        assert not example["picture"] or (page.parent / example["picture"]).exists()
+    assert ran == page.read_text("utf-8").count("```python")
     if page.name == "long-runs.md":
         assert h.error(qun.Result.load("dask.npz"), qun.Result.load("mpi.npz")) < 1e-9
 
@@ -54,6 +53,57 @@ def test_the_table_of_limits_is_current():
     powers = {2**24: "2²⁴", 2**26: "2²⁶", 10**12: "10¹²"}
     values = [value for name, value in vars(limits).items() if name.isupper()]
     assert {powers.get(value, str(value)) for value in values} <= stated
+
+
+def messages():
+    """The fixed words of each warning in the package."""
+    for path in (ROOT / "quimb_unravel").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            warns = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn"
+            builds = (
+                isinstance(node, ast.Assign) and getattr(node.targets[0], "id", "") == "message"
+            )
+            if warns or (builds and path.name == "doubts.py"):
+                texts = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
+                if texts := [text for text in texts if isinstance(text, str)]:
+                    yield "…".join(texts)
+
+
+def test_every_warning_is_among_the_pitfalls():
+    quoted = re.findall(r"“(.+?)”", (ROOT / "docs" / "pitfalls.md").read_text("utf-8"))
+    found = list(messages())
+    assert len(found) > 10
+    assert [message for message in found if not any(q in message for q in quoted)] == []
+    assert [q for q in quoted if not any(q in message for message in found)] == []
+
+
+@pytest.mark.parametrize("name", qun.__all__)
+def test_a_public_name_is_in_the_reference_and_documents_its_own_arguments(name):
+    thing = getattr(qun, name)
+    if name.startswith("_"):
+        return
+    assert f"::: quimb_unravel.{name}\n" in (ROOT / "docs" / "api.md").read_text("utf-8")
+    section = re.search(r"Parameters\n-+\n(.*?)(?:\n\n\w+\n-+|\Z)", inspect.getdoc(thing), re.S)
+    for line in re.findall(r"^\S.*", section[1], re.M) if section else ():
+        described = {word.strip("* ") for word in line.split(":")[0].split(",")}
+        assert described <= set(inspect.signature(thing).parameters)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "flags", "table"),
+    [
+        ("run_transition.py", ["--tiny"], "transition.csv"),
+        ("run_xx_chain.py", ["--tiny"], "xx_chain.csv"),
+        ("run_area_law.py", ["--sizes", "tiny"], "area_law.csv"),
+    ],
+)
+def test_the_scripts_write_the_columns_of_the_committed_tables(script, flags, table, tmp_path):
+    folder = ROOT / "notebooks" / "paper"
+    command = [sys.executable, folder / script, *flags, "--workers", "1", "--folder", tmp_path]
+    subprocess.run(command, env=h.environment(), check=True)
+    new, old = ((place / table).read_text().splitlines() for place in (tmp_path, folder))
+    assert new[0] == old[0] and len(new) > 1
 
 
 @pytest.mark.slow

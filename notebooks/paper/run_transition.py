@@ -2,7 +2,7 @@
 
     python notebooks/paper/run_transition.py [CURVE ...] [--effort X] [--workers N] [--tiny]
 
-All of it takes about an hour and a half on one core, and `--effort` multiplies the trajectories.
+All of it takes about an hour on one core, and `--effort` multiplies the trajectories.
 Every point has a file in `.checkpoints`, so running it again goes on where it stopped.
 """
 
@@ -19,17 +19,17 @@ import quimb_unravel as qun
 
 DECAY = [[0, 1], [0, 0]]
 #: The trajectories at each time step and size.
-FINE = {0.02: {8: 40, 12: 32}, 0.01: {8: 40, 12: 32, 16: 8}, 0.005: {8: 32, 12: 24}}
-COARSE, COSTLY, NEAR = {0.02: {8: 48, 12: 32}}, {0.02: {8: 24, 12: 8}}, (6.5, 7.5, 8.5, 9.5)
+FINE = {0.02: {8: 20, 12: 16}, 0.01: {8: 40, 12: 32, 16: 8}, 0.005: {8: 32, 12: 24}}
+COARSE, COSTLY, NEAR = {0.02: {8: 48, 12: 32}}, {0.02: {8: 12, 12: 4}}, (6.5, 7.5, 8.5, 9.5)
 #: The model, the unraveling, the rates and the runs of each curve.
 CURVES = {
     "homodyne 0": ("dephasing", "homodyne", (9, 11, 13, 15), FINE),
     "homodyne pi/4": ("dephasing", qun.Homodyne(math.pi / 4), (18, 22, 26, 30), FINE),
     "projector": ("dephasing", "projector", (15, 19, 23, 27), FINE),
-    "jump": ("dephasing", "jump", (9, 15, 30), {0.02: {8: 4, 12: 4, 16: 2}}),
-    "haar": ("haar", "jump", (0.13, 0.16, 0.19, 0.22), {1: {8: 100, 12: 100, 16: 40}}),
+    "jump": ("dephasing", "jump", (9, 15, 30), {0.02: {8: 2, 12: 2, 16: 2}}),
+    "haar": ("haar", "jump", (0.13, 0.16, 0.19, 0.22), {1: {8: 200, 12: 120, 16: 40}}),
     "decay, jump": ("decay", "jump", (11, 14, 17, 20), COARSE),
-    "decay, homodyne": ("decay", "homodyne", NEAR, COARSE),
+    "decay, homodyne": ("decay", "homodyne", (*NEAR, 10.5, 11.5), COARSE),
     "decay, concurrence": ("decay", "concurrence", NEAR, COARSE),
     "decay, gedo": ("decay", "gedo", NEAR, COSTLY),
     "decay, 2-geo": ("decay", "2-geo", NEAR, COSTLY),
@@ -56,8 +56,8 @@ def problem(kind, rate, L, dt):
     quarters = dict(zip("ABCD", np.arange(L).reshape(4, -1).tolist(), strict=True))
     parts = "A", "B", "C", "D", "AB", "BC", "AC"
     entropies = {s: qun.Entropy(sites=[i for q in s for i in quarters[q]]) for s in parts}
-    if kind == "haar":
-        return (haar_ring(L, rate, 8 * L), "0" * L, range(3 * L, 8 * L + 1, L // 2), entropies), {}
+    if kind == "haar":  # Reading after odd and even layers alike treats all sizes the same.
+        return (haar_ring(L, rate, 8 * L), "0" * L, range(3 * L, 8 * L + 1, 3), entropies), {}
     options = {"cyclic": True} if kind == "dephasing" else {"jump": DECAY}
     times = L / 4 + np.arange(41) * L / 40
     return (qun.models.brownian(L, rate, **options), "1" * L, times, entropies), {"dt": dt}

@@ -2,8 +2,8 @@
 
     python notebooks/paper/run_xx_chain.py [--workers N] [--tiny]
 
-That takes about an hour on one core. Every run has a file in `.checkpoints`, so running it again
-goes on where it stopped.
+That takes about an hour and a half on one core. Every run has a file in `.checkpoints`, so
+running it again goes on where it stopped.
 """
 
 import argparse
@@ -23,7 +23,6 @@ RUNS = [
     ("mpo-plain", 256, 0),
     ("homodyne", 16, 15_000),
     ("jump", 32, 2000),
-    ("jump", 16, 2000),
 ]
 TINY = [("mpo", 4, 0), ("mpo-plain", 4, 0), ("homodyne", 2, 2), ("jump", 2, 2)]
 

@@ -13,6 +13,9 @@ from ..operators import checks
 from ..operators.checks import Array
 from ..results.plots import AS_TEXT, band, panels
 
+# Past this discarded weight, an entanglement says more about the bond than about the state.
+_ARTEFACT = 0.3
+
 
 def _curve(values: Array) -> Array:
     """Of a value a site, the one in the middle."""
@@ -39,6 +42,10 @@ def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
             for width, (label, (_, result)) in zip(widths, largest.items(), strict=True):
                 mean, stderr = _curve(result.mean[name]), _curve(result.stderr[name])
                 band(axes, result.times, mean, stderr, color=colours[label], linewidth=width)
+                if name == entropy:
+                    _qualify(axes, result, mean, colours[label])
+            if name == entropy:
+                _explain(axes, [result for _, result in largest.values()])
             if reference is not None and name != entropy:
                 axes.plot(result.times, _curve(reference.mean[name]).real, "k.", markersize=4)
             middle = ", middle" if result.mean[name].ndim > 1 else ""
@@ -57,6 +64,23 @@ def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, **AS_TEXT)
     return figure
+
+
+def _qualify(axes: Any, result: Any, entropy: Array, colour: str) -> None:
+    if not result.trajectories:
+        axes.lines[-1].set_linestyle("--")
+    if (spoilt := result.discarded > _ARTEFACT).any():
+        axes.plot(result.times[spoilt], entropy[spoilt], "x", color=colour, markersize=7)
+
+
+def _explain(axes: Any, results: Sequence[Any]) -> None:
+    keys = {}
+    if not all(result.trajectories for result in results):
+        keys["operator entanglement"] = Line2D([], [], color="grey", linestyle="--")
+    if any(result.discarded[-1] > _ARTEFACT for result in results):
+        keys["spoilt by truncation"] = Line2D([], [], color="grey", marker="x", linestyle="")
+    if keys:
+        axes.legend(keys.values(), keys, fontsize=8)
 
 
 def _error_by_seconds(axes: Any, records: Sequence[Any], colours: dict[str, str]) -> None:

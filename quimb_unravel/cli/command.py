@@ -1,4 +1,4 @@
-"""Compare the methods on one of the paper's chains."""
+"""Compare the methods on a noisy chain."""
 
 import argparse
 from collections.abc import Callable, Sequence
@@ -10,14 +10,20 @@ import numpy as np
 from .. import models
 from .._version import __version__
 from ..analysis.compare import compare
+from ..analysis.comparison import Comparison
 from ..operators import checks
 from ..operators.observables import Profile
 from ..operators.term import Term
 from ..results import files
+from ..results.result import TruncationWarning
+from ..runtime.progress import muted
+from ..solvers.mpo import evolve_mpo
+from ..unravelings import Homodyne
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    "xx": {"size": 20, "rate": 0.4, "bond": [16]},
-    "ising": {"size": 8, "rate": 0.5, "bond": [8]},
+    "decay": {"size": 24, "rate": 0.7, "bond": [4, 8, 16], "trajectories": 60},
+    "xx": {"size": 20, "rate": 0.4, "bond": [16], "trajectories": 150},
+    "ising": {"size": 8, "rate": 0.5, "bond": [8], "trajectories": 150},
 }
 
 
@@ -34,17 +40,24 @@ def _checked(convert: Callable[[str], Any], check: Any, least: int) -> Callable[
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="quimb-unravel",
-        description="Solve a noisy chain by jump, homodyne and GEDO trajectories and by an MPO, "
-        "and compare each with the exact solution.",
+        description="Solve a noisy chain by fixed and adaptive unravelings and by an MPO, "
+        "and compare them.",
     )
     count, add = _checked(int, checks.integer, 1), parser.add_argument
-    add("--model", choices=_DEFAULTS, default="xx",
-        help="xx: Bell pairs under dephasing, the paper's Fig. 5 (default). "
-        "ising: a chain with decay, where adapting pays")  # fmt: skip
-    add("--size", "-L", type=_checked(int, checks.integer, 2), help="sites (xx: 20, ising: 8)")
-    add("--rate", "--gamma", type=_checked(float, checks.real, 0), help="of the noise (0.4, 0.5)")
-    add("--bond", "--max-bond", type=count, nargs="+", help="the largest bond, or several (16, 8)")
-    add("--trajectories", type=count, default=150, help="for each unraveling (150)")
+    add("--model", choices=_DEFAULTS, default="decay",
+        help="decay: a long Ising chain with decay, where adapting pays (default). "
+        "xx: Bell pairs under dephasing, the paper's Fig. 5. "
+        "ising: a short chain with decay, beside its exact solution")  # fmt: skip
+    add("--size", "-L", type=_checked(int, checks.integer, 2), help="sites (24, 20, 8 by model)")
+    add("--rate", "--gamma", type=_checked(float, checks.real, 0), help="of noise (0.7, 0.4, 0.5)")
+    add(
+        "--bond",
+        "--max-bond",
+        type=count,
+        nargs="+",
+        help="the largest, or several (4 8 16, 16, 8)",
+    )
+    add("--trajectories", type=count, help="for each unraveling (60, 150, 150)")
     add("--seed", type=_checked(int, checks.integer, 0), default=1, help="(1)")
     add("--workers", type=count, help="processes (every core)")
     add("--figure", type=Path, default=Path("quimb-unravel.png"), help="(quimb-unravel.png)")
@@ -77,6 +90,29 @@ def _ising(L: int, gamma: float) -> dict[str, Any]:
     }
 
 
+def _decay(L: int, gamma: float) -> dict[str, Any]:
+    problem = models.ising(L, gamma), "1" * L, np.linspace(0, 12, 25), {"Z": Profile("Z")}
+    with muted(TruncationWarning):
+        reference = evolve_mpo(*problem, dt=0.1, max_bond=32)
+    methods = {"jump": "jump", "homodyne": Homodyne(np.pi / 2), "concurrence": "concurrence"}
+    named = dict(zip(("dynamics", "state", "times", "observables"), problem, strict=True))
+    return named | {"reference": reference, "dt": 0.1, "methods": methods | {"mpo": "mpo"}}
+
+
+def _draw_samples(axes: Any, comparison: Comparison) -> None:
+    """What one trajectory costs, against what truncation has taken from it."""
+    axes.clear()
+    for n, method in enumerate(dict.fromkeys(label for label, _ in comparison.results)):
+        runs = {b: r for (m, b), r in comparison.results.items() if m == method and r.trajectories}
+        points = [(r.seconds / r.trajectories, max(r.discarded[-1], 1e-12)) for r in runs.values()]
+        axes.loglog([1e3 * x for x, _ in points], [y for _, y in points], "o-", color=f"C{n}")
+        for bond, (x, y) in zip(runs, points, strict=True):
+            axes.annotate(f" {bond}", (1e3 * x, y), color=f"C{n}", fontsize=8)
+    axes.set(xlabel="ms a trajectory, by bond", ylabel="discarded weight")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
+
+
 def _check_figure(path: Path) -> str:
     """The format of the figure. A path that would fail is refused before the work."""
     from matplotlib.backend_bases import FigureCanvasBase
@@ -96,13 +132,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     try:
         kind = _check_figure(a.figure)
-        problem = {"xx": _xx, "ising": _ising}[a.model](a.size, a.rate)
         print(
             f"The {a.model} chain of {a.size} sites at rate {a.rate:g}, "
             f"{a.trajectories} trajectories a method.\n"
             "The first run on a machine also compiles, for a minute or so.\n",
             flush=True,
         )
+        problem = {"decay": _decay, "xx": _xx, "ising": _ising}[a.model](a.size, a.rate)
         comparison = compare(
             **problem, max_bonds=a.bond, trajectories=a.trajectories, seed=a.seed, workers=a.workers
         )
@@ -115,6 +151,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     print(comparison)
     if a.model == "xx":
         print("Under dephasing GEDO always picks homodyne. To see it adapt, try --model ising.")
-    comparison.plot().savefig(a.figure.expanduser(), format=kind, dpi=130)
+    figure = comparison.plot()
+    if a.model == "decay":
+        print("Errors are against an MPO of bond 32. For one state or bit string, see `discarded`.")
+        _draw_samples(figure.axes[-1], comparison)
+    figure.savefig(a.figure.expanduser(), format=kind, dpi=130)
     print(f"The figure is in {a.figure}.")
     return 1 if comparison.failures else 0

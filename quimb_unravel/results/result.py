@@ -48,7 +48,7 @@ class Result:
         Passing it again repeats the run. A merged result lists its seeds in ``settings``.
     seconds : float
     converged : bool
-        Whether ``target_stderr`` was given and met.
+        Whether a ``target_stderr`` or a ``tolerance`` was given and met.
     settings : dict
         What each ``None`` and ``"auto"`` became, and the versions that ran.
     samples : dict of str to ndarray

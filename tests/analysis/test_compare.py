@@ -98,3 +98,17 @@ def test_a_mixture_and_a_drive():
     plan = qun.recommend(*problem, tolerance=1e-3, dt=0.5, methods=["mpo"])
     assert plan.dt < 0.5
     assert h.error(plan.run(), qun.evolve_exact(*problem)) < 2e-3
+
+
+def test_the_plot_marks_what_truncation_spoilt_and_names_operator_entanglement():
+    problem = qun.models.swap_circuit(16, 0.1, 2), qun.models.bell_pairs(16), [0, 1, 2]
+    found = qun.compare(
+        *problem, {"z": qun.Term("Z", 0)}, methods=["jump", "mpo"], max_bonds=[4], trajectories=3
+    )
+    axes = found.plot().axes[1]
+    assert [line.get_xdata().tolist() for line in axes.lines if line.get_marker() == "x"] == [
+        [2],
+        [1, 2],
+    ]
+    assert [line.get_linestyle() for line in axes.lines if line.get_marker() != "x"] == ["-", "--"]
+    assert "operator entanglement" in [text.get_text() for text in axes.get_legend().get_texts()]
