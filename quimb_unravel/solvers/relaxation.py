@@ -26,6 +26,8 @@ from .problem import Problem
 _SHRINKING = 0.85
 # Changes below this are rounding.
 _STILL = 1e-11
+# Within this share of its values, a state is near its limit.
+_NEAR = 0.01
 
 
 class Look(NamedTuple):
@@ -63,12 +65,25 @@ class Relaxation:
     def _restart(self, tensors: list[Array]) -> None:
         self.rho.restart_(tensors, self._options.max_bond, engines.carrier(self._options))
 
-    def settle(self, bond: int, dt: float, allowed: float) -> None:
-        """Go on at this bond and step until no value has further to go than ``allowed``."""
+    def settle(self, bond: int, dt: float, allowed: float, hasty: bool = False) -> None:
+        """Go on at this bond and step until no value has further to go than ``allowed``.
+
+        Hard truncation makes a slow drift of its own. If ``hasty``, that is not followed far.
+        """
         self._options = dataclasses.replace(self._options, max_bond=bond)
         self._restart(self.last.tensors)
         self.truncated, stalls, speeds = False, list[float](), list[tuple[float, float]]()
+        before = near = math.inf
         while True:
+            if (
+                hasty
+                and self.truncated
+                and self.distance.max() < _NEAR * np.abs(self.last.values).max()
+            ):
+                near = min(near, self.window)
+            if self.window > 4 * near:
+                self.window = 2 * near
+                return
             looks = self._windows(dt, self.window)
             changes = np.diff([look.local for look in looks], axis=0)
             sizes = np.linalg.norm(changes, axis=1)
@@ -89,9 +104,13 @@ class Relaxation:
                 self.local_distance = np.abs(changes[-1]).max() * ratio / (1 - ratio)
                 if self.distance.max() <= allowed and self.local_distance < 1e-2:
                     return
-                if aligned:
-                    self._extrapolate(looks, changes)
-                continue
+                # Extrapolation can lead back to where it began. Then the windows were too short.
+                if sizes[-1] < _SHRINKING**2 * before:
+                    before = sizes[-1]
+                    if aligned:
+                        self._extrapolate(looks, changes)
+                    continue
+            before = math.inf
             if not aligned and self.truncated:  # Truncation may keep a state trembling.
                 stalls.append(sizes.mean())
                 if len(stalls) > 1 and stalls[-1] > 0.5 * stalls[-2]:

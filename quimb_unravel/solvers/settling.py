@@ -18,7 +18,7 @@ from ..states.protocol import Reading
 from ..states.start import Start
 from .integrate import advanced
 from .problem import Problem
-from .relaxation import Relaxation
+from .relaxation import Look, Relaxation
 from .resolvent import Resolvent
 
 # The MPO's reweighting where observables are few-body. More made boundary-driven wires unstable.
@@ -119,6 +119,7 @@ class ChainSearch:
         self._main = self._begun(problem.start() if given else mixed)
         self._twins = [self._begun(start) for start in ([mixed, lowest] if given else [lowest])]
         self._unique, self._unknown = True, np.full(self._main.last.values.shape, math.inf)
+        self._stages: list[tuple[int, Look]] = []
         #: Why it stopped short, if it did.
         self.limit: str | None = None
 
@@ -130,10 +131,12 @@ class ChainSearch:
         if self._given and not self._unique:  # A smaller bond may have spoilt what is conserved.
             self._main = self._begun(self._problem.start())
         main = self._main
-        main.settle(self._bond, self._dt, allowed if self._unique else allowed / 30)
+        first = not self._stages
+        main.settle(self._bond, self._dt, allowed if self._unique else allowed / 30, first)
         for twin in self._twins:
             twin.window = main.window
-            twin.settle(self._bond, self._dt, max(allowed, 1e-3 * np.abs(main.last.values).max()))
+            enough = max(allowed, 1e-3 * np.abs(main.last.values).max())
+            twin.settle(self._bond, self._dt, enough, first)
         room = 1e-4 + 4 * (
             main.local_distance + max((t.local_distance for t in self._twins), default=0)
         )
@@ -147,6 +150,7 @@ class ChainSearch:
         """Its best, also when the time is up."""
         tolerance, best = self._tolerance, None
         by_bond, by_step, bond_error = list[Array](), list[Array](), self._unknown
+        shift = np.zeros(bond_error.shape)
         with contextlib.suppress(deadline.OutOfTime):
             while True:
                 rough = min(np.abs(bond_error).max(), 0.05 * np.abs(self._main.last.values).max())
@@ -154,10 +158,12 @@ class ChainSearch:
                 if not by_step:
                     by_bond.append(values)
                     bond_error = self._bond_error(by_bond)
+                    self._stages.append((self._bond, self._main.last))
                 else:
-                    by_step.append(values)
+                    by_step.append(values + shift)
+                blur = np.abs(shift) / 5
                 values, step_error = self._extrapolated(by_step or [values])
-                best = self._found(values, self._main.distance + bond_error + step_error)
+                best = self._found(values, self._main.distance + bond_error + step_error + blur)
                 if best.error.max() <= tolerance or self._main.restless:
                     return best
                 if not by_step and bond_error.max() > tolerance / 2 and self._grown():
@@ -165,9 +171,20 @@ class ChainSearch:
                 if step_error.max() < max(tolerance / 10, best.error.max() / 3) and by_step:
                     self.limit = self.limit or "Raise `tolerance`"
                     return best
-                by_step, self._dt = by_step or [values], self._dt / 2
+                if not by_step:
+                    by_step, shift = [values], self._step_back()
+                self._dt /= 2
         self.limit = "Give a larger `budget`"
         return best or self._found(self._main.last.values, self._unknown)
+
+    def _step_back(self) -> Array:
+        """Go back to the least bond that shows the step's error too. Return what that changes."""
+        last = self._main.last
+        for bond, look in self._stages if self._unique and not self._keep else ():
+            if np.abs(last.values - look.values).max() < self._tolerance:
+                self._bond, self._main.last = bond, look
+                break
+        return np.asarray(last.values - self._main.last.values)
 
     def _grown(self) -> bool:
         bond = min(2 * self._bond if self._bond < 32 else 3 * self._bond // 2, self._most)

@@ -102,13 +102,11 @@ def test_a_mixture_and_a_drive():
 
 def test_the_plot_marks_what_truncation_spoilt_and_names_operator_entanglement():
     problem = qun.models.swap_circuit(16, 0.1, 2), qun.models.bell_pairs(16), [0, 1, 2]
-    found = qun.compare(
-        *problem, {"z": qun.Term("Z", 0)}, methods=["jump", "mpo"], max_bonds=[4], trajectories=3
-    )
+    options = {"methods": ["jump", "mpo"], "max_bonds": [4], "trajectories": 60, "seed": 0}
+    found = qun.compare(*problem, {"z": qun.Term("Z", 0)}, **options)
+    assert not found.failures
     axes = found.plot().axes[1]
-    assert [line.get_xdata().tolist() for line in axes.lines if line.get_marker() == "x"] == [
-        [2],
-        [1, 2],
-    ]
+    marked = [line.get_xdata().tolist() for line in axes.lines if line.get_marker() == "x"]
+    assert marked == [[1, 2], [1, 2]]
     assert [line.get_linestyle() for line in axes.lines if line.get_marker() != "x"] == ["-", "--"]
     assert "operator entanglement" in [text.get_text() for text in axes.get_legend().get_texts()]

@@ -80,11 +80,16 @@ def test_two_bonds_that_both_lose_everything():
 
 @pytest.mark.usefixtures("no_exact")
 def test_a_rare_jump_and_a_random_circuit():
+    """The promise is about many seeds. With seed 0 only 8 of 23 expected flips come."""
+
     def draw(rng):
         return [[qun.Channel(h.X if rng.random() < 0.015 else np.eye(2), 0)]]
 
-    result = check((qun.NoisyCircuit.random(draw), "0", [1], Z), {"z": np.array([[0.97]])}, 0.01)
-    assert result.trajectories > 100
+    problem = qun.NoisyCircuit.random(draw), "0", [1], Z
+    results = [qun.evolve(*problem, tolerance=0.01, seed=seed, workers=1) for seed in range(10)]
+    errors = np.sort([abs(result.mean["z"].item() - 0.97) for result in results])
+    assert all(result.converged and result.trajectories > 100 for result in results)
+    assert errors[8] < 0.01 and errors[9] < 0.03
 
 
 @pytest.mark.usefixtures("no_exact")

@@ -16,10 +16,18 @@ def test_it_prints_each_method_and_saves_a_figure(model, tmp_path, capsys):
     assert figure.read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_default_model_shows_the_concurrence_rule(tmp_path, capsys):
+    flags = "--size 6 --bond 2 4 --trajectories 4 --workers 1 --figure"
+    assert main([*flags.split(), str(tmp_path / "out.png")]) == 0
+    rows = [line.split()[:2] for line in capsys.readouterr().out.splitlines()]
+    assert ["concurrence", "2"] in rows and ["mpo", "4"] in rows
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize(
     "flags",
     [
-        "--size 5",
+        "--size 5 --model xx",
         "--rate nan",
         "--bond 0",
         "--figure missing/a.png",

@@ -62,5 +62,6 @@ def test_a_boundary_driven_wire_carries_its_known_current():
 
 
 def test_the_mpo_refuses_a_matrix_past_its_limit():
+    term = qun.Term(h.hermitian(np.random.default_rng(0), 512), range(9))
     with pytest.raises(ValueError, match="limit is 256"):
-        qun.evolve_mpo(qun.Lindblad([qun.Term("X" * 9, range(9))]), "0" * 9, [1], Z0)
+        qun.evolve_mpo(qun.Lindblad([term]), "0" * 9, [1], Z0)

@@ -40,6 +40,15 @@ def test_the_xx_wire_with_dephasing(L):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("L", [32, 50])
+def test_a_nearly_ballistic_wire_where_extrapolation_goes_in_circles(L):
+    model, current = h.wire(L, "XY", rate=1, bias=0.5, dephasing=0.1)
+    result = qun.steady_state(model, current | Z, tolerance=2e-3)
+    assert result.converged
+    assert result.mean["j"][-1] == pytest.approx(2 / (2.5 + (L - 1) * 0.1), abs=2e-3)
+
+
+@pytest.mark.slow
 def test_the_heisenberg_wire():
     result = qun.steady_state(*h.wire(10, "XYZ", rate=0.5), tolerance=5e-3)
     assert result.converged

@@ -48,7 +48,7 @@ class MPS(abc.ABC):
         return [self._site(i) for i in range(len(self.dims))]
 
     @abc.abstractmethod
-    def _replace(self, arrays: list[Array], centre: int) -> None:
+    def _adopt(self, arrays: list[Array], centre: int) -> None:
         """Become the chain of these tensors."""
 
     @contextlib.contextmanager
@@ -57,7 +57,7 @@ class MPS(abc.ABC):
         yield (
             loose := Loose(self.arrays(), self._centre, self._max_bond, self._cutoff, self.ledger)
         )
-        self._replace(loose.arrays, loose.centre)
+        self._adopt(loose.arrays, loose.centre)
 
     def measure(self, probes: Probes) -> Reading:
         arrays = self.arrays()

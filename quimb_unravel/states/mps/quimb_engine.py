@@ -55,7 +55,7 @@ class QuimbMPS(MPS):
     def _site(self, i: int) -> Array:
         return to_numpy(site_array(self.psi, i))
 
-    def _replace(self, arrays: list[Array], centre: int) -> None:
+    def _adopt(self, arrays: list[Array], centre: int) -> None:
         like = self.psi[0].data
         arrays = [np.array(array, ar.get_dtype_name(like)) for array in arrays]
         fill_(self.psi, [ar.do("asarray", array, like=like) for array in arrays])

@@ -58,7 +58,7 @@ class Sweep(MPS):
         left, d, right = self._shapes[i].tolist()
         return self._store[i, : left * d * right].reshape(left, d, right)
 
-    def _replace(self, arrays: list[Array], centre: int) -> None:
+    def _adopt(self, arrays: list[Array], centre: int) -> None:
         (self._store, self._shapes), self._centre = _pack(arrays, self._store.dtype), centre
 
     def copy(self, member: int) -> list[Any]:
