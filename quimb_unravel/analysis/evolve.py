@@ -22,6 +22,8 @@ from .search import PATIENCE, Search
 _METHODS = {name: name for name in ("mpo", "jump", "auto", "homodyne")}
 # The exact solver goes first if it should take fewer seconds than this.
 _AT_ONCE = 0.3
+# A race takes at least as long as this many of its first run.
+_PILOTS = 15
 
 
 def evolve(
@@ -95,7 +97,8 @@ def evolve(
                 search.enter(_METHODS, None)
                 for ladder in search.ladders if not search.noisy else ():
                     ladder.ended = None if ladder.label == "jump" else "no better than one ket"
-                search.race(worthwhile, must_answer=True)
+                if not exact.attempt(_PILOTS * sum(run.seconds for run in search.step.pilots)):
+                    search.race(worthwhile, must_answer=True)
         except KeyboardInterrupt:
             if not (interrupted := bool(_best(search))):
                 raise

@@ -13,6 +13,8 @@ from .methods import Task, lost_branch, rms
 
 # Sites around an observable in which truncation is taken to harm it.
 _SURROUNDINGS = 16
+#: A dense ket of this size costs about as much as an MPS of a small bond, and loses nothing.
+SMALL = 2**14
 
 
 class Run(NamedTuple):

@@ -14,7 +14,7 @@ from ..ensemble.checkpoint import InMemory
 from ..ensemble.run import predicted_seconds
 from ..operators.checks import Array
 from ..operators.forms import full_bond
-from .goal import Goal, Run
+from .goal import SMALL, Goal, Run
 from .methods import is_mpo
 from .time_step import TimeStep
 
@@ -155,7 +155,7 @@ class Ladder:
         size = math.prod(self._levels)
         if 100 * len(self._levels) * bond**2 * max(self._levels) > _MOST_BYTES:
             raise MemoryError(f"a bond of {bond} would take gigabytes")
-        dense = not is_mpo(self.method) and size <= 2**20 and size <= 4096 + 4 * bond**3
+        dense = not is_mpo(self.method) and size <= min(SMALL + 4 * bond**3, 2**20)
         self._dense = dense and self.method in ("jump", "homodyne", "projector", "auto")
         unbounded = self._dense or bond >= full_bond(self._levels)
         self.runs.append(self._run(None if unbounded else bond, fineness, count, **options))

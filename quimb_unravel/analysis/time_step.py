@@ -10,7 +10,7 @@ from ..dynamics.grid import Steps
 from ..dynamics.lindblad import Lindblad, with_jumps
 from ..dynamics.pacing import Pacing
 from ..operators.checks import Array
-from .goal import Goal, Run
+from .goal import SMALL, Goal, Run
 from .methods import Task
 
 # Past this damage, truncation may be most of the difference between two pilots.
@@ -49,7 +49,8 @@ class TimeStep:
     def pilot(self, method: str, task: Task | None, runs: list[Run]) -> None:
         """Add a run at a small bond, with half the step of the one before."""
         dt, fineness = self.steps(0.5 ** len(runs))
-        bond = 8 if method == "mpo" else 16
+        small = math.prod(self._goal.problem.dims) <= SMALL
+        bond = 8 if method == "mpo" else None if small else 16
         runs.append(self._goal.run(method, bond, fineness, task, dt=dt, trajectories=1))
 
     def measure(self, method: str, whole: bool) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import quimb as qu
+from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -109,11 +110,10 @@ def _matrix(result: Any, name: str, part: str, axes: Any) -> None:
 
 def _raster(result: Any, axes: Any) -> None:
     shown = min(result.trajectories, 40)
-    clicks, last = (
-        result.clicks[result.clicks["trajectory"] < shown],
-        result.clicks["jump"].max(initial=0),
-    )
-    colours = {"c": clicks["jump"], "vmin": 0, "vmax": last, "cmap": "turbo"} if last else {}
+    clicks = result.clicks[result.clicks["trajectory"] < shown]
+    last = result.clicks["jump"].max(initial=0)
+    scale = {"vmin": -0.5, "vmax": last + 0.5, "cmap": colormaps["brg"].resampled(last + 1)}
+    colours = {"c": clicks["jump"], **scale} if last else {}
     dots = axes.scatter(
         clicks["time"], clicks["trajectory"], marker="|", s=min(900 / shown, 60), **colours
     )

@@ -34,6 +34,20 @@ def check(problem, right, tolerance):
     return result
 
 
+def test_the_exact_solver_goes_before_a_race_of_slow_runs(monkeypatch):
+    module, run = sys.modules["quimb_unravel.analysis.evolve"], Goal.run
+    monkeypatch.setattr(module, "predicted_seconds", lambda problem: 5)
+    made = []
+
+    def slow(*arguments, **options):
+        made.append(run(*arguments, **options)._replace(seconds=1))
+        return made[-1]
+
+    monkeypatch.setattr(Goal, "run", slow)
+    assert qun.evolve(qun.models.ising(4, 0.5), "1111", [1], Z).settings["solver"] == "exact"
+    assert len(made) == 1
+
+
 def test_a_small_problem_is_solved_exactly(rng):
     terms, jumps = h.random_chain(rng, [2, 3])
     probes, psi = h.probes(rng, [2, 3]), h.ket(rng, 6)

@@ -70,6 +70,21 @@ def test_a_version_1_file_opens_and_resumes(tmp_path):
         assert json.loads(plain["header"].item())["names"]["mean"] == NAMES
 
 
+@pytest.mark.parametrize("unraveling", ["jump", "heterodyne"])
+def test_a_version_2_file_opens_and_resumes(unraveling, tmp_path):
+    path = tmp_path / "old.npz"
+    path.write_bytes(VERSION_1.with_name(f"{unraveling}-v2.npz").read_bytes())
+    options = {"unraveling": unraveling, "keep_record": True}
+    old, new = qun.Result.load(path), sampled(0, 5, **options)
+    assert h.error(old, new) < 1e-6 and old.counts == new.counts
+    if unraveling == "jump":
+        assert len(old.clicks) and old.clicks.tolist() == new.clicks.tolist()
+    else:
+        np.testing.assert_allclose(old.currents, new.currents)
+    resumed = sampled(None, 8, checkpoint=path, **options)
+    assert h.error(resumed, sampled(0, 8, **options)) < 1e-6
+
+
 def archive(**arrays):
     np.savez(buffer := io.BytesIO(), **arrays)
     return buffer.getvalue()
