@@ -25,6 +25,8 @@ _MOST_DAMAGE, _MOST_RATIO = 0.35, 0.6
 # Doubling a large bond costs about this many times more, and at best divides the damage by that.
 _DEARER, _BETTER = 5, 16
 _FIRST_BOND, _PROBES, _PILOTS, _MOST_BYTES = 4, 2, 16, 2**31
+#: No ket of more amplitudes is run as a dense vector.
+MOST_DENSE = 2**20
 
 
 class Ladder:
@@ -155,7 +157,7 @@ class Ladder:
         size = math.prod(self._levels)
         if 100 * len(self._levels) * bond**2 * max(self._levels) > _MOST_BYTES:
             raise MemoryError(f"a bond of {bond} would take gigabytes")
-        dense = not is_mpo(self.method) and size <= min(SMALL + 4 * bond**3, 2**20)
+        dense = not is_mpo(self.method) and size <= min(SMALL + 4 * bond**3, MOST_DENSE)
         self._dense = dense and self.method in ("jump", "homodyne", "projector", "auto")
         unbounded = self._dense or bond >= full_bond(self._levels)
         self.runs.append(self._run(None if unbounded else bond, fineness, count, **options))

@@ -114,14 +114,13 @@ class Task:
             return error
         return None
 
-    def warm_up(self, method: Any) -> None:
+    def warm_up(self, method: Any, engine: str | None = None) -> None:
         """Compile what a method needs, so that its seconds are the method's own."""
         if not isinstance(method, str):
             policy = resolve(method, 2**62)
             method = "gedo" if isinstance(policy, Checked) else _kind_of(policy)
-        _warm_up(
-            method, self.options.get("engine", "auto"), self.options.get("precision", "double")
-        )
+        engine = engine or self.options.get("engine", "auto")
+        _warm_up(method, engine, self.options.get("precision", "double"))
 
 
 def _kind_of(policy: Any) -> str:
@@ -130,10 +129,11 @@ def _kind_of(policy: Any) -> str:
 
 @functools.cache
 def _warm_up(method: str, engine: str, precision: str) -> None:
-    terms = [Term(p, (i, i + 1)) for i in range(5) for p in ("XY", "ZX")]
-    model = Lindblad(terms, [Jump([[0, 1], [0, 0]], i) for i in range(6)])
+    L = 8  # Fewer sites would run without the compiled code of dense kets.
+    terms = [Term(p, (i, i + 1)) for i in range(L - 1) for p in ("XY", "ZX")]
+    model = Lindblad(terms, [Jump([[0, 1], [0, 0]], i) for i in range(L)])
     options = {"engine": engine, "precision": precision, "trajectories": 1, "progbar": False}
-    task = Task(model, "111111", np.array([0.3]), {"z": Term("Z", 0)}, options, UserWarning)
+    task = Task(model, "1" * L, np.array([0.3]), {"z": Term("Z", 0)}, options, UserWarning)
     task.run(method, max_bond=None if engine == "vector" else 2, dt=0.1, seed=0)
 
 

@@ -81,6 +81,8 @@ def recommend(
         return Plan(_reason=reason, _rows=rows)
     (run, truncation), (seconds, count) = best.cheapest(), _cost(best)
     step, error = run.result.settings["dt"], search.goal.norm(search.step.error(run.fineness))
+    scatter = search.goal.norm(search.goal.table(run.result.stderr))
+    sampling = scatter * math.sqrt(run.result.trajectories / count) if count > 1 else 0
     settings = [f"max_bond {(bond := rows[0]['max_bond'])}"]
     settings += [f"dt {step:.3g}" if isinstance(step, float) else "uneven steps"] if step else []
     settings += [f"{count} trajectories"] if count else []
@@ -92,7 +94,7 @@ def recommend(
         _reason=(
             f"Use {best.label} with {', '.join(settings)}: about {seconds:.2g} s, the fastest that "
             f"was shown to be within {tolerance:g}.\nExpected errors: time step {error:.2g}, "
-            f"truncation {truncation:.2g}."
+            f"truncation {truncation:.2g}, sampling {sampling:.2g}."
         ),
         _rows=rows, _method=best.method, _task=dataclasses.replace(task, measured=TruncationWarning)
     )  # fmt: skip

@@ -10,7 +10,7 @@ from ..operators import checks
 from ..runtime import deadline
 from ..solvers.problem import Problem
 from .goal import Goal
-from .ladders import Ladder, Sampled
+from .ladders import MOST_DENSE, Ladder, Sampled
 from .methods import Task, is_mpo
 from .time_step import TimeStep
 
@@ -69,6 +69,8 @@ class Search:
         """Compilation is no part of the budget, or of a method's cost."""
         started = time.perf_counter()
         self.goal.task.warm_up(method)
+        if not is_mpo(method) and math.prod(self.problem.dims) <= MOST_DENSE:
+            self.goal.task.warm_up("jump", "vector")
         self._end += time.perf_counter() - started
 
     def race(self, worthwhile: Callable[[list[Ladder]], list[Ladder]], must_answer: bool) -> None:
