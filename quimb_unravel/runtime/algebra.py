@@ -34,9 +34,22 @@ def adjoint(matrix: Array) -> Array:
 
 
 @inner
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """``eigh``, which can fail on many equal values. Then they are parted, by rounding."""
+    try:
+        values, vectors = np.linalg.eigh(matrix)
+    except Exception:
+        nudged, nudge = matrix.copy(), np.finfo(matrix.dtype).eps * np.sqrt(weight(matrix))
+        for i in range(len(matrix)):
+            nudged[i, i] += nudge * (1 + i / len(matrix))
+        values, vectors = np.linalg.eigh(nudged)
+    return values, vectors
+
+
+@inner
 def eigenrows(matrix: Array) -> tuple[Array, Array]:
     """Ascending ``ξ`` and ``V†``, with ``matrix = V diag(ξ) V†``."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = eigenpairs(matrix)
     return values, adjoint(vectors)
 
 

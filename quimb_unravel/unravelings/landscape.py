@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..operators.checks import Array
-from ..runtime.algebra import adjoint, transposed
+from ..runtime.algebra import adjoint, eigenpairs, transposed
 from ..runtime.jit import kernel
 
 
@@ -58,7 +58,7 @@ def entanglement(
             if p < 1e-30:
                 continue
             if slopes:
-                s, V = np.linalg.eigh(sigma)
+                s, V = eigenpairs(sigma)
                 surprise = -np.log(np.maximum(s / p, 1e-17))
                 transposed_log = transposed((V * surprise) @ adjoint(V))
                 for ab, slope in enumerate(M @ transposed_log.ravel()):

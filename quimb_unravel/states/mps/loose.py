@@ -9,6 +9,7 @@ import scipy.linalg
 from ...operators import forms
 from ...operators.checks import Array
 from ...operators.strings import String
+from ...runtime.algebra import eigenpairs
 from ..protocol import Image
 from .ledger import LOG_NORM, enter_
 
@@ -106,7 +107,7 @@ class _ByDensities:
             if len(out) + 1 == len(self._arrays):
                 out.append(T.reshape(len(carry), -1, A.shape[2]) / np.linalg.norm(T))
                 break
-            weights, vectors = np.linalg.eigh(T @ right @ T.conj().T)
+            weights, vectors = eigenpairs(T @ right @ T.conj().T)
             count, lost = forms.kept(
                 weights[::-1], min(self._max_bond, room, T.shape[1]), self._cutoff
             )

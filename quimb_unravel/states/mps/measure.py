@@ -9,6 +9,7 @@ import numpy as np
 from ...operators import limits
 from ...operators.checks import Array, Sites
 from ...operators.forms import entropy
+from ...runtime.algebra import eigenpairs
 from .. import passes
 from ..probes import Probes, Region
 
@@ -116,7 +117,7 @@ def _identity(size: int) -> Array:
 
 def _root(matrix: Array) -> Array:
     """``S`` with ``S S†`` equal to a positive matrix."""
-    weights, vectors = np.linalg.eigh(matrix)
+    weights, vectors = eigenpairs(matrix)
     return np.asarray(vectors * np.sqrt(np.maximum(weights, 0)))
 
 

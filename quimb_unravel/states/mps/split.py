@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...operators.forms import kept
-from ...runtime.algebra import Array, adjoint, scale_, transposed, weight
+from ...runtime.algebra import Array, adjoint, eigenpairs, scale_, transposed, weight
 from ...runtime.jit import inner
 
 
@@ -67,7 +67,7 @@ def orthonormal_rows(matrix: Array) -> Array:
 @inner
 def _rows_by_gram(theta: Array, max_bond: int, cutoff: float) -> tuple[Array, float]:
     wide = theta.shape[0] < theta.shape[1]
-    values, vectors = np.linalg.eigh(theta @ adjoint(theta) if wide else adjoint(theta) @ theta)
+    values, vectors = eigenpairs(theta @ adjoint(theta) if wide else adjoint(theta) @ theta)
     count, lost = kept(values[::-1].astype(np.float64), max_bond, cutoff)
     rows = np.empty((count, len(values)), theta.dtype)
     for i in range(count):
