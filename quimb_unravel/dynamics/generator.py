@@ -12,6 +12,7 @@ from ..operators import forms
 from ..operators.checks import Array, Sites
 from ..operators.matrices import dagger
 from ..operators.strings import String
+from ..operators.wide import generator_of
 from .grid import Grid
 from .lindblad import Lindblad
 from .pulses import smooth_pieces
@@ -106,6 +107,22 @@ class Generator:
                 term *= values[column]
             half = term if half is None else np.add(half, term, out=half)
         return np.zeros_like(rho) if half is None else np.add(half, dagger(half), order="C")
+
+
+def as_chain(model: Lindblad, dims: Sites, dt: float) -> list[Array]:
+    """``dt`` times a constant generator, as a real chain in the Hermitian basis."""
+
+    def string(sites: Sites, matrix: Array) -> String:
+        return String(sites, forms.from_matrix(matrix, [dims[site] for site in sites]))
+
+    H, noise, _ = model._resolve(dims)
+    terms = [string(sites, parts[None]) for sites, parts in H.parts.items() if parts[None].any()]
+    terms += [wide[None].string for wide in H.wide.values()]
+    jumps = [string(at, math.sqrt(rate * dt) * c) for at, c, rate, _ in noise.sources if rate]
+    jumps += [source.c.times(math.sqrt(source.rate * dt)).string for source in noise.wide]
+    drift = [(-1j * dt, term) for term in terms]
+    drift += [(-0.5, String(at, forms.applied(forms.adjoint(c), c))) for at, c in jumps]
+    return generator_of(drift, jumps, dims).chain([d * d for d in dims])
 
 
 def norm_bound(model: Lindblad, dims: Sites, start: float, end: float) -> float:

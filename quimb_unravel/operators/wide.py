@@ -14,8 +14,8 @@ import numpy as np
 from ..runtime import deadline
 from . import forms, limits
 from .basis import hermitian_basis
-from .checks import Array
-from .strings import String, strength, trimmed
+from .checks import Array, Dims
+from .strings import String, strength, summed, trimmed
 
 Chain = Sequence[Array]
 # The amplitude that compressing the operators may cost at one bond, over a whole run.
@@ -112,12 +112,22 @@ class Wide:
 
     def superoperator(self) -> String:
         """The whole step on ``ρ``: a real operator in the Hermitian basis."""
-        X, one = self._X.string.arrays, forms.identity(self._X.string.dims)
-        pairs = [(X, one), *((c, c) for c in self._powers[:1])]
-        sides = [[_two_sided(*both) for both in zip(*pair, strict=True)] for pair in pairs]
-        generator = forms.compressed(forms.real_part(forms.total(sides, [2, 1][: len(sides)])))
+        jumps = [String(self._sites, c) for c in self._powers[:1]]
+        generator = generator_of([(1, self._X.string)], jumps, self._dims).arrays
         size, enough = (0, _ENOUGH_FOR_JUMPS) if self._powers else (2 * self._X.size, _ENOUGH)
         return String(self._sites, _plus_one(_expm1(generator, size, self._tolerance, enough)))
+
+
+def generator_of(
+    drift: Sequence[tuple[complex, String]], jumps: Sequence[String], dims: Dims
+) -> String:
+    """``ρ → Gρ + ρG† + Σ cρc†`` in the Hermitian basis, where ``G`` is the sum of ``drift``."""
+    sites, G = summed(drift, dims)
+    one = forms.identity([dims[site] for site in sites])
+    parts = [(2, String(sites, list(map(_two_sided, G, one))))]
+    parts += [(1, String(at, list(map(_two_sided, c, c)))) for at, c in jumps]
+    both = summed(parts, {site: dims[site] ** 2 for site in sites})
+    return String(sites, forms.compressed(forms.real_part(both.arrays)))
 
 
 def _two_sided(A: Array, B: Array) -> Array:

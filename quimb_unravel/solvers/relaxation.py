@@ -2,8 +2,10 @@
 
 The state is read after windows of equal length. Once the changes of its local reduced states shrink
 steadily, reduced-rank extrapolation says which sum of the last states is nearest to the limit.
+Where that is slow, sweeps that solve for the limit can take the place of time.
 """
 
+import copy
 import dataclasses
 import math
 from typing import NamedTuple
@@ -14,6 +16,7 @@ from ..dynamics.schedule import schedule_of
 from ..operators import forms
 from ..operators.checks import Array
 from ..states import engines
+from ..states.mps.alternating import Alternating
 from ..states.mps.ledger import CAPPED
 from ..states.probes import Probes
 from ..states.protocol import Reading
@@ -28,6 +31,8 @@ _SHRINKING = 0.85
 _STILL = 1e-11
 # Within this share of its values, a state is near its limit.
 _NEAR = 0.01
+# Relaxing is slow once a window has grown so many times.
+_SLOW = 4
 
 
 class Look(NamedTuple):
@@ -54,6 +59,18 @@ class Relaxation:
         #: How far the values may still go, and how far the local states.
         self.distance, self.local_distance = np.full(self.last.values.shape, math.inf), math.inf
         self.truncated = self.restless = False
+        self.sweeps: Alternating | None = None
+
+    @property
+    def slow(self) -> bool:
+        """Whether it has needed long windows."""
+        return self.window >= _SLOW * self._first_window
+
+    def by(self, sweeps: Alternating) -> "Relaxation":
+        """One that goes on from here, with windows that count sweeps. Those conserve nothing."""
+        new = copy.copy(self)
+        new.rho, new.sweeps = copy.copy(self.rho), sweeps
+        return new
 
     def _look(self) -> Look:
         measurements = self._problem.measurements
@@ -74,6 +91,9 @@ class Relaxation:
         self._restart(self.last.tensors)
         self.truncated, stalls, speeds = False, list[float](), list[tuple[float, float]]()
         before = near = math.inf
+        if self.sweeps:
+            self.window = 2
+            self._restart(self.sweeps.grown(self.last.tensors, bond))
         while True:
             if (
                 hasty
@@ -84,7 +104,7 @@ class Relaxation:
             if self.window > 4 * near:
                 self.window = 2 * near
                 return
-            looks = self._windows(dt, self.window)
+            looks = self._swept(self.sweeps) if self.sweeps else self._windows(dt, self.window)
             changes = np.diff([look.local for look in looks], axis=0)
             sizes = np.linalg.norm(changes, axis=1)
             moved = np.abs(np.diff([look.values for look in looks], axis=0))
@@ -142,6 +162,18 @@ class Relaxation:
             looks.append(look := self._look())
             self.last = look
         self.truncated = self.rho.ledger[CAPPED] - before > 1e-14
+        return looks
+
+    def _swept(self, sweeps: Alternating) -> list[Look]:
+        """The same as `_windows`, by sweeps."""
+        looks, self.truncated = [self._look()], True
+        for _ in range(3):
+            tensors = forms.canonical(looks[-1].tensors, cutoff=0).arrays
+            for _ in range(int(self.window)):
+                tensors = sweeps.swept(tensors)
+            self._restart(tensors)
+            looks.append(look := self._look())
+            self.last = look
         return looks
 
     def _extrapolate(self, looks: list[Look], changes: Array) -> None:

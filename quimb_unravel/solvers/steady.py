@@ -16,8 +16,9 @@ from ..runtime import deadline
 from ..runtime.progress import warn
 from ..runtime.threads import one_thread
 from ..states import engines
+from .chain_search import ChainSearch
 from .problem import Problem
-from .settling import ChainSearch, directly
+from .settling import directly
 
 # Up to this many rows the direct solve is the faster. With no budget, a chain gets so many seconds.
 _DIRECT, _PATIENCE = 512, 900

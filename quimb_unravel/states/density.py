@@ -71,12 +71,16 @@ def _matrix_of(dims: Sites, reweight: float) -> Callable[[Array], Array]:
     return per_channel(lambda kraus: np.array([(into @ superoperator(kraus, dims) @ out_of).real]))
 
 
+def reweighted(arrays: Sequence[Array], reweight: float) -> list[Array]:
+    """A superoperator's chain in the Hermitian basis, for the frame of a `Density`."""
+    weights = [_weights(math.isqrt(math.isqrt(W.shape[1])), reweight) for W in arrays]
+    return [W * np.outer(1 / w, w).reshape(-1, 1) for W, w in zip(arrays, weights, strict=True)]
+
+
 @functools.lru_cache(maxsize=256)
 def _reweighted(wide: Wide, reweight: float) -> String:
     sites, arrays = wide.superoperator()
-    weights = [_weights(math.isqrt(math.isqrt(W.shape[1])), reweight) for W in arrays]
-    scales = [np.outer(1 / w, w).reshape(-1, 1) for w in weights]
-    return String(sites, [W * scale for W, scale in zip(arrays, scales, strict=True)])
+    return String(sites, reweighted(arrays, reweight))
 
 
 class Density:
