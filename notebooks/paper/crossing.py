@@ -19,15 +19,19 @@ def crossings(rows, small, large, draws=2000):
     """The crossing in each of many resamplings of the trajectories.
 
     The logarithm of the ratio of the two sizes' values is nearly linear in the rate. Its zero is
-    read from a weighted straight line.
+    read from a weighted straight line, through the four rates that are nearest to it.
     """
     rng, logs = np.random.default_rng(0), []
     for L in small, large:
         means = [rng.choice(x, (draws, len(x))).mean(axis=1) for x in rows[L == rows.L].samples]
         logs.append(np.log(np.abs(means)))
-    ratios, rates = logs[1] - logs[0], rows[small == rows.L].rate
-    slope, intercept = np.polyfit(rates, ratios, 1, w=1 / ratios.std(axis=1))
-    return -intercept / slope
+    ratios, rates = logs[1] - logs[0], rows[small == rows.L].rate.to_numpy()
+
+    def zeros(used):
+        slope, intercept = np.polyfit(rates[used], ratios[used], 1, w=1 / ratios[used].std(axis=1))
+        return -intercept / slope
+
+    return zeros(np.argsort(np.abs(rates - np.median(zeros(slice(None)))))[:4])
 
 
 def summary(values):

@@ -21,30 +21,40 @@ DECAY = [[0, 1], [0, 0]]
 #: The trajectories at each time step and size.
 FINE = {0.02: {8: 20, 12: 16}, 0.01: {8: 40, 12: 32, 16: 8}, 0.005: {8: 32, 12: 24}}
 COARSE, COSTLY, NEAR = {0.02: {8: 48, 12: 32}}, {0.02: {8: 12, 12: 4}}, (6.5, 7.5, 8.5, 9.5)
+HAAR = {1: {8: 200, 12: 120, 16: 60}}
 #: The model, the unraveling, the rates and the runs of each curve.
 CURVES = {
-    "homodyne 0": ("dephasing", "homodyne", (9, 11, 13, 15), FINE),
-    "homodyne pi/4": ("dephasing", qun.Homodyne(math.pi / 4), (18, 22, 26, 30), FINE),
-    "projector": ("dephasing", "projector", (15, 19, 23, 27), FINE),
+    "homodyne 0": ("dephasing", "homodyne", (7, 9, 11, 13, 15), FINE),
+    "homodyne pi/4": ("dephasing", qun.Homodyne(math.pi / 4), (14, 18, 22, 26, 30), FINE),
+    "projector": ("dephasing", "projector", (11, 15, 19, 23, 27), FINE),
     "jump": ("dephasing", "jump", (9, 15, 30), {0.02: {8: 2, 12: 2, 16: 2}}),
-    "haar": ("haar", "jump", (0.13, 0.16, 0.19, 0.22), {1: {8: 200, 12: 120, 16: 40}}),
+    "haar": ("haar", "jump", (0.13, 0.16, 0.19, 0.22, 0.25), HAAR),
     "decay, jump": ("decay", "jump", (11, 14, 17, 20), COARSE),
     "decay, homodyne": ("decay", "homodyne", (*NEAR, 10.5, 11.5), COARSE),
     "decay, concurrence": ("decay", "concurrence", NEAR, COARSE),
     "decay, gedo": ("decay", "gedo", NEAR, COSTLY),
     "decay, 2-geo": ("decay", "2-geo", NEAR, COSTLY),
+    "haar, before": ("haar, before", "jump", (0.13, 0.16, 0.19, 0.22), HAAR),
 }
 
 
-def haar_ring(L, p, depth):
-    """Brickwork of Haar gates, with each qubit measured with probability p after each layer."""
+def haar_ring(L, p, depth, before):
+    """Brickwork of Haar gates, with each qubit measured with probability p between the layers.
+
+    The state is read at the end of a layer. With `before`, that is before the measurements.
+    """
     measure = [qun.channels.measurement(p, i) for i in range(L)]
+    first, last = (measure, []) if before else ([], measure)
 
     def draw(rng):
         gates = scipy.stats.unitary_group.rvs(4, depth * L // 2, rng).reshape(depth, -1, 4, 4)
         return [
-            [qun.Channel(U, (i, (i + 1) % L)) for U, i in zip(row, range(n % 2, L, 2), strict=True)]
-            + measure
+            first
+            + [
+                qun.Channel(U, (i, (i + 1) % L))
+                for U, i in zip(row, range(n % 2, L, 2), strict=True)
+            ]
+            + last
             for n, row in enumerate(gates)
         ]
 
@@ -56,8 +66,9 @@ def problem(kind, rate, L, dt):
     quarters = dict(zip("ABCD", np.arange(L).reshape(4, -1).tolist(), strict=True))
     parts = "A", "B", "C", "D", "AB", "BC", "AC"
     entropies = {s: qun.Entropy(sites=[i for q in s for i in quarters[q]]) for s in parts}
-    if kind == "haar":  # Reading after odd and even layers alike treats all sizes the same.
-        return (haar_ring(L, rate, 8 * L), "0" * L, range(3 * L, 8 * L + 1, 3), entropies), {}
+    if "haar" in kind:  # Reading after odd and even layers alike treats all sizes the same.
+        ring = haar_ring(L, rate, 8 * L, "before" in kind)
+        return (ring, "0" * L, range(3 * L, 8 * L + 1, 3), entropies), {}
     options = {"cyclic": True} if kind == "dephasing" else {"jump": DECAY}
     times = L / 4 + np.arange(41) * L / 40
     return (qun.models.brownian(L, rate, **options), "1" * L, times, entropies), {"dt": dt}

@@ -37,8 +37,8 @@ def steady_state(
 ) -> Result:
     """Find the state that a master equation settles to, ``L ρ = 0``, and its observables.
 
-    Up to 512 rows it is solved directly, to rounding. A longer chain relaxes as an MPO. The steady
-    value is ``mean[name][-1]``, and ``error`` covers the distance to go, the step and the bond.
+    Up to 512 rows it is solved directly, to rounding. A longer chain is an MPO. The steady value
+    is ``mean[name][-1]``, and ``error`` covers the distance to go, the step and the bond.
 
     Parameters
     ----------

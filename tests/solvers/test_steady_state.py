@@ -1,8 +1,13 @@
+import functools
+
 import numpy as np
 import pytest
 import qutip
 
 import quimb_unravel as qun
+from quimb_unravel.dynamics.generator import as_chain
+from quimb_unravel.operators import forms
+from quimb_unravel.operators.basis import hermitian_basis
 from tests import helpers as h
 
 Z = {"z": qun.Profile("Z")}
@@ -49,10 +54,50 @@ def test_a_nearly_ballistic_wire_where_extrapolation_goes_in_circles(L):
 
 
 @pytest.mark.slow
-def test_the_heisenberg_wire():
-    result = qun.steady_state(*h.wire(10, "XYZ", rate=0.5), tolerance=5e-3)
+@pytest.mark.parametrize(("L", "right"), [(10, 0.519457064), (20, 0.17788155)])
+def test_the_heisenberg_wire(L, right):
+    result = qun.steady_state(*h.wire(L, "XYZ", rate=0.5), tolerance=right / 100)
     assert result.converged
-    assert result.mean["j"][-1] == pytest.approx(0.519457064, abs=5e-3)
+    assert result.mean["j"][-1] == pytest.approx(right, rel=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e5])
+def test_a_slow_lopsided_wire_is_solved_by_sweeps(unit):
+    L, fields = 24, np.random.default_rng(0).normal(0, 0.4, 24)
+    loss, gain = np.zeros((2, L))
+    loss[[0, -1]], gain[[0, -1]] = (0.06, 0.13), (0.9, 0.02)
+    H = [qun.Term(2 * p, (i, i + 1), unit) for i in range(L - 1) for p in "XY"]
+    H += [qun.Term(np.diag([0, 1]), i, unit * fields[i]) for i in range(L)]
+    kinds = ("Z", np.ones(L)), (h.LOWER, loss), (h.LOWER.T, gain)
+    jumps = [qun.Jump(c, i, unit * rates[i]) for c, rates in kinds for i in range(L)]
+    # The correlations of free fermions obey closed equations.
+    A = 1j * (2 * np.eye(L, k=1) + 2 * np.eye(L, k=-1) + np.diag(fields)) - np.diag(loss + gain) / 2
+    one = np.eye(L)
+    M = np.kron(A, one) + np.kron(one, A.conj()) - 4 * np.diag((1 - one).ravel())
+    filling = np.linalg.solve(M, -np.diag(gain).ravel())[:: L + 1].real
+    result = qun.steady_state(qun.Lindblad(H, jumps), Z, tolerance=2e-3, keep_final_states=True)
+    assert result.converged and result.settings["method"] == "sweeps"
+    assert h.error(result, {"z": 1 - 2 * filling}) < 2e-3
+    assert result.final_states[0].trace() == pytest.approx(1)
+
+
+def test_the_generator_as_a_chain_is_qutips():
+    dims, (terms, jumps, a) = (3, 3, 3), h.kerr(3, 3, 0.8)
+    model = h.lindblad(terms, jumps)
+    model = qun.Lindblad(
+        [qun.Term(*term) for term in terms],
+        [*model.jumps, qun.Jump([qun.Term(a, 0), qun.Term(a, 2, 1j)])],
+    )
+    H, collapse = h.in_qutip(terms, jumps, list(dims))
+    right = qutip.liouvillian(H, [*collapse, collapse[0] + 1j * collapse[2]])
+    rho = qutip.rand_dm(list(dims), seed=0)
+    into = functools.reduce(np.kron, [hermitian_basis(3).toarray()] * 3)
+
+    def components(matrix):
+        return into @ forms.to_dense(forms.from_matrix(matrix.full(), dims))
+
+    found = forms.to_matrix(as_chain(model, dims, 0.5)) @ components(rho)
+    np.testing.assert_allclose(found, 0.5 * components(right(rho)), atol=1e-12)
 
 
 def test_a_wire_that_is_too_slow_is_not_converged():
