@@ -77,7 +77,7 @@ def test_a_slow_lopsided_wire_is_solved_by_sweeps(unit):
     filling = np.linalg.solve(M, -np.diag(gain).ravel())[:: L + 1].real
     result = qun.steady_state(qun.Lindblad(H, jumps), Z, tolerance=2e-3, keep_final_states=True)
     assert result.converged and result.settings["method"] == "sweeps"
-    assert h.error(result, {"z": 1 - 2 * filling}) < 2e-3
+    assert h.error(result, {"z": [1 - 2 * filling]}) < 2e-3
     assert result.final_states[0].trace() == pytest.approx(1)
 
 
