@@ -1,6 +1,7 @@
 """What the other parts of a run cost.
 
-python tests/benchmarks/costs.py [mpo] [extras] [precision] [scaling] [memory] [workers] [start_up]
+python tests/benchmarks/costs.py [mpo] [extras] [records] [precision] [scaling] [memory] [workers]
+                                 [start_up]
 """
 
 from common import fastest, header, rms, row, run, side_by_side, timed  # isort: skip
@@ -71,6 +72,15 @@ def extras():
         share(hopping(lambda i: 0.5), hopping(lambda i: lambda t: 0.5 + 0.05 * np.sin(t + i))),
         share((XX[0], psi, [5], {}), (XX[0], psi, steps, {"z": qun.Profile("Z")})),
     )
+
+
+def records():
+    """A run that keeps its detector's record, beside the same without, at χ = 8."""
+    header("unraveling", "ratio")
+    for name in "jump", "homodyne", "heterodyne":
+        call = partial(sample, *XX, [5], ZZ, max_bond=8, unraveling=name)
+        without, with_it = side_by_side(call, partial(call, keep_record=True), rounds=3)
+        row(name, with_it / without)
 
 
 def precision():
@@ -146,4 +156,4 @@ def start_up():
 
 
 if __name__ == "__main__":
-    run([mpo, extras, precision, scaling, memory, workers, start_up])
+    run([mpo, extras, records, precision, scaling, memory, workers, start_up])
