@@ -42,8 +42,11 @@ def _typeset(match):
     if match[0].startswith("`"):
         return match[0]
     mathml = convert(match[1] or match[2], display="block" if match[1] else "inline")
+    mathml = re.sub("<mi>(ln|cos|sin)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
     # Markdown would read these characters even within the tags.
-    return re.sub(r"[*_\[\]|\\]", lambda found: f"&#{ord(found[0])};", mathml)
+    mathml = re.sub(r"[*_\[\]|\\]", lambda found: f"&#{ord(found[0])};", mathml)
+    # A bare formula at the start of a line would end its paragraph.
+    return mathml if match[1] else f"<span>{mathml}</span>"
 
 
 def on_page_markdown(markdown, page, **_):

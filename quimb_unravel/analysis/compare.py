@@ -38,8 +38,9 @@ def compare(
 
     Parameters
     ----------
-    dynamics, state, times, observables
-        As for the solvers. An `Entropy` is shown but enters no error. If there is none, the
+    observables : dict
+        As for the solvers, like the three arguments before it.
+        An `Entropy` is shown but enters no error. If there is none, the
         middle cut's is added under the name ``"entanglement"``.
     methods : sequence or dict
         Unravelings, ``"mpo"`` and ``"mpo-plain"``, or a mapping of labels to them.

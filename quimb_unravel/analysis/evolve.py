@@ -46,11 +46,11 @@ def evolve(
     The exact solver, the MPO and several unravelings race. Each refines its time step, its bond
     and its trajectories, until one is shown to be accurate enough. The result's ``error`` estimates
     each value's whole error, and its ``settings`` say which solver won, and with what.
+    The arguments that it shares with `evolve_trajectories` mean the same, but an `Entropy` or a
+    function is refused as an observable.
 
     Parameters
     ----------
-    dynamics, state, times, observables, seed, workers, executor, t0, dims, progbar
-        As in `evolve_trajectories`. An `Entropy` or a function is refused.
     tolerance : float
         The root mean square error over times and observables. It holds nine times in ten.
     budget : float, optional

@@ -40,12 +40,11 @@ def recommend(
 
     The total is ``√((time step + truncation)² + sampling²)``, as a root mean square over the
     times and the observables other than entropies. It runs the search of `evolve`, which is the
-    one to call if you want the answer, and not settings for many problems of one kind.
+    one to call if you want the answer, and not settings for many problems of one kind. The
+    arguments that it shares with the solvers mean the same.
 
     Parameters
     ----------
-    dynamics, state, times, observables, seed, t0, dims
-        As for the solvers.
     tolerance : float
     dt : float, optional
         The largest step to consider.

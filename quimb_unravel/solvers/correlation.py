@@ -53,8 +53,11 @@ def correlate(
 
     Parameters
     ----------
-    model, state, observables
-        As for the solvers. ``state`` may be a result of `steady_state` that kept its state.
+    model : Lindblad
+    state : MPS, str, array, mixture or Result
+        As for the solvers. It may be a result of `steady_state` that kept its state.
+    observables : dict
+        As for the solvers.
     delays : array_like
         The times ``τ``, ascending, counted from ``t0``.
     left, right : Term or list of Term, optional
