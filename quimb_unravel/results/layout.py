@@ -1,12 +1,18 @@
-"""Named observables as the columns of one table."""
+"""Named observables as the columns of one table, and what they mean."""
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..operators.checks import Array
+
+
+def entropy_kind(settings: dict[str, Any]) -> str:
+    """What an `Entropy` means in a run of these settings."""
+    unraveling = settings.get("unraveling")
+    return f"entanglement of {unraveling} trajectories" if unraveling else "operator entanglement"
 
 
 class Columns(NamedTuple):

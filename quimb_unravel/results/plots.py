@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..operators import checks
 from ..operators.checks import Array
-from .result import entropy_kind
+from .layout import entropy_kind
 
 #: Users' names are shown as they are, never read as TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}

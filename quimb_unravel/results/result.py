@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..operators.checks import Array
 from . import files, merging, spectra
+from .layout import entropy_kind
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,12 +19,6 @@ CLICK = np.dtype([("trajectory", np.int64), ("time", float), ("jump", np.int64)]
 
 class TruncationWarning(UserWarning):
     """So much weight was discarded that the answer may be biased."""
-
-
-def entropy_kind(settings: dict[str, Any]) -> str:
-    """What an `Entropy` means in a run of these settings."""
-    unraveling = settings.get("unraveling")
-    return f"entanglement of {unraveling} trajectories" if unraveling else "operator entanglement"
 
 
 @dataclass(repr=False, eq=False, kw_only=True)

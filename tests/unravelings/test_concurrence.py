@@ -63,7 +63,7 @@ def test_it_discards_less_than_the_best_fixed_unraveling():
     def discarded(unraveling):
         with pytest.warns(qun.TruncationWarning):
             return h.run(
-                *problem, unraveling=unraveling, dt=0.1, max_bond=4, trajectories=30
+                *problem, unraveling=unraveling, dt=0.1, max_bond=4, trajectories=400
             ).discarded
 
     fixed = discarded(qun.Homodyne(np.pi / 2))
