@@ -105,6 +105,7 @@ def test_reweighting_changes_nothing_without_truncation():
 
 
 @pytest.mark.parametrize("solve", [qun.evolve_mpo, lambda *a, **k: h.run(*a, trajectories=2, **k)])
+@pytest.mark.filterwarnings("ignore:Some jumps")  # That is so, on a site that is not checked.
 @pytest.mark.slow
 def test_a_thousand_sites(solve):
     L = 1000
