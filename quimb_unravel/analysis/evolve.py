@@ -16,6 +16,7 @@ from ..runtime.progress import muted, status, warn
 from ..solvers import doubts
 from ..solvers.exact import evolve_exact, predicted_seconds
 from ..solvers.observables import called, depends_on_method, listed
+from ..states import engines
 from .ladders import Ladder
 from .search import PATIENCE, Search
 
@@ -98,15 +99,16 @@ def evolve(
                 for ladder in search.ladders if not search.noisy else ():
                     ladder.ended = None if ladder.label == "jump" else "no better than one ket"
                 if not exact.attempt(_PILOTS * sum(run.seconds for run in search.step.pilots)):
-                    search.race(worthwhile, must_answer=True)
+                    search.race(worthwhile)
         except KeyboardInterrupt:
-            if not (interrupted := bool(_best(search))):
-                raise
+            interrupted = True
     goal, found = search.goal, _best(search)
     if exact.result:
         found = "exact", exact.result, 1e-9 * goal.ranges
+    unfinished = ""
     if found is None:
-        raise RuntimeError("No method gave an answer. Call a solver, with a small `max_bond`.")
+        found = "no run", _initial_values(search), goal.ranges
+        unfinished = " No run finished, so the values are those of the initial state."
     # The run that `state` came from may have cost something too.
     result, error = found[1], found[2] + goal.ranges * min(search.problem.discarded, 1)
     shown = bool(exact.result) or any(ladder.done for ladder in search.ladders)
@@ -116,12 +118,19 @@ def evolve(
         warn(
             f"`evolve` {'was interrupted' if interrupted else cause} at an error of "
             f"{goal.norm(error):.2g}. Raise `tolerance` above {tolerance:g}, or give a larger "
-            f"`budget`.{reasons}"
+            f"`budget`.{unfinished}{reasons}"
         )
     result.error = {name: values.real for name, values in goal.layout.named(error).items()}
     result.converged, result.samples, result.seconds = converged, {}, time.perf_counter() - started
     result.settings |= {"tolerance": tolerance, "keep_samples": False}
     return result
+
+
+def _initial_values(search: Search) -> Result:
+    """Return the only answer that needs no run: the initial state's values, at every time."""
+    problem = search.problem
+    reading = problem.measurements.read(engines.plain_state(problem.start()))
+    return problem.result([reading] * len(problem.times), settings=problem.settings("none"))
 
 
 def _best(search: Search) -> tuple[str, Result, Any] | None:

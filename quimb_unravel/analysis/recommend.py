@@ -69,7 +69,7 @@ def recommend(
     )
     by_label = labelled(methods, len(search.problem.dims))
     search.enter(by_label, None if dt is None else checks.positive("dt", dt))
-    search.race(_rivals, must_answer=False)
+    search.race(_rivals)
     ranked = sorted(search.ladders, key=lambda x: (not x.planned, not x.runs, _cost(x)[0]))
     best, rows = ranked[0], [_row(ladder, ranked[0]) for ladder in ranked]
     if not best.planned:

@@ -1,5 +1,6 @@
 """The race of methods that `evolve` and `recommend` both run."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -48,7 +49,7 @@ class Search:
         return self._end - time.perf_counter()
 
     def enter(self, methods: Mapping[str, Any], largest_step: float | None) -> None:
-        """Line the methods up, and make a first run whatever the budget."""
+        """Line the methods up, and make a first run if the budget lets it finish."""
         goal = self.goal
         self.step = TimeStep(goal, largest_step)
         dt = self.step.steps(1)[0]
@@ -63,7 +64,8 @@ class Search:
         self._whole = self.step.C is None and not goal.task.refusal(self._pilot, dt=dt)
         if self._whole:
             self._warm_up(self._pilot)
-            self.step.pilot(self._pilot, None, self.step.pilots)
+            with contextlib.suppress(deadline.OutOfTime), deadline.within(min(self.left, PATIENCE)):
+                self.step.pilot(self._pilot, None, self.step.pilots)
 
     def _warm_up(self, method: Any) -> None:
         """Compilation is no part of the budget, or of a method's cost."""
@@ -73,10 +75,10 @@ class Search:
             self.goal.task.warm_up("jump", "vector")
         self._end += time.perf_counter() - started
 
-    def race(self, worthwhile: Callable[[list[Ladder]], list[Ladder]], must_answer: bool) -> None:
+    def race(self, worthwhile: Callable[[list[Ladder]], list[Ladder]]) -> None:
         """Give the next run to the method that looks cheapest, among the ``worthwhile`` ones."""
         try:
-            with deadline.within(min(self.left, PATIENCE) if self.step.pilots else PATIENCE):
+            with deadline.within(min(self.left, PATIENCE)):
                 if self.step.C is None:
                     self.step.measure(self._pilot, self._whole)
         except deadline.OutOfTime:
@@ -84,22 +86,21 @@ class Search:
         while rivals := [x for x in worthwhile(self.ladders) if not x.ended]:
             # One that is not yet shown to converge may need much more than its outlook.
             ladder = min(rivals, key=lambda x: (x.spent + x.outlook) * (1 if x.planned else 2))
-            answered = not must_answer or self.step.pilots or any(x.runs for x in self.ladders)
-            if answered and self.left <= 0:
+            if self.left <= 0:
                 return
             if self.budget == math.inf and ladder.outlook > PATIENCE:
                 ladder.ended = f"would take over {ladder.outlook:,.0f} s"
-            elif answered and ladder.next_seconds > self.left:
+            elif ladder.next_seconds > self.left:
                 ladder.ended = "its next run would pass the budget"
             else:
-                self._advance(ladder, bool(answered))
+                self._advance(ladder)
 
-    def _advance(self, ladder: Ladder, limited: bool) -> None:
+    def _advance(self, ladder: Ladder) -> None:
         if not ladder.runs:
             self._warm_up(ladder.method)
         started = time.perf_counter()
         try:
-            with deadline.within(self.left if limited else math.inf):
+            with deadline.within(self.left):
                 ladder.advance(in_reach=ladder.outlook < self.left)
         except deadline.OutOfTime:
             ladder.ended = "stopped at the budget"

@@ -177,3 +177,8 @@ class NoisyCircuit(Dynamics):
 def final_readout(circuit: NoisyCircuit) -> Readout | None:
     """What is still to be read, or misread, when its layers have run."""
     return circuit._as_read()[1]
+
+
+def draw_of(circuit: NoisyCircuit) -> Callable[[np.random.Generator], Any] | None:
+    """Return the function that draws the layers of a random circuit, or None for a fixed one."""
+    return circuit._draw

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..operators import limits
 from ..operators.checks import Array, Sites
 from .coefficients import Coefficients
 from .grid import Grid, Steps
@@ -71,7 +72,12 @@ class Pacing:
             math.ceil(1 / fineness - 1e-9),
             np.interp(self._fixed, self._edges, self._phase),
         )
-        counts = split * np.ceil(np.diff(phases) / _COARSEST).astype(int)
+        counts = split * np.ceil(np.diff(phases) / _COARSEST)
+        if counts.sum() > limits.STEPS:
+            raise ValueError(
+                f"`times` need {counts.sum():.3g} steps; the limit is {limits.STEPS:,}."
+            )
+        counts = counts.astype(int)
         inner = [
             np.linspace(phases[n], phases[n + 1], count + 1)[1:-1] for n, count in enumerate(counts)
         ]

@@ -12,6 +12,20 @@ from ..results.result import Result
 #: Seconds until the first write, and between the later ones.
 FIRST, INTERVAL = 2.0, 30.0
 
+# This release wrote right checkpoints of a wrong problem, for the inputs that the note lists.
+_MISREADING_RELEASE = "0.1.0"
+
+
+def _misread_note(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+    if all(ours["problem"][part] == theirs["problem"][part] for part in ("dynamics", "state")):
+        return ""
+    return (
+        f". If this is the call that wrote it, then release {_MISREADING_RELEASE} misread the "
+        "problem, and the run must start again with a new file. That release misread gate "
+        "arguments, slices and the noise of `id` in OpenQASM 3, measurements before a circuit's "
+        "end, PauliEvolutionGate, the noise of `pauli` gates, and the `dims` of a Qobj"
+    )
+
 
 class Checkpoint:
     """The file at ``path``. ``earlier`` is what it held at the start."""
@@ -48,6 +62,8 @@ class Checkpoint:
         count, mark = theirs.get("parent_states") or (0, states(0))
         if not reason and (theirs["salt"] != settings["salt"] or states(count) != mark):
             reason = "it goes on from another `state`"
+        if reason and theirs["versions"]["quimb_unravel"] == _MISREADING_RELEASE:
+            reason += _misread_note(settings, theirs)
         if reason:
             raise ValueError(
                 f"`checkpoint` {str(self._path)!r} is of another run, and is left as it is: "

@@ -5,12 +5,11 @@ import pickle
 import uuid
 from collections.abc import Callable, Generator
 
-import cloudpickle
-
 from ..results.tally import Trajectory
 from ..runtime import deadline
 from .pools import Pool
 from .tasks import Job, Returned, run_task
+from .user_code import serialised
 
 # A task takes about this many seconds, and has at most so many trajectories.
 _TASK_SECONDS, _TASK_SIZE = 0.25, 256
@@ -24,7 +23,7 @@ class Dispatch:
     """The trajectories ``numbers`` of a job on a pool. ``wanted()`` guesses where it will stop."""
 
     def __init__(self, job: Job, numbers: range, pool: Pool, wanted: Callable[[], float]) -> None:
-        self._key, self._payload = uuid.uuid4().hex, _serialised(job)
+        self._key, self._payload = uuid.uuid4().hex, serialised(job)
         self._unsent, self._pool, self._wanted = numbers, pool, wanted
         self._running: dict[futures.Future[Returned | None], range] = {}
         self._queued: list[tuple[range, bool]] = []
@@ -96,13 +95,3 @@ class Dispatch:
         self._finished[numbers.start], self._deaths = returned, 0
         affordable = _TASK_SECONDS * len(numbers) / max(returned.seconds, 1e-6)
         self._pace = max(int(min(affordable, _TASK_SIZE)), self._batch)
-
-
-def _serialised(job: Job) -> bytes:
-    try:
-        data: bytes = cloudpickle.dumps(job)
-    except (TypeError, pickle.PicklingError) as error:
-        raise TypeError(
-            f"`unraveling` cannot be sent to workers: {error}. Pass workers=1 to stay here."
-        ) from error
-    return data

@@ -6,9 +6,11 @@ import os
 import signal
 import threading
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import loky
+
+from .user_code import ImportState
 
 # Idle workers stay this many seconds, for the next run to use.
 _IDLE = 60
@@ -51,26 +53,39 @@ class Pool:
         """The run is over. If ``busy``, workers may be running tasks that nobody wants."""
 
 
+class _Spare(NamedTuple):
+    """Idle workers, what they were started with, and the time at which they end."""
+
+    executor: Any
+    workers: int
+    imports: ImportState
+    until: float
+
+
 class LocalPool(Pool):
     """Processes of our own. loky's take lambdas, and need no ``__main__`` guard."""
 
     owned = True
-    _spare: tuple[int, Any, float] | None = None
+    _spare: _Spare | None = None
     _lock = threading.Lock()
 
     def __init__(self, workers: int) -> None:
         self.workers = workers
         with self._lock:
             spare, LocalPool._spare = LocalPool._spare, None
-        if spare and spare[0] != workers:
-            spare[1].shutdown(wait=False)
-        self.executor = spare[1] if spare and spare[0] == workers else self._start()
+        self._imports = ImportState()
+        if spare and (spare.workers, spare.imports) != (workers, self._imports):
+            spare.executor.shutdown(wait=False)
+            spare = None
+        self.executor = spare.executor if spare else self._start()
 
     @classmethod
     def is_warm(cls, workers: int) -> bool:
         """Whether so many workers are waiting from an earlier run."""
         spare = cls._spare
-        return spare is not None and spare[0] == workers and time.monotonic() < spare[2]
+        if spare is None or spare.workers != workers:
+            return False
+        return time.monotonic() < spare.until and spare.imports == ImportState()
 
     @classmethod
     def forget(cls) -> None:
@@ -96,7 +111,8 @@ class LocalPool(Pool):
         keep = not busy and multiprocessing.parent_process() is None
         with self._lock:
             if keep and LocalPool._spare is None:
-                LocalPool._spare = self.workers, self.executor, time.monotonic() + _IDLE
+                until = time.monotonic() + _IDLE
+                LocalPool._spare = _Spare(self.executor, self.workers, self._imports, until)
                 return
         self.executor.shutdown(kill_workers=True)
 

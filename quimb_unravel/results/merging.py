@@ -1,5 +1,6 @@
 """Pooling the trajectories of two runs."""
 
+import cmath
 from collections import Counter
 from typing import Any
 
@@ -10,6 +11,12 @@ from .moments import Moments
 
 # Beside the problem, two runs must agree on what they keep.
 _KEPT = ("keep_samples", "keep_final_states", "keep_choices", "keep_record", "shots_per_trajectory")
+
+# Signatures this close differ only by the rounding of another processor. A function's value that
+# should be zero can come out as anything below the last.
+_DOUBLE_ROUNDING = 1e-8
+_SINGLE_ROUNDING = 1e-5
+_ROUNDED_ZERO = 1e-12
 
 
 def requested(settings: dict[str, Any]) -> dict[str, str]:
@@ -37,7 +44,25 @@ def mismatch(first: dict[str, Any], second: dict[str, Any], strict: bool) -> str
             or requested(first)[part] != requested(second).get(part)
         )
     ]
+    differing = differing or _differing_signatures(first, second)
     return f"the problems differ in {', '.join(differing)}" if differing else None
+
+
+def _differing_signatures(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """Return what users' functions of one name differ in. Older files have no signatures."""
+    ours = first.get("signatures", {})
+    theirs = second.get("signatures", {})
+    single = "single" in (first["precision"], second["precision"])
+    tolerance = _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING
+    differing = []
+    for name in ours:
+        if name in theirs:
+            a = complex(*ours[name])
+            b = complex(*theirs[name])
+            floor = _ROUNDED_ZERO if name.startswith("what") else 0
+            if not cmath.isclose(a, b, rel_tol=tolerance, abs_tol=floor):
+                differing.append(name)
+    return differing
 
 
 def still_undrawn(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:

@@ -127,7 +127,7 @@ class Tally:
             seconds=seconds,
             converged=converged,
             settings=settings | {"undrawn": undrawn},
-            samples=named(np.array(self._samples[:n])) if self._samples else {},
+            samples=self._layout.stacked(self._samples[:n]) if self._samples else {},
             final_states=self._states[:n],
             counts=dict(sorted(self._counts.items())),
             choices=shares if self._keep.choices else {},

@@ -3,25 +3,24 @@
 import contextlib
 import functools
 import hashlib
-import inspect
 import pickle
 import types
 import zlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
 from numba.core import caching, cgutils, codegen, compiler, serialize
 from numba.extending import intrinsic, register_jitable
 
+from .code_hash import code_hash
 from .progress import say
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered, which lets them vectorise. NaN and infinity keep their meaning.
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-# The files that hold compiled functions. A change to any of them outdates every kernel.
-_MODULES: dict[str, Any] = {}
 # `_Lean` reaches into Numba, so it is used only with the versions that it was tried on.
 _LEAN_VERSIONS = {(0, 68)}
 
@@ -32,16 +31,36 @@ def kernel(function: F) -> F:
     Numba writes beside the source, or else in the user's cache folder. With nowhere to write,
     each process compiles for itself.
     """
-    compiled = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(_noted(function))
-    with contextlib.suppress(RuntimeError):
-        compiled._cache = _Cache(function)
-    return cast(F, compiled)
+    return cast(F, _Kernel(function))
+
+
+class _Kernel:
+    """Numba's dispatcher for a function, with our cache, and with Ctrl-C as Python has it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(function)
+        with contextlib.suppress(RuntimeError):
+            self._dispatcher._cache = _Cache(function)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "_dispatcher"), name)
+
+    def __call__(self, *arguments: Any) -> Any:
+        try:
+            return self._dispatcher(*arguments)
+        except SystemError as error:
+            # A signal's handler may run while Numba hands back an array. Numba then buries the
+            # handler's exception, such as KeyboardInterrupt, under one or more SystemErrors.
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
 
 
 def inner(function: F) -> F:
     """Let kernels call ``function``. It compiles with them, and runs in Python if called there."""
     lean = {"pipeline_class": _Lean} if numba.version_info.short in _LEAN_VERSIONS else {}
-    return cast(F, register_jitable(**_OPTIONS, **lean)(_noted(function)))
+    return cast(F, register_jitable(**_OPTIONS, **lean)(function))
 
 
 def address(compiled: Any, signature: Any) -> int:
@@ -94,33 +113,29 @@ class _Lean(compiler.Compiler):  # type: ignore[misc]
         self.state.library = _Unfinished(self.state.targetctx.codegen(), "inner")
 
 
-def _noted(function: F) -> F:
-    _MODULES[function.__module__] = inspect.getmodule(function)
-    return function
-
-
-@functools.cache
-def _sources() -> str:
-    ours = (module for name, module in sorted(_MODULES.items()) if name.startswith("quimb_unravel"))
-    return hashlib.sha256("".join(map(inspect.getsource, ours)).encode()).hexdigest()
-
-
 @functools.cache
 def _announce() -> None:
     say("quimb-unravel is compiling. That takes up to half a minute, once on each machine.")
 
 
 class _Checked(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    """Damaged machine code would crash the process, so it is stored with a checksum."""
+    """Machine code that is stored with a checksum, which covers its ``key`` too.
+
+    Damaged code would crash the process. And processes that compile at once can leave the code of
+    one processor, signature or source in the file that the index gives to another.
+    """
+
+    key = b""
 
     def reduce(self, result: Any) -> tuple[bytes, int]:
         data = serialize.dumps(super().reduce(result))
-        return data, zlib.crc32(data)
+        return data, zlib.crc32(self.key + data)
 
     def rebuild(self, context: Any, payload: tuple[bytes, int]) -> Any:
         data, checksum = payload
-        whole = zlib.crc32(data) == checksum
-        return super().rebuild(context, pickle.loads(data)) if whole else None
+        if zlib.crc32(self.key + data) != checksum:
+            return None
+        return super().rebuild(context, pickle.loads(data))
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
@@ -129,7 +144,12 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Checked
 
     def _index_key(self, signature: Any, target: Any) -> Any:
-        return *super()._index_key(signature, target), _sources()
+        """Return all that the machine code depends on. Numba asks before each load and save."""
+        compiler_used = numba.__version__, llvmlite.__version__, sorted(_OPTIONS["fastmath"])
+        parts = signature, target.magic_tuple(), compiler_used, code_hash((self._py_func, inner))
+        key = hashlib.sha256(repr(parts).encode()).hexdigest()
+        self._impl.key = key.encode()
+        return key
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -137,11 +157,9 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         except Exception:
             found = None
             self._forget()
-        # Two processes that compile at once can leave one's code under the other's signature.
-        if found is not None and tuple(found.signature.args) == tuple(signature):
-            return found
-        _announce()
-        return None
+        if found is None:
+            _announce()
+        return found
 
     def save_overload(self, signature: Any, result: Any) -> None:
         try:

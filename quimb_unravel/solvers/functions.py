@@ -18,7 +18,9 @@ class Function:
     def __init__(
         self, name: str, function: Callable[[Any], Any], kets: bool, example: Sequence[Any]
     ) -> None:
-        self._name, self._function, self._kets = name, function, kets
+        self.name = name
+        self.function = function
+        self._kets = kets
         first = self._ask(example)
         self.shape = first.shape
         #: A guess at how far apart two of its values can lie.
@@ -27,26 +29,26 @@ class Function:
     @property
     def identity(self) -> list[str]:
         """Its name, and the names and plain constants in its code."""
-        code = getattr(self._function, "__code__", None)
+        code = getattr(self.function, "__code__", None)
         plain = [c for c in getattr(code, "co_consts", ()) if isinstance(c, int | float | str)]
-        name = getattr(self._function, "__name__", type(self._function).__name__)
+        name = getattr(self.function, "__name__", type(self.function).__name__)
         return [str(part) for part in (name, self.shape, getattr(code, "co_names", ()), plain)]
 
     def _ask(self, arrays: Sequence[Any]) -> Array:
         try:
-            answer = self._function((to_mps if self._kets else to_mpo)([a * 1 for a in arrays]))
+            answer = self.function((to_mps if self._kets else to_mpo)([a * 1 for a in arrays]))
         except Exception as error:
-            error.add_note(f"This came from the function `{self._name}`.")
+            error.add_note(f"This came from the function `{self.name}`.")
             raise
         values = to_numpy(answer) if hasattr(answer, "resolve_conj") else np.asarray(answer)
         if values.dtype.kind not in "biufc" or not values.size:
-            raise TypeError(f"`{self._name}` must return a number or an array, not {answer!r}.")
+            raise TypeError(f"`{self.name}` must return a number or an array, not {answer!r}.")
         return values.astype(complex)
 
     def __call__(self, arrays: Sequence[Any]) -> Array:
         values = self._ask(arrays)
         if values.shape != self.shape:
-            raise ValueError(f"`{self._name}` returned shape {self.shape}, then {values.shape}.")
+            raise ValueError(f"`{self.name}` returned shape {self.shape}, then {values.shape}.")
         if not np.isfinite(values).all():
-            raise ValueError(f"`{self._name}` returned NaN or infinity.")
+            raise ValueError(f"`{self.name}` returned NaN or infinity.")
         return values

@@ -19,10 +19,15 @@ from ..operators.observables import Correlations, Entropy, Profile, Reduced
 from ..operators.strings import String
 from ..operators.term import Term
 from ..results.layout import Columns, Layout
+from ..runtime import memory
 from ..states.probes import Probes, Region
 from ..states.protocol import Reading, State
 from .functions import Function
 from .observables import called, depends_on_method, is_function
+
+# A run holds at least this much for each output time, and about four complex copies of each value.
+_BYTES_OF_AN_OUTPUT = 1000
+_BYTES_OF_A_VALUE = 4 * 16
 
 
 class Measurements:
@@ -33,6 +38,7 @@ class Measurements:
         kets: bool, example: Callable[[], Sequence[Any]],
     ) -> None:  # fmt: skip
         self.probes, self.layout, self.width = Probes([], [], []), Layout(), 0
+        _check_table_fits(len(times), 0)
         self._dims, self._times, self._ones = dims, times, np.ones(len(times))
         self._measured, self._weight, self._paired = self.probes, 1.0, False
         # For each use of a string its column, its number and its coefficients. Then the columns of
@@ -60,6 +66,7 @@ class Measurements:
                 shape = tuple(map(len, axes.values()))
             self.layout[name] = Columns(self.width, shape, is_complex)
             self.width += math.prod(shape)
+            _check_table_fits(len(times), max(self.width, len(self._uses)))
             self.axes[name] = {axis: list(along) for axis, along in axes.items()}
             cuts = [len(region.sites) for region in self.probes.regions[regions:]]
             weights = [] if isinstance(value, Correlations) else [u[2] for u in self._uses[uses:]]
@@ -174,11 +181,15 @@ class Measurements:
     @_add.register
     def _(self, source: Source, name: str) -> Any:
         terms, weights = source.terms(len(self._dims)), []
+        _check_table_fits(len(self._times), len(terms))
         for term in terms:
             check_operator(name, term, self._dims)
             coeff = term.coeff
-            read = (coeff(t) if callable(coeff) else coeff for t in self._times)
-            weights.append(np.array([checks.number(f"{name}.coeff", value) for value in read]))
+            if callable(coeff):
+                values = [checks.number(f"{name}.coeff", coeff(t)) for t in self._times]
+                weights.append(np.array(values))
+            else:
+                weights.append(np.broadcast_to(complex(coeff), self._times.shape))
             self._use(0, String.of(term, self._dims), weights[-1])
         marks = [(str(term.where), parts(term)) for term in terms]
         return {}, marks, not _sum_is_hermitian(terms, np.transpose(weights), self._dims)
@@ -199,6 +210,7 @@ class Measurements:
         a, b, sites = pairs.a, pairs.b, pairs.sites or tuple(range(len(self._dims)))
         self._on_chain(name, sites)
         alike, count = np.array_equal(a, b), len(sites)
+        _check_table_fits(len(self._times), count**2)
         for n, site in enumerate(sites):
             self._use(n * count + n, self._product(name, [site], [a @ b]))
         forth = [a.reshape(1, -1, 1), b.reshape(1, -1, 1)]
@@ -232,6 +244,14 @@ class Measurements:
             str(cut) if (sites, entropy.order) == (None, 1) else str([cut, sites, entropy.order])
         )
         return {} if sites or cut else {"cut": range(1, L)}, marks, False
+
+
+def _check_table_fits(times: int, columns: int) -> None:
+    memory.check_memory(
+        f"The values of `observables` at {times:,} `times`",
+        times * (_BYTES_OF_AN_OUTPUT + _BYTES_OF_A_VALUE * columns),
+        "Ask for fewer of either.",
+    )
 
 
 def _sum_is_hermitian(terms: Sequence[Term], table: Array, dims: Sites) -> bool:

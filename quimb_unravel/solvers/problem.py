@@ -17,7 +17,7 @@ from ..results.result import Result
 from ..states.engines import native
 from ..states.given import components, resolve_dims
 from ..states.protocol import Reading
-from ..states.start import Start, density, read_start
+from ..states.start import Start, density, foreign_array, read_start
 from .measurements import Measurements
 from .observables import listed, revealed_dims
 
@@ -70,6 +70,10 @@ class Problem:
         start = read_start([(1, self.parts[0][1])], self.dims, kets)
         arrays = start.kets[-1][1].chain.arrays if kets else density(start, 256)[0]
         return native(arrays, start.like)
+
+    def in_library_of_state(self, arrays: Sequence[Any]) -> list[Any]:
+        """Return NumPy arrays in the array library that the initial state is in."""
+        return native(arrays, foreign_array(self.parts[0][1]))
 
     def _opened(self, state: Any, weight: float) -> Any:
         if not isinstance(state, Result):

@@ -13,12 +13,13 @@ from ..ensemble.checkpoint import opened
 from ..ensemble.pools import Pool
 from ..ensemble.run import Ensemble
 from ..ensemble.seeds import Seeds, fresh_seed
-from ..ensemble.stopping import Target
+from ..ensemble.stopping import FEWEST, Target
 from ..operators import checks
 from ..operators.digest import digest
 from ..operators.readout import Readout
 from ..results.result import Result
 from ..results.tally import Keep, Tally
+from ..runtime import memory
 from ..runtime.progress import warn
 from ..states import engines
 from ..unravelings import Unraveling, resolve
@@ -28,9 +29,12 @@ from ..unravelings.protocol import identity, label, needs_every_site
 from . import doubts, fingerprint
 from .problem import Problem
 from .sampler import Sampler, adapts
+from .signatures import signatures
 from .undrawn import warn_of_undrawn
 
 _DEFAULT_COUNT, _DEFAULT_CAP = 100, 100_000
+# A kept value is complex, and is held twice: as its trajectory gave it, and in the result.
+_BYTES_OF_A_KEPT_VALUE = 2 * 16
 
 
 def evolve_trajectories(
@@ -191,6 +195,7 @@ def evolve_trajectories(
             sorted(parent.settings["problem"].items()) if parent else whole.identity,
             identity(chosen), options.max_bond, options.cutoff,
         ),
+        signatures=signatures(problem, chosen if dependent else None),
         defaults=defaults,
         depends_on_unraveling=dependent or detected,
         record=record if keep.record else None,
@@ -209,12 +214,15 @@ def evolve_trajectories(
         ends=has_readout and problem.times[-1] == len(circuit or ()),
     )  # fmt: skip
     tally = Tally(problem.times, measurements.layout, measurements.width, keep, record)
-    stopping = Target(target, count, problem.reach(schedule, whole) if target else 0)
+    record_width = schedule.jumps if record == "currents" else 0
+    fitting = _trajectories_that_fit(problem, keep, record_width, count, target)
+    stopping = Target(target, fitting, problem.reach(schedule, whole) if target else 0)
     result = Ensemble(sampler, tally, stopping, saved, workers, pool, settings).run(progbar)
     if target is not None and not result.converged:
         warn(
-            f"`target_stderr` = {target:g} was not reached within the cap of {count} "
-            f"trajectories. It needs about {stopping.needed(tally.moments):.3g}."
+            f"`target_stderr` = {target:g} was not reached within the cap of {fitting} "
+            f"trajectories{' that fit in memory' if fitting < count else ''}. "
+            f"It needs about {stopping.needed(tally.moments):.3g}."
         )
     if target is None:
         warn_of_undrawn(result, schedule, chosen, measurements, sampler.replay)
@@ -231,6 +239,23 @@ def _count(trajectories: Any, target: float | None, parent: Result | None) -> in
             f"`trajectories` is {count}, but `state` has only {parent.trajectories} to go on from."
         )
     return count
+
+
+def _trajectories_that_fit(
+    problem: Problem, keep: Keep, record_width: int, count: int, target: float | None
+) -> int:
+    """Return the cap on trajectories. Refuse a run that could not hold what it is to keep."""
+    values = len(problem.times) * (problem.measurements.width * keep.samples + record_width)
+    if not values:
+        return count
+    each = values * _BYTES_OF_A_KEPT_VALUE
+    least = count if target is None else min(count, FEWEST)
+    memory.check_memory(
+        f"`{'keep_samples' if keep.samples else 'keep_record'}` for {least:,} trajectories",
+        least * each,
+        "Ask for fewer `trajectories`, `times` or `observables`.",
+    )
+    return int(min(count, max(memory.available_bytes() / each, least)))
 
 
 def _salt(parent: Result | None) -> int:

@@ -19,7 +19,7 @@ from .mps.measure import easier_side
 from .mps.quimb_engine import QuimbMPS
 from .mps.sweep import Sweep
 from .probes import Region
-from .protocol import Kets
+from .protocol import Kets, State
 from .start import Ket, Start, density
 from .vector.engine import Vectors
 from .wide import Widened
@@ -31,6 +31,8 @@ KET_CUTOFF, DENSITY_CUTOFF = 1e-10, 1e-16
 _SHORT_RUN = 100
 # Up to the first size a vector is always the faster, and past the second it is never picked.
 _SMALL, _LARGE = 2**12, 2**16
+# A mixture that is only to be measured is cut to this bond dimension, which takes about a second.
+_PLAIN_BOND = 128
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,6 +163,14 @@ def new_density(options: EngineOptions, start: Start, reweight: float) -> Densit
     )
     state.ledger[[DISCARDED, CAPPED]] += lost, lost * (lost > 1e-24)
     return state
+
+
+def plain_state(start: Start) -> State:
+    """Return the initial state itself, to be measured."""
+    options = EngineOptions("sweep", None, 0.0, "double", None)
+    if len(start.kets) == 1 and not start.operators:
+        return _chain(options, start.kets[0][1].chain.arrays, False)
+    return new_density(dataclasses.replace(options, max_bond=_PLAIN_BOND), start, 1.0)
 
 
 def _chain(options: EngineOptions, arrays: Sequence[Array], real: bool) -> Sweep | QuimbMPS:

@@ -129,7 +129,7 @@ class Start(NamedTuple):
 
 def read_start(parts: Weighted, dims: Sites, kets_only: bool) -> Start:
     """Normalise each part. With ``kets_only`` a dense ``ρ`` becomes its eigenvectors."""
-    start = Start([], [], dims, _foreign_array(parts[0][1]), [])
+    start = Start([], [], dims, foreign_array(parts[0][1]), [])
     for weight, state in parts:
         if isinstance(state, str):
             arrays = [
@@ -160,7 +160,7 @@ def read_start(parts: Weighted, dims: Sites, kets_only: bool) -> Start:
     return start
 
 
-def _foreign_array(state: Any) -> Any:
+def foreign_array(state: Any) -> Any:
     data = state[0].data if hasattr(state, "phys_dim") else None
     return None if data is None or ar.infer_backend(data) in ("numpy", "quimb") else data
 

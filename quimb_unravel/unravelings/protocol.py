@@ -94,17 +94,17 @@ class Checked(BuiltIn):
     _needs_every_site = True
 
     def __init__(self, choose: Unraveling) -> None:
-        self._choose = choose
+        self.function = choose
 
     @property
     def _label(self) -> str:
-        return str(getattr(self._choose, "__name__", type(self._choose).__name__))
+        return str(getattr(self.function, "__name__", type(self.function).__name__))
 
     def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
         return Adaptive(self._ask, pivot_of(kraus))
 
     def _ask(self, kraus: Array, view: View, /) -> Array:
-        answer = self._choose(kraus, view)
+        answer = self.function(kraus, view)
         return checked_isometry(f"What the unraveling {self._label!r} returns", answer, len(kraus))
 
 
