@@ -11,9 +11,9 @@ from ..adapters.qasm import read_qasm
 from ..adapters.qiskit_circuits import read_qiskit
 from ..adapters.quimb_circuits import read_quimb
 from ..operators import checks, limits
-from ..operators.channel import Channel, writing
+from ..operators.channel import Channel, channel_dims, check_channel, writing
 from ..operators.checks import Array, Sites
-from ..operators.local import check_fits, check_size
+from ..operators.local import check_size
 from ..operators.readout import Readout, check_readout, without_confusion
 from .circuit_layers import CircuitLayers, RandomLayers, bits_read
 from .grid import Steps
@@ -117,14 +117,14 @@ class NoisyCircuit(Dynamics):
         return (channel for layer in self.layers for channel in layer)
 
     def _site_dims(self) -> dict[int, int]:
-        return {c.where[0]: c.kraus.shape[1] for c in self._channels() if len(c.where) == 1}
+        return {site: d for c in self._channels() for site, d in channel_dims(c).items()}
 
     def _check(self, dims: Sites, size_limit: int) -> None:
         if self._width not in (None, len(dims)):
             raise ValueError(f"`dynamics` has {self._width} qubits, but `state` has {len(dims)}.")
         for i, layer in enumerate(self.layers):
             for j, channel in enumerate(layer):
-                check_fits(f"layers[{i}][{j}]", channel.kraus.shape[1], channel.where, dims)
+                check_channel(f"layers[{i}][{j}]", channel, dims)
                 check_size(f"layers[{i}][{j}]", channel.kraus.shape[1], channel.where, size_limit)
         if self.readout:
             check_readout(self.readout, dims)

@@ -12,6 +12,9 @@ from ..operators.checks import Array
 from ..operators.jump import Jump
 from ..operators.term import Term
 
+# A rate may be the difference of numbers that are this many times larger than it ever gets.
+_PEAK_MARGIN = 1e4
+
 
 class Coefficients:
     """The strength of each term and jump, as a number or as a column of a table over time."""
@@ -27,6 +30,8 @@ class Coefficients:
             if callable(jump.rate):
                 name = f"rate` of `jumps[{i}]` on sites {jump.where}"
                 self._functions.setdefault((id(jump.rate), True), (name, jump.rate))
+        # The largest value that each rate has had. Its rounding errors are in proportion.
+        self._peaks = dict.fromkeys(self._functions, 0.0)
         columns = {key: column for column, key in enumerate(self._functions)}
         #: The column of each term and of each jump, or None where it is constant.
         self.of_terms = [columns.get((id(term.coeff), False)) for term in terms]
@@ -51,10 +56,17 @@ class Coefficients:
             error.add_note(f"This came from the `{name}, at t = {t:g}.")
             raise
         try:
-            return checks.real("", value, 0) if key[1] else checks.number("", value)
+            return self._rate(key, value) if key[1] else checks.number("", value)
         except (TypeError, ValueError) as error:
             fault = str(error).removeprefix("``")
             raise type(error)(f"At t = {t:g}, the `{name}{fault}") from None
+
+    def _rate(self, key: tuple[int, bool], value: Any) -> float:
+        rate = checks.real("", value)
+        self._peaks[key] = max(self._peaks[key], rate)
+        if rate < -checks.ROUNDING * (_PEAK_MARGIN * self._peaks[key] or 1):
+            raise ValueError(f"`` must be at least 0, but got {value}.")
+        return max(rate, 0.0)
 
     def columns(self, times: Array, hasty: bool = False) -> Iterator[Array]:
         """Each function's values at many times. They are checked one by one only if one is bad.
@@ -67,6 +79,8 @@ class Coefficients:
                 whole = _at_once(function, times) if hasty else None
                 values = np.array(list(map(function, listed))) if whole is None else whole
                 good = values.ndim == 1 and np.isfinite(values).all()
+                if good:
+                    self._peaks[key] = max(self._peaks[key], float(values.real.max(initial=0)))
                 good = good and not (key[1] and (values.imag.any() or (values.real < 0).any()))
             except Exception:
                 good = False

@@ -11,7 +11,7 @@ import numpy as np
 from ..adapters.quimb_hamiltonians import read_hamiltonian
 from ..operators import checks, limits
 from ..operators.checks import Array, Sites
-from ..operators.jump import Jump, summands
+from ..operators.jump import Jump, shortfall, summands
 from ..operators.local import check_operator, check_size, is_matrix, rows, site_dims
 from ..operators.term import Term
 from .coefficients import Coefficients
@@ -21,6 +21,9 @@ from .noise import Noise, is_wide_jump
 from .schedule import Dynamics, Schedule
 from .time_step import default_step
 from .trotter import Trotter
+
+# A negative rate is rounding only if it is below this share of the model's largest strength.
+_NEGLIGIBLE_RATE = 1e-6
 
 
 class Lindblad(Dynamics):
@@ -49,6 +52,7 @@ class Lindblad(Dynamics):
             if is_matrix(term):
                 check_size(f"H[{i}]", rows(term), term.where)
         self._check_early()
+        self._check_rounded_rates()
 
     def __repr__(self) -> str:
         return f"Lindblad({self._source}, <{len(self.jumps)} jumps>)"
@@ -61,6 +65,19 @@ class Lindblad(Dynamics):
             for term in terms
         ):
             Hamiltonian(terms, [None] * len(terms), dims).check_hermitian(np.empty((1, 0)), [0])
+
+    def _check_rounded_rates(self) -> None:
+        """Refuse a tiny negative rate if the model's units are so small that it is no rounding."""
+        if not any(map(shortfall, self.jumps)):
+            return
+        strengths: list[Any] = [term.coeff for term in self._source.listed]
+        strengths += [jump.rate for jump in self.jumps]
+        scale = max(1 if callable(strength) else abs(strength) for strength in strengths)
+        for i, jump in enumerate(self.jumps):
+            if shortfall(jump) > _NEGLIGIBLE_RATE * scale > 0:
+                raise ValueError(
+                    f"`rate` of `jumps[{i}]` must be at least 0, but got {-shortfall(jump):g}."
+                )
 
     def _terms(self, sites: int) -> tuple[Term, ...]:
         return self._source.terms(sites)

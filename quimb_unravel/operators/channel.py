@@ -1,7 +1,7 @@
 """A local channel, as Kraus operators."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from . import checks
 from .checks import Array, Where
 from .conditions import Expression, checked_bit, read_when
-from .local import check_size
-from .matrices import ROUNDED, check_spans, frozen, is_stack, restored, square
+from .local import check_fits, check_size, told_dims
+from .matrices import ROUNDED, check_spans, frozen, is_stack, restored, square, subsystems
 
 
 class Channel:
@@ -56,7 +56,12 @@ class Channel:
         self.when = dict(when) if isinstance(when, Mapping) else when
         #: What each outcome writes to the bit, if that is not its own index.
         self._values: tuple[int, ...] | None = None
-        operators = [square("kraus", k) for k in (kraus if is_stack(kraus) else [kraus])]
+        given = list(kraus) if is_stack(kraus) else [kraus]
+        operators = [square("kraus", k) for k in given]
+        told = {subsystems("kraus", k) for k in given} - {()}
+        if len(told) > 1:
+            raise ValueError(f"`kraus` must hold operators of one `dims`, but has {sorted(told)}.")
+        self._own_dims = told.pop() if told else ()
         sizes = sorted({len(k) for k in operators})
         if len(sizes) != 1:
             raise ValueError(f"`kraus` must hold matrices of one size, but has sizes {sizes}.")
@@ -74,6 +79,17 @@ class Channel:
         given = {"bit": self.bit, "when": self.when}
         more = "".join(f", {name}={value}" for name, value in given.items() if value is not None)
         return f"Channel(<{count} × {size} × {size}>, where={self.where}{more})"
+
+
+def check_channel(name: str, channel: Channel, dims: Sequence[int]) -> None:
+    """Refuse a channel that does not fit these sites."""
+    check_fits(name, channel.kraus.shape[1], channel.where, dims, channel._own_dims)
+
+
+def channel_dims(channel: Channel) -> dict[int, int]:
+    """Return the dimensions of the sites that a channel tells of."""
+    one_site = len(channel.where) == 1
+    return told_dims(channel.where, channel.kraus.shape[1:2] if one_site else channel._own_dims)
 
 
 def classical(channel: Channel) -> tuple[int | None, Expression | None, tuple[int, ...] | None]:

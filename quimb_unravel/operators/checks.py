@@ -15,6 +15,9 @@ Dims: TypeAlias = Sequence[int] | Mapping[int, int]
 Where: TypeAlias = int | Iterable[int]
 Coefficient: TypeAlias = complex | Callable[[float], complex]
 
+#: How far a few sums of numbers up to about fifty can miss, as 0.3 - 0.1 - 0.2 misses zero.
+ROUNDING = 1e-14
+
 
 def integer(name: str, value: Any, least: int = 1) -> int:
     """A whole number that is at least ``least``."""
@@ -37,14 +40,14 @@ def number(name: str, value: Any) -> complex:
 
 
 def real(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> float:
-    """A finite real number from ``least`` to ``most``."""
+    """Return a finite real number from ``least`` to ``most``, forgiving what rounding does."""
     z = number(name, value)
-    if z.imag != 0:
+    if abs(z.imag) > ROUNDING * abs(z.real):
         raise ValueError(f"`{name}` must be real, but got {value}.")
-    if not least <= z.real <= most:
+    if not least - ROUNDING <= z.real <= most + ROUNDING:
         allowed = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
         raise ValueError(f"`{name}` must be {allowed}, but got {value}.")
-    return z.real
+    return float(min(max(z.real, least), most))
 
 
 def positive(name: str, value: Any) -> float:
@@ -113,6 +116,6 @@ def times(values: Any, t0: float) -> Array:
         raise ValueError("`times` must be finite.")
     if (np.diff(found) < 0).any():
         raise ValueError("`times` must be in ascending order.")
-    if found[0] < t0:
+    if found[0] < t0 - ROUNDING * abs(t0):
         raise ValueError(f"`times` must not start before t0 = {t0:g}, but starts at {found[0]:g}.")
-    return found
+    return np.asarray(np.maximum(found, t0))

@@ -61,6 +61,7 @@ class Jump(LocalOperator):
                 limit = limits.JUMP_LEVELS if len(self.where) == 1 else limits.JUMP_SIZE
                 check_size("op", self._size, self.where, limit)
         self.rate = rate if callable(rate) else checks.real("rate", rate, 0)
+        self._shortfall = 0.0 if callable(rate) else max(-complex(rate).real, 0.0)
 
     @functools.cached_property
     def matrix(self) -> Array:
@@ -90,6 +91,11 @@ class Jump(LocalOperator):
         if self._terms:
             return f"Jump(<{len(self._terms)} terms>, rate={self.rate!r})"
         return f"Jump(<{self._size} × {self._size}>, where={self.where}, rate={self.rate!r})"
+
+
+def shortfall(jump: Jump) -> float:
+    """Return how far below zero its rate was given, which `Jump` took for rounding."""
+    return jump._shortfall
 
 
 def summands(jump: Jump) -> tuple[Term, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import checks, limits
 from .checks import Array, Sites, Where
-from .matrices import PAULI, check_spans, frozen, is_stack, square
+from .matrices import PAULI, check_spans, frozen, is_stack, keeps_whole, square, subsystems
 
 
 def paulis(name: str, letters: str) -> tuple[Array, ...]:
@@ -34,8 +34,10 @@ def check_size(name: str, size: int, where: Sites, limit: int = limits.OPERATOR_
         raise ValueError(f"`{name}` is a matrix of {size} rows; the limit is {limit}.")
 
 
-def check_fits(name: str, size: int, where: Sites, dims: Sequence[int]) -> None:
-    """Refuse an operator that is off the chain, or of the wrong size for its sites."""
+def check_fits(
+    name: str, size: int, where: Sites, dims: Sequence[int], own_dims: Sites = ()
+) -> None:
+    """Refuse an operator that is off the chain, or whose size or ``own_dims`` miss its sites."""
     if max(where) >= len(dims):
         raise ValueError(
             f"`{name}` has `where` = {where}, but the state has sites 0 to {len(dims) - 1}."
@@ -45,6 +47,8 @@ def check_fits(name: str, size: int, where: Sites, dims: Sequence[int]) -> None:
         raise ValueError(
             f"`{name}` is an operator of size {size}, but sites {where} have `dims` {local}."
         )
+    if not keeps_whole(local, own_dims):
+        raise ValueError(f"`{name}` has `dims` {own_dims}, but sites {where} have `dims` {local}.")
 
 
 class LocalOperator:
@@ -52,6 +56,9 @@ class LocalOperator:
 
     A tensor product is kept as its factors, so a Pauli string may be of any length.
     """
+
+    #: The dimensions that a matrix of QuTiP's or Qiskit's came with.
+    _own_dims: Sites = ()
 
     def __init__(self, op: Any, where: Where) -> None:
         self.where = checks.sites(where)
@@ -64,6 +71,7 @@ class LocalOperator:
                 )
         else:
             self._parts = (square("op", op),)
+            self._own_dims = subsystems("op", op)
             check_spans("op", self._size, self.where)
 
     @property
@@ -100,17 +108,23 @@ def rows(operator: LocalOperator) -> int:
 
 def check_operator(name: str, operator: LocalOperator, dims: Sequence[int]) -> None:
     """Refuse an operator that does not fit these sites."""
-    check_fits(name, operator._size, operator.where, dims)
+    check_fits(name, operator._size, operator.where, dims, operator._own_dims)
     for site, factor in factors(operator).items():
         check_fits(name, len(factor), (site,), dims)
+
+
+def told_dims(where: Sites, own_dims: Sites) -> dict[int, int]:
+    """Return each site's dimension, if a matrix came with one for each."""
+    return dict(zip(where, own_dims, strict=True)) if len(own_dims) == len(where) else {}
 
 
 def site_dims(operators: Mapping[str, LocalOperator]) -> dict[int, int]:
     """The dimensions that some named operators reveal, on which they must agree."""
     found: dict[int, tuple[int, str]] = {}
     for name, operator in operators.items():
-        for site, factor in factors(operator).items():
-            size, first = found.setdefault(site, (d := len(factor), name))
+        own = {site: len(factor) for site, factor in factors(operator).items()}
+        for site, d in (own or told_dims(operator.where, operator._own_dims)).items():
+            size, first = found.setdefault(site, (d, name))
             if size != d:
                 raise ValueError(
                     f"`{name}` gives site {site} the dimension {d}, but `{first}` gives it {size}."

@@ -1,8 +1,10 @@
 """Reading users' matrices, and moving them between sets of sites."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -60,6 +62,25 @@ def _qiskit_dims(name: str, value: Any) -> Sites | None:
         if hasattr(value, method):
             return tuple(getattr(value, method)())
     return (2,) * getattr(value, "num_qubits", 0)
+
+
+def subsystems(name: str, value: Any) -> Sites:
+    """Return the dimensions of the parts of a QuTiP or Qiskit object, if it tells of several."""
+    found = _qiskit_dims(name, value) or ()
+    if hasattr(value, "isoper") and not value.issuper:
+        rows, columns = value.dims
+        if value.isoper and rows != columns and min(len(rows), len(columns)) > 1:
+            raise ValueError(
+                f"`{name}` must map its sites to themselves, but has `dims` {value.dims}."
+            )
+        found = tuple(int(d) for d in max(rows, columns, key=len) if d > 1)
+    return found if len(found) > 1 else ()
+
+
+def keeps_whole(site_dims: Sequence[int], parts: Sites) -> bool:
+    """Return whether each site is one of these subsystems, or several of them together."""
+    borders = set(itertools.accumulate(parts, operator.mul))
+    return not parts or borders.issuperset(itertools.accumulate(site_dims, operator.mul))
 
 
 def as_array(name: str, value: Any) -> Array:

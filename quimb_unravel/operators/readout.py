@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import checks
-from .channel import Channel
+from .channel import Channel, check_channel
 from .checks import Array, Sites
 from .local import check_fits
 from .matrices import ROUNDED, frozen, square
@@ -72,7 +72,7 @@ def measured_bits(readout: Readout) -> Sequence[int]:
 def check_readout(readout: Readout, dims: Sites) -> None:
     """Refuse a readout that does not fit these sites."""
     for channel in readout.noise:
-        check_fits("readout", channel.kraus.shape[1], channel.where, dims)
+        check_channel("readout", channel, dims)
     for bit, site in enumerate(readout.sites):
         if site is not None:
             d = dims[min(site, len(dims) - 1)]
@@ -88,6 +88,7 @@ def without_confusion(readout: Readout, bits: Iterable[int]) -> Readout:
 
 def _stochastic(name: str, value: Any) -> Array:
     matrix = square(name, value)
-    if matrix.imag.any() or matrix.real.min() < 0 or np.abs(matrix.sum(axis=1) - 1).max() > ROUNDED:
+    negative = matrix.real.min() < -checks.ROUNDING
+    if matrix.imag.any() or negative or np.abs(matrix.sum(axis=1) - 1).max() > ROUNDED:
         raise ValueError(f"`{name}` must hold probabilities, each row adding up to 1.")
-    return frozen(matrix.real.copy())
+    return frozen(matrix.real.clip(0))

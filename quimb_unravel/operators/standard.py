@@ -88,7 +88,7 @@ def thermal_relaxation(
     """
     t1 = t1 if t1 == math.inf else checks.positive("t1", t1)
     t2 = t2 if t2 == math.inf else checks.positive("t2", t2)
-    if t2 > 2 * t1:
+    if t2 > 2 * t1 * (1 + checks.ROUNDING):
         raise ValueError(f"`t2` must be at most 2 t1 = {2 * t1:g}, but got {t2:g}.")
     time, excited = checks.real("time", time, 0), checks.real("excited", excited, 0, 1)
     relaxed, coherence = -math.expm1(-time / t1), math.exp(-time / t2)

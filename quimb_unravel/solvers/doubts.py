@@ -49,6 +49,7 @@ def of_step(schedule: Schedule) -> None:
 def of_truncation(
     result: Result, biasing: float, problem: Problem,
     schedule: Schedule | None = None, options: EngineOptions | None = None,
+    at_the_edge: bool = False,
 ) -> None:  # fmt: skip
     """At most one warning, of the worst that truncation has done."""
     discarded, lost = float(result.discarded[-1]), result.settings.get("lost_trace", 0)
@@ -73,6 +74,12 @@ def of_truncation(
         message = (
             f"Truncation discarded a weight of {discarded:.2g}, which may bias the result. "
             f"Check it against {cure}."
+        )
+    elif at_the_edge:
+        message = (
+            "Truncation came close to a very mixed part of ρ, whose norm is tiny, and may have "
+            f"dropped what is measured in it. Check the result against {cure}, or use "
+            "evolve_trajectories."
         )
     else:
         return

@@ -116,14 +116,18 @@ class Measurements:
         return self._weight * table
 
     @functools.cached_property
+    def spreads(self) -> Array:
+        """For each string, how far apart its means in two states can lie, at most."""
+        keys = [tuple(W.tobytes() for W in string.arrays) for string in self.probes.strings]
+        distinct = dict(zip(keys, self.probes.strings, strict=True))
+        known = {key: string.spread() for key, string in distinct.items()}
+        return np.array([known[key] for key in keys])
+
+    @functools.cached_property
     def ranges(self) -> Array:
         """For each time and column, how far apart the values of two states can lie, at most."""
-        ranges, known = np.zeros((len(self._times), self.width)), dict[Any, float]()
-        keys = [tuple(W.tobytes() for W in string.arrays) for string in self.probes.strings]
-        for key, string in dict(zip(keys, self.probes.strings, strict=True)).items():
-            known[key] = string.spread()
-        spreads = np.array([known[key] for key in keys])[self._numbers]
-        np.add.at(ranges.T, self._columns, (np.abs(self._table) * spreads).T)
+        ranges = np.zeros((len(self._times), self.width))
+        np.add.at(ranges.T, self._columns, (np.abs(self._table) * self.spreads[self._numbers]).T)
         bits = np.log2(self._dims)
         for column, region in zip(self._region_columns, self.probes.regions, strict=True):
             inside = bits[list(region.sites)].sum()

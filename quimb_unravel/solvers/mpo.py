@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -15,12 +16,14 @@ from ..dynamics.lindblad import Lindblad
 from ..dynamics.schedule import Dynamics, Schedule
 from ..operators import checks, limits
 from ..operators.checks import Array
-from ..results.result import Result
-from ..runtime.progress import progress
+from ..results.result import Result, TruncationWarning
+from ..runtime.progress import is_muted, progress
 from ..runtime.threads import one_thread
 from ..states import engines
+from ..states.density import Density
 from ..states.idle import Idle
 from ..states.mps.ledger import CAPPED, DISCARDED
+from ..states.probes import Probes
 from ..states.protocol import Reading
 from ..states.start import Start
 from . import doubts
@@ -37,6 +40,12 @@ _DENSE_ROWS = 64
 # If the default cutoff drops this much of the trace for each site, the run is repeated at a finer
 # one. Below the finest, bonds would fill with rounding noise.
 _LEAK, _FINER, _FINEST = 1e-7, 1e-5, 1e-26
+# It is also repeated if a cutoff that is as much coarser would change the trace or a value by this.
+_VISIBLE_CHANGE = 2e-3
+# Where it cannot be, it warns if so many times its own truncation would make a large change. A part
+# of ρ with ten times less contrast than that one could then have been dropped.
+_EDGE = 100
+_LARGE_CHANGE = 0.05
 
 
 def evolve_mpo(
@@ -64,7 +73,7 @@ def evolve_mpo(
     Parameters
     ----------
     cutoff : float, optional
-        By default 1e-16, and less past 100 steps or where it would drop a part of the trace.
+        By default 1e-16, and less past 100 steps or where it nears a part of ``ρ`` that matters.
     reweight : float, optional
         Before truncating, divide each factor of a Pauli string that is not the identity by this.
         It favours few-body observables, and harms long strings. 1 is the plain MPO. The default
@@ -107,7 +116,10 @@ def evolve_mpo(
             run = attempt(reweight or 1.0)
             if not run.finish(unless=lambda ledger: may_reweight and ledger[CAPPED] > 0):
                 run = _reweighted(run, attempt(2.0), problem)
-            leaks = run.rho.lost_trace > _LEAK * len(start.dims) and not run.rho.ledger[CAPPED]
+            leaks = not run.rho.ledger[CAPPED] and (
+                run.rho.lost_trace > _LEAK * len(start.dims)
+                or run.change_under(options.cutoff / _FINER) > _VISIBLE_CHANGE
+            )
             fixed = cutoff is not None or options.engine == "vector" or precision == "single"
             if not leaks or fixed or options.cutoff <= _FINEST:
                 break
@@ -123,7 +135,8 @@ def evolve_mpo(
         ),
         seconds=time.perf_counter() - started,
     )  # fmt: skip
-    doubts.of_truncation(result, doubts.DENSITY_BIASING, problem, schedule, options)
+    at_the_edge = not is_muted(TruncationWarning) and run.is_at_the_edge()
+    doubts.of_truncation(result, doubts.DENSITY_BIASING, problem, schedule, options, at_the_edge)
     return result
 
 
@@ -138,6 +151,40 @@ class _Attempt:
         self.state, self.readings = idle.around(self.rho, True), list[Reading]()
         self._events = run_layers(self.state, schedule, Layers(schedule), problem.measurements.read)
         self._schedule, self._progbar = schedule, progbar
+        self._measurements = problem.measurements
+        self._idle = idle
+        self._cutoff = options.least_cutoff
+        self._rows = math.prod(start.dims)
+        self._initial = functools.partial(engines.new_density, options, start, reweight)
+        self._starts_mixed = len(start.kets) != 1 or bool(start.operators)
+
+    def change_under(self, cutoff: float) -> float:
+        """Return how far a coarser cutoff would move the trace, or a value as a share of its range.
+
+        A very mixed part of ρ has a tiny norm, and what is measured in it a tinier one still. If
+        that part only just passes the run's cutoff, then a value may have lost its share of it.
+        The initial state and the final one are tried.
+        """
+        # Dropping the weight w moves the mean of an operator of norm one by √(w rows) at most.
+        if not self.rho.ledger[DISCARDED] or cutoff < _VISIBLE_CHANGE**2 * (1 / self._rows):
+            return 0.0
+        states = [self.rho, self._initial()] if self._starts_mixed else [self.rho]
+        return max(self._change(rho, rho.coarsened(cutoff)) for rho in states)
+
+    def _change(self, rho: Density, coarse: Density) -> float:
+        measurements = self._measurements
+        strings = Probes(measurements.probes.strings, [], [])
+        before = self._idle.around(rho, True).measure(strings).expectations[0]
+        after = self._idle.around(coarse, True).measure(strings).expectations[0]
+        spreads = np.where(measurements.spreads > 0, measurements.spreads, math.inf)
+        return max(coarse.lost_trace, float((np.abs(after - before) / spreads).max(initial=0)))
+
+    def is_at_the_edge(self) -> bool:
+        """Return whether truncation was slight, and yet came close to a part of ρ that matters."""
+        capped_weight = float(self.rho.ledger[CAPPED])
+        if self.rho.ledger[DISCARDED] > doubts.DENSITY_BIASING:
+            return False
+        return self.change_under(_EDGE * max(self._cutoff, capped_weight)) > _LARGE_CHANGE
 
     def finish(self, unless: Callable[[Array], bool] = lambda ledger: False) -> bool:
         """Go on to the end, unless the ledger gives a reason to stop. Say whether it got there."""

@@ -13,6 +13,7 @@ from ..dynamics.registers import without_feedback
 from ..dynamics.schedule import Dynamics, Schedule, check_dynamics, known_dims, schedule_of
 from ..operators import checks, limits
 from ..operators.checks import Sites
+from ..operators.matrices import subsystems
 from ..results.result import Result
 from ..states.engines import native
 from ..states.given import components, resolve_dims
@@ -50,6 +51,7 @@ class Problem:
         self.times = checks.times(times, self.t0)
         #: The results that ``state`` goes on from, each with its weight.
         self.parents: list[tuple[float, Result]] = []
+        self._told_dims: list[Sites] = []
         perturbed = state if isinstance(state, Perturbed) else None
         self.parts = components(perturbed.kets if perturbed else state, self._opened)
         observables, self._extra = listed(observables), (2,) * bool(perturbed and perturbed.paired)
@@ -57,7 +59,7 @@ class Problem:
         self.dims = (
             perturbed.dims
             if perturbed
-            else resolve_dims(self.parts, dims, known | own, everywhere or usual)
+            else resolve_dims(self.parts, dims, known | own, everywhere or usual, self._told_dims)
         )
         check_dynamics(dynamics, self.dims, size_limit)
         example = functools.cache(functools.partial(self._example, kets))
@@ -76,6 +78,8 @@ class Problem:
         return native(arrays, foreign_array(self.parts[0][1]))
 
     def _opened(self, state: Any, weight: float) -> Any:
+        if own_dims := subsystems("state", state):
+            self._told_dims.append(own_dims)
         if not isinstance(state, Result):
             return state
         if not state.final_states:

@@ -11,10 +11,10 @@ from ..adapters import quimb_networks as networks
 from ..adapters.quimb_networks import MPO, MPS, working_copy, write_back_
 from ..dynamics.schedule import Op
 from ..operators import checks, limits
-from ..operators.channel import Channel
+from ..operators.channel import Channel, check_channel
 from ..operators.checks import Array
 from ..operators.forms import ROUNDING, scaled
-from ..operators.local import check_fits, check_size
+from ..operators.local import check_size
 from ..operators.matrices import embed, frozen
 from ..states.density import channel_on
 from ..states.mps.ledger import LOG_NORM
@@ -44,7 +44,7 @@ class _Step:
         self._mixes = channel.bit is None
         self._name = name
         self.dims = tuple(network.phys_dim(i) for i in range(network.L))
-        check_fits("channel", channel.kraus.shape[1], channel.where, self.dims)
+        check_channel("channel", channel, self.dims)
         self.where = tuple(sorted(channel.where))
         self.kraus = frozen(embed(channel.kraus, channel.where, self.where, self.dims))
 

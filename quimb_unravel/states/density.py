@@ -1,6 +1,7 @@
 """The density matrix as a real vector with ``d²`` levels a site, which any engine can carry."""
 
 import cmath
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ from ..operators.strings import String
 from ..operators.wide import Wide
 from .mps.ledger import CAPPED, DISCARDED, LOG_NORM
 from .mps.measure import PureChain
+from .mps.sweep import Sweep
 from .probes import Probes
 from .protocol import Choice, Program, Reading, Transform
 from .route import Route
@@ -114,6 +116,17 @@ class Density:
         arrays, log_trace = self._carrier.arrays(), Traces(self._visible()).log_trace
         first, *rest = forms.scaled(arrays, -log_trace.real)
         return [first * round(math.cos(log_trace.imag)), *rest]
+
+    def coarsened(self, cutoff: float) -> "Density":
+        """Return a copy that is truncated at another cutoff. Its `lost_trace` is what that cost."""
+        tensors = forms.canonical(self.snapshot(), None, cutoff)
+        coarse = copy.copy(self)
+        coarse.restart_(
+            forms.scaled(tensors.arrays, tensors.log_norm),
+            None,
+            lambda arrays: Sweep(arrays, float, None, cutoff),
+        )
+        return coarse
 
     def _turned(self, arrays: Sequence[Array], way: int) -> list[Array]:
         pairs = zip(self._dims, arrays, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 from ..adapters.quimb_networks import MPO, MPS, check_open, is_quimb
 from ..operators import checks, limits
 from ..operators.checks import Sites
-from ..operators.matrices import as_array
+from ..operators.matrices import as_array, keeps_whole
 
 Weighted = list[tuple[float, Any]]
 
@@ -63,8 +63,13 @@ def _single(state: Any) -> Any:
     return dense
 
 
-def resolve_dims(parts: Weighted, dims: Any, known: Mapping[int, int], default: int) -> Sites:
-    """Dimensions from ``dims``, else an MPS or MPO, else ``known`` ones, else the default."""
+def resolve_dims(
+    parts: Weighted, dims: Any, known: Mapping[int, int], default: int, told: Sequence[Sites]
+) -> Sites:
+    """Return the dimensions from ``dims``, else the state's own, else ``known``, else the default.
+
+    ``told`` has the dimensions that came with dense states of QuTiP's or Qiskit's.
+    """
     states = sorted((state for _, state in parts), key=lambda s: not hasattr(s, "phys_dim"))
     first = states[0]
     if dims is not None and not isinstance(dims, numbers.Integral):
@@ -76,10 +81,15 @@ def resolve_dims(parts: Weighted, dims: Any, known: Mapping[int, int], default: 
             known, default = {}, checks.integer("dims", dims, 2)
         if hasattr(first, "phys_dim") and dims is None:
             found = _own_dims(first)
+        elif told and dims is None and known.items() <= dict(enumerate(told[0])).items():
+            found = told[0]
         else:
             found = _fill(first, known, default)
     for state in states:
         _check_dims(state, found)
+    for own in told:
+        if not keeps_whole(found, own):
+            raise ValueError(f"`state` has `dims` {own}, which do not fit sites with {found}.")
     return found
 
 
