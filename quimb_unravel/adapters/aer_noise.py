@@ -12,7 +12,7 @@ import numpy as np
 from ..operators.channel import Channel
 from ..operators.checks import Array
 from ..runtime.progress import warn
-from .qasm import require
+from .extras import require
 
 
 def little_endian(kraus: Any, qubits: Sequence[int]) -> Channel:
@@ -129,12 +129,22 @@ class AerNoise:
         self._used |= error is not None
         return None if error is None else np.array(error.probabilities)
 
+    @property
+    def has_errors_on_gates(self) -> bool:
+        """Whether it has errors on more than measurements and resets."""
+        return bool(self._labels() - {"measure", "reset"})
+
+    def _labels(self) -> set[str]:
+        if self._model is None:
+            return set()
+        return {*self._model._default_quantum_errors, *self._model._local_quantum_errors}
+
     def warn_if_unused(self, on_gates: bool, names: set[str]) -> None:
         """Warn if the model did nothing, or if its errors on gates found no gate."""
         if self._model is None or self._model.is_ideal():
             return
-        labels = {*self._model._default_quantum_errors, *self._model._local_quantum_errors}
-        if not self._used or (labels - {"measure", "reset"} and not on_gates):
+        labels = self._labels()
+        if not self._used or (self.has_errors_on_gates and not on_gates):
             warn(
                 f"`noise_model` touches no gate of the circuit. It has errors on {sorted(labels)}, "
                 f"and the circuit has {sorted(names)}. Transpile to the model's gates and qubits.",

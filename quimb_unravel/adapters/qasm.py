@@ -1,14 +1,21 @@
-"""Reading OpenQASM, through Qiskit. quimb's own parser misreads valid programs."""
+"""Reading OpenQASM files. Version 2 is parsed by Qiskit, and version 3 in `qasm3`.
+
+quimb's parser and Qiskit's importer of version 3 are not used, since both misread valid programs.
+"""
 
 import codecs
-import importlib
 import os
 import re
 from pathlib import Path
 from typing import Any
 
+from .aer_noise import AerNoise
+from .extras import require
 from .qasm_limits import check_count, check_depth, check_program, register_names
+from .qiskit_circuits import Imported, read_qiskit
 
+# The gates of these files are known, and the files are not read.
+_LIBRARIES = ("qelib1.inc", "stdgates.inc", "hqslib1.inc")
 # What tells a program from the name of a missing file.
 _PROGRAM = r";|\n|^\W*(OPENQASM\s|$)"
 _MARKS = {
@@ -19,18 +26,8 @@ _MARKS = {
 }
 
 
-def require(module: str) -> Any:
-    """A module of the Qiskit extra, or an error that says what to install."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"This needs {module}. Install it with: pip install 'quimb-unravel[qiskit]'"
-        ) from error
-
-
-def read_qasm(path_or_text: Any) -> Any:
-    """The Qiskit circuit of a program, or of the file that holds one."""
+def read_qasm(path_or_text: Any, noise_model: Any) -> Imported:
+    """Return the circuit of a program, or of the file that holds one."""
     if not isinstance(path_or_text, str | os.PathLike):
         raise TypeError(
             f"`path_or_text` must be a path or a string, but got {type(path_or_text).__name__}."
@@ -46,18 +43,28 @@ def read_qasm(path_or_text: Any) -> Any:
     if not code.strip():
         raise ValueError(f"{subject} is empty.")
     # Only version 3 may leave out its header, but files of version 2 do so too.
-    version = re.match(r"\s*OPENQASM\s+(\d+)", code)
-    if version[1] != "2" if version else "qelib1.inc" not in code:
-        require("qiskit_qasm3_import")
-        load, options = qiskit.qasm3.loads, {}
-    else:
-        code = _with_includes(code, folder, subject, 0, [])
-        load, options = qiskit.qasm2.loads, _version_2_options(qiskit.qasm2, code)
+    header = re.match(r"\s*OPENQASM\s+(\d+)", code)
+    version = header[1] if header else "2" if "qelib1.inc" in code else "3"
+    if version not in ("2", "3"):
+        raise ValueError(f"{subject} is of OpenQASM {version[:10]}; only 2 and 3 can be read.")
+    code = _with_includes(code, folder, subject, 0, [])
     check_program(subject, code)
+    unreadable = f"{subject} cannot be read as OpenQASM"
+    # Quantinuum's dialect of version 2 has the classical statements of version 3.
+    if version == "2" and "hqslib1.inc" not in code:
+        try:
+            circuit = qiskit.qasm2.loads(code, **_version_2_options(qiskit.qasm2, code))
+        except Exception as error:
+            raise ValueError(f"{unreadable}: {error}") from error
+        return read_qiskit(circuit, noise_model)
+    require("openqasm3.parser")
+    from .qasm3.reader import read_program
+
+    noise = AerNoise(noise_model)
     try:
-        return load(code, **options)
-    except Exception as error:
-        raise ValueError(f"{subject} cannot be read as OpenQASM: {_cause(error)}") from error
+        return read_program(code, noise, version == "2")
+    except ValueError as error:
+        raise ValueError(f"{unreadable}: {error}") from error
 
 
 def _code(text: str, subject: str) -> str:
@@ -74,14 +81,19 @@ def _with_includes(code: str, folder: Path, subject: str, depth: int, sizes: lis
     """Each included file is put on the line that names it, so that its definitions are seen."""
 
     def content(match: re.Match[str]) -> str:
-        if match[2] == "qelib1.inc":
+        if match[2] in _LIBRARIES:
             return match[0]
         check_depth(subject, depth + 1)
         try:
             text = _decode((folder / match[2]).read_bytes())
         except OSError as error:
-            raise ValueError(f"{subject} includes {match[2]!r}: {error.strerror}.") from error
+            line = code.count("\n", 0, match.start()) + 1
+            raise ValueError(
+                f"{subject} includes {match[2]!r} on line {line}: {error.strerror}."
+            ) from error
         inner = _code(text, f"The file {match[2]!r}")
+        if re.search(r"\bpragma\b|@[^\W\d]", re.sub(r"(inv|ctrl|\))\s*@", "", inner)):
+            raise ValueError(f"The included file {match[2]!r} must hold no pragma or annotation.")
         sizes.append(inner.count(";") + 1000)  # Opening a file costs as much as many gates.
         check_count(subject, sum(sizes))
         return _with_includes(inner, folder, subject, depth + 1, sizes).replace("\n", " ")
@@ -98,14 +110,6 @@ def _version_2_options(qasm2: Any, code: str) -> dict[str, Any]:
         "custom_instructions": [k for k in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if k.name not in taken],
         "custom_classical": qasm2.LEGACY_CUSTOM_CLASSICAL if calls_them else (),
     }
-
-
-def _cause(error: BaseException) -> str:
-    """The parser of version 3 leaves the place of a syntax error in the error behind it."""
-    for behind in getattr(error.__cause__, "args", ()):
-        if token := getattr(behind, "offendingToken", None):
-            return f"line {token.line} has a syntax error at {token.text!r}."
-    return re.sub(r"^L(\d+):C\d+:", r"line \1:", str(error)) or "a syntax error"
 
 
 def _decode(data: bytes) -> str:

@@ -28,6 +28,14 @@ def check_depth(subject: str, depth: int) -> None:
         raise ValueError(f"{subject} is nested too deeply: the limit is {limits.NESTING} levels.")
 
 
+def check_width(subject: str, width: int) -> None:
+    """Refuse too many qubits or classical bits."""
+    if width > limits.QASM_BITS:
+        raise ValueError(
+            f"{subject} is too wide: the limit is {limits.QASM_BITS:,} qubits or bits."
+        )
+
+
 def register_names(code: str) -> set[str]:
     """Of the program's arrays of qubits and of bits."""
     return {match[2] or match[6] for match in _REGISTER.finditer(code)}
@@ -60,10 +68,7 @@ def _widths(subject: str, code: str) -> Iterator[tuple[str, int]]:
         quantum, size = (match[1] or match[4]).startswith("q"), _size(match[3] or match[5] or "")
         totals[quantum] += size
         yield match[2] or match[6], size
-    if max(totals.values()) > limits.QASM_BITS:
-        raise ValueError(
-            f"{subject} is too wide: the limit is {limits.QASM_BITS:,} qubits or bits."
-        )
+    check_width(subject, max(totals.values()))
 
 
 def _size(text: str) -> int:

@@ -1,8 +1,8 @@
 """Reading Qiskit's circuits."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from ..operators.channel import Channel, writing
 from ..operators.conditions import Expression, combined, every, register
 from ..operators.local import check_size
 from ..operators.readout import Readout
+from ..runtime.progress import warn
+from . import pauli_evolution
 from .aer_noise import AerNoise, instruction_kraus, is_noise, little_endian
-from .qasm import require
+from .extras import require
 from .qasm_limits import check_count, check_depth
 from .qiskit_control import Scope, branches, expanded_length
 from .qiskit_operators import is_a
@@ -29,27 +31,32 @@ _OWN_LEVELS = 20
 _WIDEST_MATRIX = 5
 
 
-def read_qiskit(circuit: Any, noise_model: Any) -> tuple[list[list[Channel]], int, Readout | None]:
-    """The layers of a circuit, its number of qubits, and its final measurements."""
+class Imported(NamedTuple):
+    """A circuit's layers, its number of qubits, and its final measurements."""
+
+    layers: list[list[Channel]]
+    qubits: int
+    readout: Readout | None
+
+
+def read_qiskit(circuit: Any, noise_model: Any) -> Imported:
+    """Return a QuantumCircuit with the errors of an Aer noise model."""
     qiskit = require("qiskit")
     if not isinstance(circuit, qiskit.QuantumCircuit):
         raise TypeError(f"`circuit` must be a QuantumCircuit, but got {type(circuit).__name__}.")
     noise = AerNoise(noise_model)
     check_count("`circuit`", expanded_length(circuit))
-    reader, steps = _Reader(noise, circuit.num_clbits), list[Step]()
+    reader, steps = Reader(noise, circuit.num_clbits), list[Step]()
     wires = range(circuit.num_qubits), range(circuit.num_clbits)
     for i, (operation, qubits, bits, scope) in enumerate(_instructions(circuit, *wires)):
         try:
-            steps += reader.steps(operation, qubits, bits, scope, noisy=True, depth=0)
+            steps += reader.steps(operation, qubits, bits, scope)
         except (ValueError, qiskit.QiskitError) as error:
             raise ValueError(
                 f"Instruction {i} of `circuit`, {operation.name!r} on qubits {qubits}, "
                 f"cannot be run: {error}"
             ) from error
-    layers, readout = arranged(steps, circuit.num_clbits, noise)
-    on_gates = any(step.errors for step in steps if step.bit is None)
-    noise.warn_if_unused(on_gates, {step.name for step in steps})
-    return layers, circuit.num_qubits, readout
+    return reader.imported(steps, circuit.num_qubits)
 
 
 def _instructions(
@@ -67,16 +74,33 @@ def _instructions(
         )
 
 
-class _Reader:
+class Reader:
     """An instruction is known by its class or its matrix. Its name only finds its error."""
 
     def __init__(self, noise: AerNoise, clbits: int) -> None:
+        self._clbits = clbits
         self._spare_bits = itertools.count(clbits)
+        self._warnings: set[str] = set()
         self._noise, self._qiskit, self._count = noise, require("qiskit.circuit"), 0
         self._standard = require("qiskit.circuit.library").get_standard_gate_name_mapping()
 
+    def imported(self, steps: Sequence[Step], qubits: int) -> Imported:
+        """Return the circuit of these steps, with a warning of anything that it may get wrong."""
+        layers, readout = arranged(steps, self._clbits, self._noise)
+        on_gates = any(step.errors for step in steps if step.bit is None)
+        self._noise.warn_if_unused(on_gates, {step.name for step in steps})
+        for message in sorted(self._warnings):
+            warn(message)
+        return Imported(layers, qubits, readout)
+
     def steps(
-        self, op: Any, qubits: list[int], bits: list[int], scope: Scope, noisy: bool, depth: int
+        self,
+        op: Any,
+        qubits: list[int],
+        bits: list[int],
+        scope: Scope,
+        noisy: bool = True,
+        depth: int = 0,
     ) -> Iterator[Step]:
         """A custom gate is opened up, unless the noise model has an error for it as a whole."""
         check_depth("it", depth - _OWN_LEVELS)
@@ -88,8 +112,7 @@ class _Reader:
         if is_a(op, "Barrier") or is_a(op, "SaveData") or not qubits:
             yield Step(op.name, qubits, [], [])
             return
-        unlabelled = isinstance(op, qiskit.Measure | qiskit.Reset)
-        label = op.name if unlabelled else getattr(op, "label", None) or op.name
+        label = self._noise_label(op)
         # Aer takes a state of amplitudes whole, and prepares any other by its noisy gates.
         inlined = is_a(op, "Initialize") and (len(op.params) == 1 or isinstance(op.params[0], str))
         struck = noisy and not inlined and not is_noise(op)
@@ -97,6 +120,9 @@ class _Reader:
         whole = not inlined and (bool(errors) or self._is_aers(op))
         if isinstance(op, qiskit.Measure):
             yield Step(label, qubits, [], errors, bits[0])
+        elif channel := self._exact_evolution(op, qubits, noisy and not whole, whole):
+            self._count += 1
+            yield Step(label, channel.where, [channel], errors)
         elif (kraus := self._kraus(op, whole)) is not None:
             self._count += 1
             check_count("the circuit", self._count)
@@ -116,17 +142,66 @@ class _Reader:
         for holds, block in branches(op, scope):
             inside = _instructions(block, qubits, bits)
             bodies.append((holds, [s for i in inside for s in self.steps(*i, noisy, depth + 1)]))
-        written = {step.bit for _, body in bodies for step in body}
-        for n, (holds, body) in enumerate(bodies):
+        yield from self.branched(bodies, qubits[0] if qubits else 0)
+
+    def branched(
+        self, bodies: Sequence[tuple[Expression | None, list[Step]]], qubit: int
+    ) -> Iterator[Step]:
+        """Yield the steps of each body under its condition. ``qubit`` is any that they use."""
+        written = {step.written for _, body in bodies for step in body}
+        conditions = []
+        for holds, _ in bodies:
             # A body may overwrite a bit that chose it. So the choice is first kept in a spare bit.
             if holds and not written.isdisjoint(holds.bits):
-                spare, nothing = next(self._spare_bits), Channel(np.eye(2), qubits[0])
-                for value, when in enumerate([combined("equal", holds, 0), holds]):
-                    store = writing(nothing, spare, np.eye(2)[[value]])
-                    yield Step("store", qubits[:1], [store], [], when=when)
-                bodies[n] = register(spare), body
-        for holds, body in bodies:
+                spare = next(self._spare_bits)
+                yield from _storing(spare, holds, qubit)
+                holds = register(spare)
+            conditions.append(holds)
+        for holds, (_, body) in zip(conditions, bodies, strict=True):
             yield from (step._replace(when=every(holds, step.when)) for step in body)
+
+    def stored(self, values: Mapping[int, bool | Expression]) -> Iterator[Step]:
+        """Yield the steps that write these truth values to these bits, all at once."""
+        ready = dict(values)
+        for bit, value in values.items():
+            if isinstance(value, Expression) and not value.bits.isdisjoint(values):
+                spare = next(self._spare_bits)
+                yield from _storing(spare, value, 0)
+                ready[bit] = register(spare)
+        for bit, value in ready.items():
+            yield from _storing(bit, value, 0)
+
+    def _noise_label(self, op: Any) -> str:
+        """Return the name under which Aer looks for an operation's error."""
+        if isinstance(op, self._qiskit.Measure | self._qiskit.Reset):
+            return str(op.name)
+        if is_a(op, "PauliGate"):
+            return str(op.params[0])
+        return str(getattr(op, "label", None) or op.name)
+
+    def _exact_evolution(
+        self, op: Any, qubits: list[int], noisy: bool, whole: bool
+    ) -> Channel | None:
+        """Return a PauliEvolutionGate as a matrix, if its definition would only approximate it."""
+        if not is_a(op, "PauliEvolutionGate") or pauli_evolution.has_exact_definition(op):
+            return None
+        if whole and op.num_qubits <= _WIDEST_MATRIX:
+            return None
+        channel = pauli_evolution.exact_channel(op, qubits)
+        if channel is None:
+            message = (
+                "A PauliEvolutionGate is run as its product formula, and not as exp(-itH), since "
+                f"it acts on more than {pauli_evolution.WIDEST_EXACT} qubits. Choose its "
+                "`synthesis` and decompose it, or evolve under Lindblad(H)."
+            )
+            self._warnings.add(message)
+        elif noisy and self._noise.has_errors_on_gates:
+            message = (
+                "A PauliEvolutionGate is run as exp(-itH), with no error from `noise_model`. "
+                "Transpile the circuit, for it to get the errors of the gates that make it up."
+            )
+            self._warnings.add(message)
+        return channel
 
     def _is_aers(self, op: Any) -> bool:
         """Whether Aer applies it as one gate. A program may define a standard gate for itself."""
@@ -162,3 +237,15 @@ class _Reader:
             return None
         check_size(op.name, 2**op.num_qubits, tuple(range(op.num_qubits)))
         return instruction_kraus(op)
+
+
+def _storing(bit: int, value: bool | Expression, qubit: int) -> Iterator[Step]:
+    """Yield the steps that write a truth value to a bit. They act as the identity on ``qubit``."""
+    cases: list[tuple[int, Expression | None]]
+    if isinstance(value, Expression):
+        cases = [(0, combined("equal", value, 0)), (1, value)]
+    else:
+        cases = [(int(value), None)]
+    for digit, when in cases:
+        store = writing(Channel(np.eye(2), qubit), bit, np.eye(2)[[digit]])
+        yield Step("store", [qubit], [store], [], when=when, stored=bit)

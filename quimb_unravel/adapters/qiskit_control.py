@@ -5,7 +5,7 @@ from typing import Any
 
 from ..operators import limits
 from ..operators.conditions import Expression, combined, constant, every, register
-from .qasm import require
+from .extras import require
 from .qasm_limits import check_depth
 from .qiskit_operators import is_a
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..operators.term import Term
-from .qasm import require
+from .extras import require
 
 
 def is_a(value: Any, kind: str) -> bool:

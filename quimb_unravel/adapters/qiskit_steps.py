@@ -24,6 +24,13 @@ class Step(NamedTuple):
     #: Where a measurement's outcome goes.
     bit: int | None = None
     when: Expression | None = None
+    #: The bit that a classical assignment sets.
+    stored: int | None = None
+
+    @property
+    def written(self) -> int | None:
+        """The bit that it writes in either way."""
+        return self.stored if self.bit is None else self.bit
 
     @property
     def is_barrier(self) -> bool:
@@ -34,17 +41,23 @@ class Step(NamedTuple):
 def arranged(
     steps: Sequence[Step], clbits: int, noise: AerNoise
 ) -> tuple[list[list[Channel]], Readout | None]:
-    """A measurement is final if nothing reads or overwrites its bit, and only final ones follow."""
-    writer = {step.bit: i for i, step in enumerate(steps) if step.bit is not None}
+    """Return the layers and the readout.
+
+    A measurement is final if nothing reads or overwrites its bit, and only final ones follow it on
+    any qubit. Every other one collapses the state where it stands.
+    """
+    writes = [(i, step.written) for i, step in enumerate(steps)]
+    writer = {bit: i for i, bit in writes if bit is not None and bit < clbits}
     reader = {bit: i for i, step in enumerate(steps) if step.when for bit in step.when.bits}
     # Every value of these bits may matter, as it is reported.
     watched = {*reader, *(step.bit for step in steps if step.when and step.bit is not None)}
+    watched |= {step.stored for step in steps if step.stored is not None}
 
     def could_end(i: int, step: Step) -> bool:
         lasts = step.bit is not None and writer[step.bit] == i > reader.get(step.bit, -1)
         return step.is_barrier or (lasts and not step.when)
 
-    busy = {q: i for i, step in enumerate(steps) if not could_end(i, step) for q in step.qubits}
+    goes_on_until = max((i for i, step in enumerate(steps) if not could_end(i, step)), default=-1)
     layering, sites = Layering(watched), list[int | None]([None] * clbits)
     confusion, before = {}, {}
     for i, step in enumerate(steps):
@@ -53,7 +66,7 @@ def arranged(
             layering.align(step.qubits)
         elif step.bit is not None:
             (qubit,), lasts = step.qubits, writer[step.bit] == i
-            final, early = i > busy.get(qubit, -1), step.bit in watched
+            final, early = i > goes_on_until, step.bit in watched
             matrix = noise.confusion(qubit) if lasts or early else None
             if matrix is not None and (final or not early):
                 confusion[step.bit], matrix = matrix, None

@@ -103,7 +103,7 @@ class NoisyCircuit(Dynamics):
         cls, path_or_text: str | os.PathLike[str], noise_model: Any = None
     ) -> "NoisyCircuit":
         """An OpenQASM 2 or 3 program, as `from_qiskit` reads it. Bit 0 is first in ``counts``."""
-        return cls._imported(*read_qiskit(read_qasm(path_or_text), noise_model))
+        return cls._imported(*read_qasm(path_or_text, noise_model))
 
     @classmethod
     def _imported(

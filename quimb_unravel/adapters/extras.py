@@ -1,0 +1,14 @@
+"""Importing the optional libraries."""
+
+import importlib
+from typing import Any
+
+
+def require(module: str) -> Any:
+    """Return a module of the Qiskit extra, or raise an error that says what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}. Install it with: pip install 'quimb-unravel[qiskit]'"
+        ) from error
