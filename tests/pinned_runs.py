@@ -116,6 +116,11 @@ def continued():
     return chain(), parent, [1.5], Z
 
 
+def entangled():
+    """From a product state an adaptive rule meets ties, which rounding would decide."""
+    return chain(), np.exp(1j * np.arange(16) ** 2) * (1 + np.arange(16) % 3), [0.3, 0.5], Z
+
+
 def mixture():
     return chain(), [(0.3, "1010"), (0.7, np.arange(16) + 1j)], [1], Z
 
@@ -143,7 +148,7 @@ CASES = {
     "truncated": (lambda: quench(chain(6), 6), STEP | {"max_bond": 3, "unraveling": "homodyne"}),
     "qubit-kernel": (lambda: quench(chain(9), 9), STEP | {"engine": "vector"}),
     "clicks": (lambda: quench(chain()), STEP | {"keep_record": True}),
-    "currents": (lambda: quench(chain()), {"keep_record": True, "unraveling": "homodyne"}),
+    "currents": (lambda: quench(chain()), STEP | {"keep_record": True, "unraveling": "homodyne"}),
     "feedback": (lambda: whole(feedback(), 3), {"shots_per_trajectory": 4}),
     "qiskit": (lambda: whole(qiskit_feedback(), 3), {"shots_per_trajectory": 4}),
     "qasm2": (lambda: whole(qun.NoisyCircuit.from_qasm(QASM_2, aer_noise()), 3), {}),
@@ -156,7 +161,7 @@ UNRAVELINGS = {name: name for name in ("projector", "gedo", "2-geo", "wootters",
 UNRAVELINGS |= {"phase": qun.Homodyne(0.4), "at-cut": qun.GEDO(cut=2), "policy": tilted}
 UNRAVELINGS |= {"fixed": qun.Fixed([[0.6, 0.8], [0.8, -0.6]])}
 for name, unraveling in UNRAVELINGS.items():
-    CASES[name] = lambda: quench(chain()), STEP | {"unraveling": unraveling}
+    CASES[name] = entangled, STEP | {"unraveling": unraveling}
 
 
 def run_with(arguments, options, **more):

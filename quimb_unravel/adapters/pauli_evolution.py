@@ -46,4 +46,6 @@ def exact_channel(gate: Any, qubits: Sequence[int]) -> Channel | None:
         return None
     strings = info.PauliList.from_symplectic(H.paulis.z[:, support], H.paulis.x[:, support])
     matrix = info.SparsePauliOp(strings, H.coeffs).to_matrix()
-    return little_endian(propagator(matrix, float(gate.time)), [qubits[n] for n in support.tolist()])
+    return little_endian(
+        propagator(matrix, float(gate.time)), [qubits[n] for n in support.tolist()]
+    )

@@ -75,6 +75,7 @@ class Generator:
         sources += [
             (_spread_string(s.c.string, dims), 1.5 * s.c.size, s.rate, s.column) for s in noise.wide
         ]
+        self._jump_operators = [math.sqrt(rate) * c for c, _, rate, _ in sources]
         for c, size, rate, column in sources:
             drifts[column].append(-rate / 2 * (c.conj().T @ c).tocsr())
             self.norm += 2 * rate * float(size) ** 2
@@ -88,10 +89,9 @@ class Generator:
         }
         self._jumps = {column: sum(parts) for column, parts in jumps.items()}
 
-    @property
-    def drift(self) -> Array:
-        """The constant part of ``G``, dense."""
-        return np.asarray(self._drifts[None].toarray())
+    def constant_parts(self) -> tuple[Any, list[Any]]:
+        """Return ``G`` and each ``√rate c`` as sparse matrices, if nothing depends on time."""
+        return self._drifts[None], self._jump_operators
 
     def _terms(self, rho: Array) -> Iterator[tuple[int | None, Array]]:
         yield from ((column, G @ rho) for column, G in self._drifts.items())
@@ -109,8 +109,8 @@ class Generator:
         return np.zeros_like(rho) if half is None else np.add(half, dagger(half), order="C")
 
 
-def as_chain(model: Lindblad, dims: Sites, dt: float) -> list[Array]:
-    """``dt`` times a constant generator, as a real chain in the Hermitian basis."""
+def terms_and_jumps(model: Lindblad, dims: Sites) -> tuple[list[String], list[String]]:
+    """Return the parts of a constant Hamiltonian, and each ``√rate c``, as MPOs."""
 
     def string(sites: Sites, matrix: Array) -> String:
         return String(sites, forms.from_matrix(matrix, [dims[site] for site in sites]))
@@ -118,11 +118,28 @@ def as_chain(model: Lindblad, dims: Sites, dt: float) -> list[Array]:
     H, noise, _ = model._resolve(dims)
     terms = [string(sites, parts[None]) for sites, parts in H.parts.items() if parts[None].any()]
     terms += [wide[None].string for wide in H.wide.values()]
-    jumps = [string(at, math.sqrt(rate * dt) * c) for at, c, rate, _ in noise.sources if rate]
-    jumps += [source.c.times(math.sqrt(source.rate * dt)).string for source in noise.wide]
+    jumps = [string(at, math.sqrt(rate) * c) for at, c, rate, _ in noise.sources if rate]
+    jumps += [source.c.times(math.sqrt(source.rate)).string for source in noise.wide]
+    return terms, jumps
+
+
+def as_chain(model: Lindblad, dims: Sites, dt: float) -> list[Array]:
+    """``dt`` times a constant generator, as a real chain in the Hermitian basis."""
+    return chain_of(*terms_and_jumps(model, dims), dims, dt)
+
+
+def chain_of(terms: list[String], jumps: list[String], dims: Sites, dt: float) -> list[Array]:
+    """Return `as_chain` of these terms and jumps."""
+    jumps = [String(at, forms.scaled(c, math.log(dt) / 2)) for at, c in jumps]
     drift = [(-1j * dt, term) for term in terms]
     drift += [(-0.5, String(at, forms.applied(forms.adjoint(c), c))) for at, c in jumps]
     return generator_of(drift, jumps, dims).chain([d * d for d in dims])
+
+
+def frequency_bound(model: Lindblad, dims: Sites) -> float:
+    """Return how fast a one-site operator can oscillate or decay, under a constant model."""
+    H, noise, _ = model._resolve(dims)
+    return 2 * fastest_rate(H, noise, len(dims))
 
 
 def norm_bound(model: Lindblad, dims: Sites, start: float, end: float) -> float:

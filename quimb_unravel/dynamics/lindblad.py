@@ -11,6 +11,7 @@ import numpy as np
 from ..adapters.quimb_hamiltonians import read_hamiltonian
 from ..operators import checks, limits
 from ..operators.checks import Array, Sites
+from ..operators.digest import digest
 from ..operators.jump import Jump, shortfall, summands
 from ..operators.local import check_operator, check_size, is_matrix, rows, site_dims
 from ..operators.term import Term
@@ -149,3 +150,9 @@ def traits(model: Lindblad, dims: Sites) -> tuple[bool, bool]:
     """Whether it depends on time, and whether it has a jump that does anything."""
     _, noise, coefficients = model._resolve(dims)
     return len(coefficients) > 0, noise.acts
+
+
+def fingerprint_of(model: Lindblad, dims: Sites) -> str:
+    """Return a hash of the terms and jumps of a model that does not depend on time."""
+    H, noise, _ = model._resolve(dims)
+    return digest(H.identity(), noise.sources, [source.mark for source in noise.wide])

@@ -8,7 +8,7 @@ import numpy as np
 from ..operators.checks import Array
 
 # Separate streams, so that one use of random numbers never shifts another.
-OUTCOMES, REALISATION, SHOTS = range(3)
+OUTCOMES, REALISATION, SHOTS, DETECTOR_NOISE = range(4)
 
 
 def fresh_seed() -> int:

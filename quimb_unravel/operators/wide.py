@@ -70,6 +70,11 @@ class Wide:
         self._X, self._powers, self._sites = X, powers, X.string.sites
         self._allowed, self._known = allowed, dict[bytes, String]()
 
+    @property
+    def clicks_expected(self) -> float:
+        """How many clicks a jump has in this step, in the state that has the most."""
+        return 2 * self._X.size
+
     def __len__(self) -> int:
         return 1 + len(self._powers)
 

@@ -113,8 +113,8 @@ class Result:
     def spectrum(self, name: str, omegas: ArrayLike) -> Array:
         """The spectrum of a correlation from `correlate`, with the frequencies as first axis.
 
-        It is ``2 Re ∫ e^(−iωτ) (C(τ) − C(∞)) dτ`` from 0, as in QuTiP, with ``C(∞)`` read at the
-        last delays. It warns if ``C`` has not decayed by then, or the delays are too coarse.
+        It is ``2 Re ∫ e^(−iωτ) (C(τ) − C(∞)) dτ`` from 0, as in QuTiP, with the true ``C(∞)``
+        where `correlate` knows it. It warns if the delays end before that, or are too coarse.
         """
         return spectra.spectrum(self, name, omegas)
 

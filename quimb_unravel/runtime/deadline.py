@@ -23,7 +23,7 @@ def within(seconds: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
-def check() -> None:
-    """Stop if the time is up."""
-    if time.perf_counter() > _DEADLINE.get():
+def check(seconds_needed: float = 0) -> None:
+    """Stop if the time is up, or would be after a step that cannot be interrupted."""
+    if time.perf_counter() + seconds_needed > _DEADLINE.get():
         raise OutOfTime

@@ -1,22 +1,26 @@
 """The steady state of a chain as an MPO, and its error."""
 
 import contextlib
+import functools
 import math
 
 import numpy as np
 
-from ..dynamics.generator import as_chain
+from ..dynamics.generator import chain_of, terms_and_jumps
 from ..dynamics.lindblad import Lindblad
 from ..dynamics.pacing import coarsest_step
 from ..operators import forms
 from ..operators.checks import Array
+from ..operators.strings import strength
 from ..runtime import deadline
 from ..states.density import reweighted
 from ..states.mps.alternating import Alternating
 from ..states.start import Start
+from . import conservation
 from .problem import Problem
 from .relaxation import Relaxation
-from .settling import Settled, product_start
+from .settling import Settled, product_start, tilted_start
+from .weak_damping import steady_at_any_rate
 
 # The MPO's reweighting where observables are few-body. More made boundary-driven wires unstable.
 _REWEIGHT = 1.4
@@ -24,6 +28,8 @@ _FIRST_BOND, _MOST_BYTES = 4, 2**31
 # Sweeps pay while a site's entries times the generator's bond are at most the first. By a bond of
 # the second they must have brought all starts to one state.
 _SWEPT, _AGREED = 64, 27
+# A scrambled state has come back if no entry of a local reduced state is further off than this.
+_CAME_BACK = 0.01
 
 
 class ChainSearch:
@@ -46,10 +52,13 @@ class ChainSearch:
         self._most = min(most or forms.UNBOUNDED, forms.full_bond(dims) ** 2)
         self._dt, self._bond = coarsest_step(model, dims), min(_FIRST_BOND, self._most)
         few_body = all(len(string.sites) <= 4 for string in problem.measurements.probes.strings)
+        self._few_body = few_body
+        self._terms, self._jumps = terms_and_jumps(model, dims)
         self._reweight = _REWEIGHT if few_body and not problem.measurements.dependent else 1.0
-        mixed, lowest = product_start(dims, np.ones), product_start(dims, lambda d: np.eye(d)[0])
+        mixed = product_start(dims, np.ones)
+        tilted = tilted_start(dims)
         self._main = self._begun(problem.start() if given else mixed)
-        self._twins = [self._begun(start) for start in ([mixed, lowest] if given else [lowest])]
+        self._twins = [self._begun(start) for start in ([mixed, tilted] if given else [tilted])]
         self._unique, self._unknown = True, np.full(self._main.last.values.shape, math.inf)
         self._best: Settled | None = None
         #: Why it stopped short, if it did.
@@ -59,12 +68,83 @@ class ChainSearch:
         return Relaxation(self._problem, start, self._reweight, 16 * self._dt, self._bond)
 
     def run(self) -> Settled:
-        """Its best, also when the time is up."""
+        """Return the best answer so far, also when the time is up."""
         with contextlib.suppress(deadline.OutOfTime):
-            self._main.settle(self._bond, self._dt, self._tolerance / 6, hasty=True)
-            return self._by_sweeps() or self._by_time()
+            if found := self._if_independent_of_weak_rates():
+                return found
+            self._main.settle(
+                self._bond, self._dt, self._tolerance / 6, hasty=True, patient=not self._sweeps
+            )
+            found = self._by_sweeps() or self._by_time()
+            if found.unique or found.restless:
+                return found
+            self._best = found._replace(unexplained=True)
+            return self._explained(found)
         self.limit = "Give a larger `budget`"
         return self._best or self._found(self._main.last.values, self._unknown)
+
+    @functools.cached_property
+    def _sweeps(self) -> Alternating | None:
+        """None where sweeps would cost too much."""
+        dims = self._problem.dims
+        if max(dims) > 4:
+            return None
+        tau = 2 * self._dt
+        step = chain_of(self._terms, self._jumps, dims, tau)
+        if max(dims) ** 2 * max(map(len, step)) > _SWEPT:
+            return None
+        slowest = min(strength(c.arrays) for c in self._jumps) ** 2
+        return Alternating(reweighted(step, self._reweight), tau * slowest)
+
+    def _if_independent_of_weak_rates(self) -> Settled | None:
+        if self._sweeps is None or not self._few_body or self._problem.measurements.dependent:
+            return None
+        ranges = self._problem.measurements.ranges[0] if self._problem.measurements.width else 1
+        found = steady_at_any_rate(
+            self._terms,
+            self._jumps,
+            [each.last.tensors for each in (self._main, *self._twins)],
+            2 * self._dt,
+            self._reweight,
+            self._bond,
+            self._tolerance / (np.max(ranges) or 1),
+        )
+        if found is None:
+            return None
+        tensors, relative_error = found
+        self._main = self._main.by(self._sweeps)
+        self._main.become_(tensors)
+        values = self._main.last.values
+        return self._found(values, np.broadcast_to(relative_error * ranges, values.shape))
+
+    def _explained(self, found: Settled) -> Settled:
+        """Return the answer, marked unless what is conserved explains why the starts end apart.
+
+        Charges explain it if the state comes back after a scrambling that keeps them. Otherwise
+        something else tells the starts apart, and that may yet relax.
+        """
+        main = self._main
+        dims = self._problem.dims
+        operators = [*self._terms, *self._jumps]
+        charges = conservation.conserved_charges(operators, dims)
+        others = self._twins
+        if len(charges[0]):
+            others = [main.scrambled(conservation.scrambling_layer(charges, dims))]
+            others[0].settle(self._bond, self._dt, self._tolerance / 6)
+        gap = np.max([np.abs(other.last.values - main.last.values) for other in others], axis=0)
+        local_gap = max(np.abs(other.last.local - main.last.local).max() for other in others)
+        left = main.local_distance + max(other.local_distance for other in others)
+        came_back = local_gap <= (_CAME_BACK if len(charges[0]) else self._room(left))
+        differing = np.flatnonzero(gap > 2 * (self._tolerance + found.error))
+        strings = self._problem.measurements.strings_of(differing)
+        if came_back and all(conservation.is_conserved(s, operators, dims) for s in strings):
+            return found
+        return found._replace(error=found.error + gap, unexplained=True)
+
+    def _room(self, left: float) -> float:
+        """Return how far apart local states may be that have ``left`` to go to one limit."""
+        # Sweeps from two starts end in slightly different places, where the bond is too small.
+        return min((0.02 if self._main.sweeps else 1e-4) + 4 * left, 0.1)
 
     def _apart(self, allowed: float, hasty: bool) -> list[Relaxation]:
         """Settle the other starts too, and return those that end far from the main one."""
@@ -74,9 +154,15 @@ class ChainSearch:
             twin.window = main.window
             twin.settle(self._bond, self._dt, enough, hasty)
         left = main.local_distance + max((twin.local_distance for twin in self._twins), default=0)
-        # Sweeps from two starts end in slightly different places, where the bond is too small.
-        room = min((0.02 if main.sweeps else 1e-4) + 4 * left, 0.1)
-        apart = [t for t in self._twins if np.abs(t.last.local - main.last.local).max() > room]
+
+        def is_apart(twin: Relaxation) -> bool:
+            if np.abs(twin.last.local - main.last.local).max() > self._room(left):
+                return True
+            # A long string can differ where no local state does.
+            blur = self._tolerance + 4 * (main.distance + twin.distance)
+            return not self._few_body and (np.abs(twin.last.values - main.last.values) > blur).any()
+
+        apart = list(filter(is_apart, self._twins))
         self._unique = not apart
         return apart
 
@@ -87,13 +173,10 @@ class ChainSearch:
 
     def _by_sweeps(self) -> Settled | None:
         """None where sweeps do not pay, or do not bring all starts to one state."""
-        dims, before = self._problem.dims, (self._main, self._twins, self._bond)
-        if self._main.restless or not self._main.slow or max(dims) > 4:
+        before = self._main, self._twins, self._bond
+        sweeps = self._sweeps
+        if self._main.restless or not self._main.slow or sweeps is None:
             return None
-        step = as_chain(self._model, dims, 2 * self._dt)
-        if max(dims) ** 2 * max(map(len, step)) > _SWEPT:
-            return None
-        sweeps = Alternating(reweighted(step, self._reweight))
         self._main, *self._twins = (each.by(sweeps) for each in (self._main, *self._twins))
         main, by_bond, bond_error, gap = self._main, list[Array](), self._unknown, self._unknown
         while True:
@@ -127,6 +210,8 @@ class ChainSearch:
                 self._main = self._begun(self._problem.start())
             if by_bond:
                 self._main.settle(self._bond, self._dt, allowed / (1 if self._unique else 30))
+            elif np.isinf(self._main.distance).any():  # It was left for sweeps, which failed.
+                self._main.settle(self._bond, self._dt, tolerance / 6, hasty=True)
             self._twins = self._apart(allowed, hasty=not by_bond)
             (by_step or by_bond).append(self._main.last.values)
             bond_error = bond_error if by_step else self._bond_error(by_bond)

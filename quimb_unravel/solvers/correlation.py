@@ -1,6 +1,7 @@
 """Two-time correlations, by the quantum regression theorem."""
 
 import dataclasses
+import functools
 import inspect
 import math
 import time
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..adapters.quimb_networks import MPO, is_quimb
 from ..dynamics.lindblad import Lindblad, traits
 from ..dynamics.schedule import Dynamics
 from ..operators import checks, forms
@@ -18,12 +20,14 @@ from ..operators.local import check_operator
 from ..operators.strings import String
 from ..operators.term import Term
 from ..results.result import Result
+from ..runtime.progress import muted
 from ..states.perturb import Chain, Unperturbed
 from . import doubts
 from .exact import evolve_exact
 from .mpo import evolve_mpo
 from .observables import called, depends_on_method, listed
 from .problem import Perturbed, Problem
+from .spectral_checks import Parts, spectral_checks
 from .trajectories import evolve_trajectories
 
 _SOLVERS: dict[str, Any] = {
@@ -33,6 +37,8 @@ _SOLVERS: dict[str, Any] = {
 }
 # Up to this many rows, ``"auto"`` is exact.
 _SMALL = 256
+# A part of left ρ right with a smaller trace than this is zero.
+_NO_TRACE = 3e-20
 _NO_STATE = ("keep_final_states", "keep_record", "shots_per_trajectory")
 
 
@@ -64,6 +70,7 @@ def correlate(
         A list is a sum. By default each is the identity.
     method : {"auto", "exact", "mpo", "trajectories"}
         ``"auto"`` is exact up to 256 rows and an MPO beyond, unless ``options`` need another.
+        Beyond 256 rows, a pure state with no noise is evolved as two kets.
     **options
         For that solver: ``dt``, ``max_bond``, ``trajectories``, ``checkpoint``, ….
 
@@ -86,6 +93,10 @@ def correlate(
     except (TypeError, ValueError) as error:
         raise type(error)(str(error).replace("`times`", "`delays`")) from None
     problem = Problem(model, state, t0 + taus, observables, options.get("t0"), options.get("dims"))
+    as_two_kets = method == "auto" and _two_kets_will_do(problem, options)
+    if as_two_kets:
+        method = "trajectories"
+        options |= {"trajectories": 1, "seed": 0, "workers": 1}
     method = _method(method, options, math.prod(problem.dims))
     A, C = _chain("left", left, problem), forms.adjoint(_chain("right", right, problem))
     if isinstance(model, Lindblad) and not traits(model, problem.dims)[0]:
@@ -97,35 +108,61 @@ def correlate(
     weight, alike = math.sqrt(a * c), _alike(A, C)
     A, C = (forms.scaled(chain, -math.log(w or 1) / 2) for chain, w in ((A, a), (C, c)))
 
-    def solve(start: Any) -> Result:
-        more = options | {"t0": t0, "dims": problem.dims}
-        found: Result = _SOLVERS[method](model, start, problem.times, observables, **more)
-        return found
+    @functools.cache
+    def true_states() -> Parts:
+        """Return A ρ C† as Σ ω (A + ω C) ρ (A + ω C)† / 3 over ω³ = 1, with each trace apart."""
+        if alike:
+            return [(weight, parts)] if weight else []
+        states = []
+        for root in np.exp(2j * np.pi * np.arange(3) / 3):
+            mixture, trace = rho.under(_sum([A, C], [1, root]))
+            if trace > _NO_TRACE and weight:
+                states.append((root * trace * weight / 3, mixture))
+        return states
 
-    if method == "trajectories":
-        kets = (
-            rho.under(A, C)[0]
-            if weight and not alike
-            else parts or rho.under(_chain("left", None, problem))[0]
-        )
-        paired = bool(weight) and not alike
-        result = solve(Perturbed(kets, problem.dims, weight * (1 + paired), paired))
-    else:
-        # A ρ C† is a sum of three true states: Σ ω (A + ω C) ρ (A + ω C)† / 3 over ω³ = 1.
-        roots = np.exp(2j * np.pi * np.arange(3) / 3)
-        states = [(weight, parts)] if alike else [
-            (w * trace * weight / 3, mixture)
-            for w in roots
-            for mixture, trace in [rho.under(_sum([A, C], [1, w]))]
-        ]  # fmt: skip
-        runs = [
-            (factor, solve(mixture)) for factor, mixture in states if abs(factor) > 1e-20 * weight
-        ]
-        result = _combined(runs or [(0, solve(problem.parts))])
-    discarded = result.discarded + problem.discarded
-    return dataclasses.replace(
-        result, times=taus, discarded=discarded, seconds=time.perf_counter() - started
-    )
+    def solve(delays: Array, **changed: Any) -> Result:
+        def run(start: Any) -> Result:
+            more = options | {"t0": t0, "dims": problem.dims} | changed
+            found: Result = _SOLVERS[method](model, start, t0 + delays, observables, **more)
+            return dataclasses.replace(found, times=delays)
+
+        if method != "trajectories":
+            runs = [(factor, run(mixture)) for factor, mixture in true_states()]
+            return _combined(runs or [(0, run(problem.parts))])
+        if weight and not alike:
+            return run(Perturbed(rho.under(A, C)[0], problem.dims, 2 * weight, paired=True))
+        kets = parts or rho.under(_chain("left", None, problem))[0]
+        return run(Perturbed(kets, problem.dims, weight, paired=False))
+
+    def solve_again(delays: Array) -> Result:
+        """Run with no checkpoint and no warnings, and no longer than the first time."""
+        same = {"checkpoint": None, "target_stderr": None, "trajectories": result.trajectories}
+        with muted(UserWarning):
+            return solve(delays, **same if method == "trajectories" else {})
+
+    result = solve(taus)
+    result.settings |= spectral_checks(result, problem, true_states, solve_again)
+    if as_two_kets:
+        result.stderr = {name: np.zeros(values.shape) for name, values in result.mean.items()}
+        result.trajectories = 0
+        result.seed = None
+    result.discarded = result.discarded + problem.discarded
+    result.seconds = time.perf_counter() - started
+    return result
+
+
+def _two_kets_will_do(problem: Problem, options: Mapping[str, Any]) -> bool:
+    """Return whether a pure state stays pure, in a system too large for the exact solver."""
+    shared = set(inspect.signature(evolve_mpo).parameters)
+    shared &= set(inspect.signature(evolve_trajectories).parameters)
+    if math.prod(problem.dims) <= _SMALL or not shared.issuperset(options):
+        return False
+    (_, state), *others = problem.parts
+    if others or is_quimb(state, MPO) or getattr(state, "ndim", 1) == 2:
+        return False
+    if isinstance(problem.dynamics, Lindblad):
+        return not traits(problem.dynamics, problem.dims)[1]
+    return not problem.schedule(options.get("dt")).noisy
 
 
 def _method(method: Any, options: Mapping[str, Any], rows: int) -> str:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -100,11 +100,11 @@ class Measurements:
         returned = [np.array(list(map(function, members))) for function in self.functions.values()]
         return reading._replace(matrices=(*reading.matrices, *returned))
 
-    def values(self, readings: Sequence[Reading]) -> Array:
-        """The table of values ``[member, time, column]``, from a reading at every time."""
+    def values(self, readings: Sequence[Reading], at: slice = slice(None)) -> Array:
+        """Return the values ``[member, time, column]``, from a reading ``at`` each output time."""
         expectations = np.stack([reading.expectations for reading in readings], axis=1)
         table = np.zeros((*expectations.shape[:2], self.width), complex)
-        np.add.at(table.T, self._columns, (self._table * expectations[..., self._numbers]).T)
+        np.add.at(table.T, self._columns, (self._table[at] * expectations[..., self._numbers]).T)
         table[..., self._region_columns] = np.stack([r.entropies for r in readings], axis=1)
         for n, (first, where) in enumerate([*self._reduced, *((f, ()) for f in self.functions)]):
             found = np.stack([reading.matrices[n] for reading in readings], axis=1)
@@ -147,6 +147,11 @@ class Measurements:
         for first, where in self._reduced:
             found |= {first + n: set(where) for n in range(self._rows(where) ** 2)}
         return found
+
+    def strings_of(self, columns: Iterable[int]) -> list[String]:
+        """Return the strings whose means make up these columns."""
+        wanted = set(columns)
+        return [self.probes.strings[number] for column, number, _ in self._uses if column in wanted]
 
     def _rows(self, sites: Sites) -> int:
         return math.prod(self._dims[site] for site in sites)

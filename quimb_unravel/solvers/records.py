@@ -10,15 +10,18 @@ import numpy as np
 
 from ..dynamics.grid import Grid
 from ..dynamics.schedule import Op, Schedule
+from ..ensemble.seeds import DETECTOR_NOISE, Seeds
 from ..operators.checks import Array
 from ..operators.matrices import per_channel
 from ..results.result import CLICK
+from ..states.protocol import State
 from ..states.sample import draw
 from ..unravelings import Homodyne, detectors
 from ..unravelings.ladder import on_ladder
 from ..unravelings.protocol import BuiltIn
 from .layers import Layer
 from .loop import Applied
+from .shot_noise import MissingNoise
 
 # Outcomes wait to be read together, up to so many.
 _WAITING = 2**18
@@ -36,20 +39,27 @@ class Recorder:
         shape = len(numbers), schedule.outputs, 0 if self._counts else schedule.jumps
         self._currents = np.zeros(shape, float if isinstance(unraveling, Homodyne) else complex)
 
-    def note(self, applied: Applied, output: int) -> None:
-        """Count a layer that has run on the way to this output time."""
+        self._missing_noise = MissingNoise(unraveling, schedule.dims, shape)
+
+    def note(self, applied: Applied, output: int, state: State) -> None:
+        """Count a layer that has led to ``state``, on the way to this output time."""
         if applied.step is not None:
+            if not self._counts:
+                self._missing_noise.add_step(applied.layer, applied.step, output, state)
             self._waiting.append((output, applied))
             self._size += applied.outcomes.size + 200
             if self._size > _WAITING:
                 self._read()
 
-    def records(self) -> list[Array]:
+    def records(self, seeds: Seeds) -> list[Array]:
         """Of each trajectory."""
         self._read()
         if not self._counts:
             spans = np.diff(self._grid.edges)[:, None]
-            return list(self._currents / np.where(spans > 0, spans, 1))
+            rngs = [seeds.generator(number, DETECTOR_NOISE) for number in self._numbers]
+            noise = self._missing_noise.drawn(rngs)
+            charges = self._currents + (noise if np.iscomplexobj(self._currents) else noise.real)
+            return list(charges / np.where(spans > 0, spans, 1))
         clicks = np.concatenate(self._clicks)
         clicks = clicks[np.lexsort((clicks["time"], clicks["trajectory"]))]
         ends = np.searchsorted(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dynamics.schedule import schedule_of
+from ..dynamics.schedule import Op, schedule_of
 from ..operators import forms
 from ..operators.checks import Array
 from ..states import engines
@@ -20,6 +20,7 @@ from ..states.mps.alternating import Alternating
 from ..states.mps.ledger import CAPPED
 from ..states.probes import Probes
 from ..states.protocol import Reading
+from ..states.route import Route
 from ..states.start import Start
 from .layers import Layers
 from .loop import run_layers
@@ -33,6 +34,8 @@ _STILL = 1e-11
 _NEAR = 0.01
 # Relaxing is slow once a window has grown so many times.
 _SLOW = 4
+# Once it has grown so many times, it is not worth waiting for if sweeps can take over.
+_TOO_SLOW = 16
 
 
 class Look(NamedTuple):
@@ -82,10 +85,28 @@ class Relaxation:
     def _restart(self, tensors: list[Array]) -> None:
         self.rho.restart_(tensors, self._options.max_bond, engines.carrier(self._options))
 
-    def settle(self, bond: int, dt: float, allowed: float, hasty: bool = False) -> None:
+    def scrambled(self, layer: list[Op]) -> "Relaxation":
+        """Return one that goes on from this state after these channels."""
+        new = copy.copy(self)
+        new.rho = copy.copy(self.rho)
+        new._restart(self.last.tensors)
+        route = Route.starting_near(0, [op.sites for op in layer])
+        new.rho.run(new.rho.prepare(layer, [None] * len(layer), route), np.zeros((1, len(layer))))
+        new.last = new._look()
+        return new
+
+    def become_(self, tensors: list[Array]) -> None:
+        """Take these real tensors as the state."""
+        self._restart(tensors)
+        self.last = self._look()
+
+    def settle(
+        self, bond: int, dt: float, allowed: float, hasty: bool = False, patient: bool = True
+    ) -> None:
         """Go on at this bond and step until no value has further to go than ``allowed``.
 
         Hard truncation makes a slow drift of its own. If ``hasty``, that is not followed far.
+        Unless ``patient``, it stops as soon as it is seen to be too slow.
         """
         self._options = dataclasses.replace(self._options, max_bond=bond)
         self._restart(self.last.tensors)
@@ -101,6 +122,9 @@ class Relaxation:
                 and self.distance.max() < _NEAR * np.abs(self.last.values).max()
             ):
                 near = min(near, self.window)
+            if not patient and self.window >= _TOO_SLOW * self._first_window:
+                self.distance = np.full(self.last.values.shape, math.inf)
+                return
             if self.window > 4 * near:
                 self.window = 2 * near
                 return

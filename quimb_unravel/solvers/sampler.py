@@ -110,7 +110,7 @@ class Sampler:
                 continue
             undrawn.note(event)
             if recorder:
-                recorder.note(event, len(readings))
+                recorder.note(event, len(readings), state)
             if self.keep.choices:
                 ahead = np.array([mixed.kind for mixed in event.layer.mixed])
                 kinds = np.where(event.kinds < 0, ahead, event.kinds)
@@ -132,7 +132,7 @@ class Sampler:
                 [state.copy(member) if self.keep.final_states else None for member in members],
                 counts if self.shots else itertools.repeat(Counter[str]()),
                 itertools.repeat(undrawn.masks()),
-                recorder.records() if recorder else bits,
+                recorder.records(self.seeds) if recorder else bits,
             )
         )
 

@@ -12,9 +12,15 @@ from ..operators.checks import Array
 from ..states.dense import DenseDensity
 from ..states.protocol import Reading
 from ..states.start import Start
+from .dense_limit import DenseLimits
 from .integrate import advanced
 from .problem import Problem
 from .resolvent import Resolvent
+
+# No value is claimed to more digits than this.
+_ROUNDING = 1e-12
+# In a tilted start, each level has this share of the amplitude of the one below.
+_TILT = 0.3
 
 
 class Settled(NamedTuple):
@@ -28,6 +34,8 @@ class Settled(NamedTuple):
     #: Whether another start led to the same state, and whether this one swings for ever.
     unique: bool
     restless: bool
+    #: Whether starts ended apart with nothing conserved to explain it, so that a mode may be slow.
+    unexplained: bool = False
 
 
 def product_start(dims: tuple[int, ...], populations: Any) -> Start:
@@ -36,39 +44,50 @@ def product_start(dims: tuple[int, ...], populations: Any) -> Start:
     return Start([], [(1.0, arrays)], dims, None, None)
 
 
-def directly(problem: Problem, model: Lindblad, given: bool, tolerance: float) -> Settled:
-    """With no ``given`` state it starts from the identity."""
+def tilted_start(dims: tuple[int, ...]) -> Start:
+    """Return a product of kets near the lowest level, each tilted its own way.
+
+    It differs from the fully mixed state in every one-site operator, so it shows any slow mode.
+    """
+    rng = np.random.default_rng(0)
+    tensors = []
+    for d in dims:
+        ket = _TILT ** np.arange(d) * np.exp(2j * np.pi * rng.random(d))
+        tensors.append(np.outer(ket, ket.conj()).reshape(1, -1, 1) / np.vdot(ket, ket))
+    return Start([], [(1.0, tensors)], dims, None, None)
+
+
+def directly(
+    problem: Problem, model: Lindblad, given: bool, tolerance: float, keep: bool
+) -> Settled:
+    """Return the steady state of a dense ρ. With no ``given`` state it starts from the identity."""
     generator = Generator(model, problem.dims, 0, problem.times, None)
     state = DenseDensity(problem.start() if given else product_start(problem.dims, np.ones))
-    resolvent, first, measurements = Resolvent(generator), state.rho, problem.measurements
+    initial = state.rho
+    measurements = problem.measurements
 
     def values(rho: Array) -> Array:
         state.rho = rho
         return measurements.values([measurements.read(state)])[0, 0] if measurements.width else rho
 
-    rho, change = resolvent.settled(first)
-    ket = np.random.default_rng(0).normal(size=(len(rho), 2)).view(complex)
-    other, doubt = resolvent.settled(ket @ ket.conj().T / np.vdot(ket, ket).real, 1e-5)
-    unique = np.linalg.norm(other - rho) < 1e-4 / len(rho) + np.linalg.norm(doubt) + np.linalg.norm(
-        change
-    )
+    limits = DenseLimits(Resolvent(generator, problem.dims))
+    rho, rho_error = limit = limits.of(initial)
+    found = values(rho)
+    reading = measurements.read(state)
+    error = np.abs(values(rho + rho_error) - found) + _ROUNDING * np.abs(found)
+    other = limits.other_than(limit)
+    unexplained = other is not None and limits.leaks_between(rho, other)
+    if other is not None and unexplained:
+        error += np.abs(values(other) - found)
     # A state that is the only steady one attracts all others. If not, it may be a mean over swings.
     restless = (
-        not unique
+        other is not None
         and given
-        and _swings(generator, first - rho, lambda x: values(rho + x) - values(rho), tolerance)
+        and _swings(generator, initial - rho, lambda x: values(rho + x) - found, tolerance)
     )
-    error = np.abs(values(rho - change) - (found := values(rho))) + 1e-12 * np.abs(found)
-    tensors = forms.unfactorised(rho, problem.dims)
-    return Settled(
-        found,
-        error,
-        measurements.read(state),
-        tensors,
-        {"method": "direct"},
-        bool(unique),
-        restless,
-    )
+    tensors = forms.unfactorised(rho, problem.dims) if keep else []
+    settings = {"method": "direct"}
+    return Settled(found, error, reading, tensors, settings, other is None, restless, unexplained)
 
 
 def _swings(generator: Generator, rest: Array, shown: Any, tolerance: float) -> bool:

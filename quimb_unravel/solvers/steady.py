@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..adapters.quimb_networks import to_mpo
-from ..dynamics.lindblad import Lindblad, last_site, traits
+from ..dynamics.lindblad import Lindblad, fingerprint_of, last_site, traits
 from ..dynamics.schedule import check_dynamics
 from ..operators import checks, limits
 from ..results.result import Result
@@ -90,7 +90,7 @@ def steady_state(
     if rows <= _DIRECT or (len(problem.dims) <= 2 and rows <= limits.DENSE_SIZE):
         try:
             with deadline.within(max(seconds, 1)):
-                found = directly(problem, model, given, tolerance)
+                found = directly(problem, model, given, tolerance, keep)
         except deadline.OutOfTime:
             raise TimeoutError(
                 f"The direct solve needs more than the `budget` of {seconds:g} s."
@@ -111,11 +111,17 @@ def steady_state(
             "damping. Follow it in time with `evolve`."
         )
     size, layout = float(found.error.max()), problem.measurements.layout
-    if size > tolerance:
+    if found.unexplained:
+        warn(
+            "Different starts end in different states, and no conserved quantity was found to "
+            f"explain it. `model` may relax too slowly to tell, and the error may be {size:.2g} or "
+            "more. Raise its weakest rates, or follow your `state` in time with `evolve`."
+        )
+    elif size > tolerance:
         warn(
             f"The steady state's error may be {size:.2g}, over `tolerance` = {tolerance:g}. {cure}."
         )
-    if not found.unique and not given:
+    if not found.unique and not given and not found.unexplained:
         warn(
             "`model` has several steady states, or relaxes too slowly to tell. This is the one "
             "that the fully mixed state leads to. Pass `state` to choose."
@@ -127,10 +133,14 @@ def steady_state(
         error=layout.named(found.error.reshape(1, -1)),
         discarded=np.zeros(1),
         bond=found.reading.bond,
-        converged=size <= tolerance,
+        converged=size <= tolerance and not found.unexplained,
         final_states=[to_mpo(found.tensors)] if keep else [],
         settings=problem.settings(
-            "steady state", tolerance=tolerance, unique=found.unique, **found.settings
+            "steady state",
+            tolerance=tolerance,
+            unique=found.unique,
+            model=fingerprint_of(model, problem.dims) if keep else None,
+            **found.settings,
         ),
         seconds=time.perf_counter() - started,
     )

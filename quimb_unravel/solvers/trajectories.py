@@ -29,6 +29,7 @@ from ..unravelings.protocol import identity, label, needs_every_site
 from . import doubts, fingerprint
 from .problem import Problem
 from .sampler import Sampler, adapts
+from .shot_noise import step_for_currents
 from .signatures import signatures
 from .undrawn import warn_of_undrawn
 
@@ -164,6 +165,11 @@ def evolve_trajectories(
     if schedule.wide_jumps:
         on_ladder(chosen, 2)
     record = detector_of(chosen) if detected else "bits"
+    if record == "currents" and schedule.default and "dt" not in earlier:
+        default = schedule.default
+        if shorter := step_for_currents(schedule, chosen):
+            schedule = problem.schedule(shorter)
+            schedule.default = default
     start, idle = whole.without(() if needs_every_site(chosen) else schedule.idle)
     scattered = engines.too_scattered(measurements.probes.regions, problem.dims)
     pays = engines.vector_pays(start, schedule, adapts(schedule, chosen), scattered is not None)

@@ -132,7 +132,7 @@ class Density:
         pairs = zip(self._dims, arrays, strict=True)
         return [_on_each_site([_frame(d, self._reweight)[way]], array) for d, array in pairs]
 
-    def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
+    def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
         whole, transforms = list[Op](), list[Choice]()
         for op in ops:
             if op.wide:

@@ -8,7 +8,11 @@ import scipy.linalg
 from ..operators.checks import Array
 from ..operators.matrices import dagger
 from .fixed import Heterodyne, Homodyne, Jumps
+from .mixing import mix
 from .protocol import BuiltIn, label
+
+# This is enough for a step in which a jump comes about once.
+_TAYLOR_TERMS = 12
 
 
 def detector_of(unraveling: BuiltIn) -> str:
@@ -68,3 +72,37 @@ def signals(unraveling: BuiltIn, kraus: Array, c: Array) -> Array:
     scale = np.vdot(varying, target).real / size if size > 1e-20 * np.vdot(c, c).real else 1
     found = scale * signs + np.sum((target - scale * mean) * one)
     return np.asarray(found.real if plain else found)
+
+
+def missing_moments(unraveling: BuiltIn, kraus: Array, c: Array) -> Array:
+    """Return the operators whose means the `signals` lack of the true ``E|Y|²`` and ``E Y²``.
+
+    In the Heisenberg picture a factor ``Y`` acts as ``O → O c`` under heterodyne, and as
+    ``O → c† O + O c`` under homodyne. Between two factors the dissipator acts.
+    """
+    is_homodyne = isinstance(unraveling, Homodyne)
+    c = c * np.exp(-1j * getattr(unraveling, "phase", 0))
+    loss = dagger(c) @ c / 2
+
+    def dissipator(operator: Array) -> Array:
+        return np.asarray(dagger(c) @ operator @ c - loss @ operator - operator @ loss)
+
+    def signal(operator: Array) -> Array:
+        return np.asarray(operator @ c + is_homodyne * dagger(c) @ operator)
+
+    # These are the Taylor terms, in the step, of the means of Y, of |Y|² and of Y².
+    first = signal(np.eye(len(c)))
+    modulus = square = np.zeros_like(first)
+    moments = np.array([np.eye(len(c)), is_homodyne * np.eye(len(c))], complex)
+    for n in range(2, _TAYLOR_TERMS):
+        mixed = signal(dagger(first))
+        modulus = (dissipator(modulus) + mixed + dagger(mixed)) / n
+        square = (dissipator(square) + 2 * signal(first)) / n
+        first = dissipator(first) / n
+        moments += [modulus, square]
+    if len(kraus) == 1:
+        return moments
+    Y = signals(unraveling, kraus, c * np.exp(1j * getattr(unraveling, "phase", 0)))
+    outcomes = mix(unraveling(kraus, None), kraus)  # type: ignore[arg-type]
+    carried = np.tensordot([np.abs(Y) ** 2, Y**2], dagger(outcomes) @ outcomes, 1)
+    return np.asarray(moments - carried)

@@ -15,7 +15,8 @@ from ...operators import forms
 from ...operators.checks import Array
 from ...runtime import deadline
 
-# Inverse iteration is shifted by this much, in units of 1/τ. The solution does not depend on it.
+# Inverse iteration is shifted by this much in units of 1/τ, or by the slowest rate if that is less.
+# The solution does not depend on it, but a mode converges only as fast as its rate over the shift.
 _SHIFT = 0.03
 # A site of more entries than the first is solved only roughly, in so many iterations.
 _DENSE, _ITERATIONS = 300, 15
@@ -36,19 +37,19 @@ def _closed(opened: Array, A: Array) -> Array:
     return np.tensordot(tall, opened @ tall, (0, 0))
 
 
-def _improved(left: Array, A: Array, right: Array) -> Array:
+def _improved(left: Array, A: Array, right: Array, shift: float) -> Array:
     """A step of inverse iteration. The eigenvector is its fixed point, however rough the solve."""
     x, flat_left, flat_right = A.ravel(), left.reshape(-1, len(left)), right.reshape(len(right), -1)
 
     def act(v: Array) -> Array:
         half = (flat_left @ v.reshape(len(left), -1)).reshape(len(left), -1)
-        return np.asarray((half @ flat_right.T).ravel() + _SHIFT * v)
+        return np.asarray((half @ flat_right.T).ravel() + shift * v)
 
     image = act(x)
     residual = (x @ image) * x - image
     if x.size <= _DENSE:
         matrix = np.tensordot(left, right, (1, 1)).swapaxes(1, 2).reshape(x.size, -1)
-        change = np.linalg.solve(matrix + _SHIFT * np.eye(x.size), residual)
+        change = np.linalg.solve(matrix + shift * np.eye(x.size), residual)
     else:
         operator = scipy.sparse.linalg.LinearOperator((x.size,) * 2, act, dtype=float)
         change = scipy.sparse.linalg.gmres(
@@ -58,9 +59,10 @@ def _improved(left: Array, A: Array, right: Array) -> Array:
 
 
 class Alternating:
-    """``step`` is the chain of ``τ L``."""
+    """``step`` is the chain of ``τ L``, and ``slowest`` is ``τ`` times its smallest jump rate."""
 
-    def __init__(self, step: Sequence[Array]) -> None:
+    def __init__(self, step: Sequence[Array], slowest: float) -> None:
+        self._shift = min(_SHIFT, slowest)
         self._step, levels = step, [math.isqrt(W.shape[1]) for W in step]
         test = forms.total([forms.adjoint(step), forms.identity(levels)], [1, -1])
         whole = forms.compressed(forms.applied(test, step))
@@ -81,7 +83,9 @@ class Alternating:
             for i, W in enumerate(tensors[:-1]):
                 deadline.check()
                 A, left = arrays[i], _opened(lefts[-1], W)
-                Q, R = np.linalg.qr(_improved(left, A, rights.pop()).reshape(len(left), -1))
+                Q, R = np.linalg.qr(
+                    _improved(left, A, rights.pop(), self._shift).reshape(len(left), -1)
+                )
                 arrays[i], arrays[i + 1] = Q.reshape(A.shape), np.tensordot(R, arrays[i + 1], 1)
                 lefts.append(_closed(left, arrays[i]))
             arrays, tensors, rights = _mirrored(arrays), _mirrored(tensors), lefts
