@@ -14,7 +14,7 @@ from ..ensemble.seeds import DETECTOR_NOISE, Seeds
 from ..operators.checks import Array
 from ..operators.matrices import per_channel
 from ..results.result import CLICK
-from ..states.protocol import State
+from ..states.protocol import Kets
 from ..states.sample import draw
 from ..unravelings import Homodyne, detectors
 from ..unravelings.ladder import on_ladder
@@ -41,7 +41,7 @@ class Recorder:
 
         self._missing_noise = MissingNoise(unraveling, schedule.dims, shape)
 
-    def note(self, applied: Applied, output: int, state: State) -> None:
+    def note(self, applied: Applied, output: int, state: Kets) -> None:
         """Count a layer that has led to ``state``, on the way to this output time."""
         if applied.step is not None:
             if not self._counts:

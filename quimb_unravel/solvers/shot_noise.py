@@ -22,7 +22,7 @@ from ..operators.checks import Array, Sites
 from ..operators.matrices import dagger, per_channel
 from ..operators.strings import String
 from ..states.probes import Probes
-from ..states.protocol import State
+from ..states.protocol import Kets
 from ..unravelings import Homodyne, detectors
 from ..unravelings.protocol import BuiltIn
 from .layers import Layer
@@ -34,6 +34,8 @@ _STALE = 0.02
 _ALLOWED_EXCESS = 0.012
 # The noise of a heterodyne current is tried in so many quadratures.
 _QUADRATURES = 8
+# The state's share of the noise is rounded to this, so that every engine gives the same record.
+_RESOLUTION = 1e-4
 
 
 def step_for_currents(schedule: Schedule, unraveling: BuiltIn) -> float | None:
@@ -66,6 +68,7 @@ class _Deficit(NamedTuple):
     probes: Probes
     places: list[int]
     steps_between_looks: int
+    resolution: float
 
 
 class MissingNoise:
@@ -79,7 +82,7 @@ class MissingNoise:
         self._latest = np.zeros((shape[0], shape[2], 2), complex)
         self._next_look = 0
 
-    def add_step(self, layer: Layer, step: int, output: int, state: State) -> None:
+    def add_step(self, layer: Layer, step: int, output: int, state: Kets) -> None:
         """Count a time step that has just led to ``state``."""
         if MissingNoise not in layer.notes:
             layer.notes[MissingNoise] = self._deficit_of(layer)
@@ -89,7 +92,7 @@ class MissingNoise:
             self._next_look = step + deficit.steps_between_looks
             self._latest[:] = deficit.constant
             if deficit.places:
-                means = state.measure(deficit.probes).expectations
+                means = _on_a_grid(state.expectations(deficit.probes), deficit.resolution)
                 np.add.at(self._latest.reshape(len(means), -1).T, deficit.places, means.T)
         self._moments[:, output] += self._latest
 
@@ -108,6 +111,7 @@ class MissingNoise:
         strings = []
         places = []
         largest = 0.0
+        shortest = math.inf
         for op in layer.ops:
             if op.emitter is None or op.wide:
                 continue
@@ -123,8 +127,13 @@ class MissingNoise:
                     strings.append(String(op.sites, tensors))
                     places.append(2 * jump + which)
                     largest = max(largest, size)
+                    shortest = min(shortest, duration)
         steps = max(int(_STALE / largest**2), 1) if largest else 2**62
-        return _Deficit(constant, Probes(strings, [], []), places, steps)
+        return _Deficit(constant, Probes(strings, [], []), places, steps, _RESOLUTION * shortest)
+
+
+def _on_a_grid(values: Array, spacing: float) -> Array:
+    return np.asarray(np.round(values / spacing) * spacing + 0.0)
 
 
 def _missing_moments_of(op: Op, unraveling: BuiltIn) -> Array:

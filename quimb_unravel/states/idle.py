@@ -49,6 +49,13 @@ class _Whole:
         matrices = tuple(self._reduced(sites, found, len(values)) for sites in probes.reduced)
         return reading._replace(expectations=values, matrices=matrices)
 
+    def expectations(self, probes: Probes) -> Array:
+        inner, constants, varying = probes.form(_without, self._idle)
+        active_means = self._state.expectations(inner)
+        values = np.tile(constants, (len(active_means), 1))
+        values[:, varying] = active_means
+        return values
+
     def _reduced(self, sites: Sites, found: Iterator[Array], members: int) -> Array:
         kets = self._idle.kets
         order = tuple(site for site in sites if site not in kets)

@@ -89,6 +89,9 @@ class Body(Protocol):
 class Kets(State, Protocol):
     """A state that bit strings can be drawn from."""
 
+    def expectations(self, probes: Probes) -> Array:
+        """Return the means of the strings. Not even the rounding of the state is changed."""
+
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
         """The level that each of ``uniforms[member, site, shot]`` picks.
 

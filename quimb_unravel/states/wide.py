@@ -47,6 +47,7 @@ class Widened:
     ) -> None:  # fmt: skip
         self._state, self._tolerance, self._operator = state, tolerance, operator or _mixture
         self.measure, self.copy, self.sample = state.measure, state.copy, state.sample
+        self.expectations = state.expectations
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
         runs: list[tuple[list[int], bool, int]] = []

@@ -2,10 +2,18 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.linalg
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister, qasm2, qasm3, transpile
 from qiskit import quantum_info as info
 from qiskit.circuit import Parameter
-from qiskit.circuit.library import CXGate, HGate, MCXGate
+from qiskit.circuit.library import (
+    CXGate,
+    HGate,
+    MCXGate,
+    PauliEvolutionGate,
+    PauliGate,
+    UnitaryGate,
+)
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import DensityMatrix, Kraus
 from qiskit_aer import AerSimulator, noise
@@ -361,3 +369,55 @@ def test_qiskits_operators_and_states_keep_qiskits_order(kind):
         after = qun.evolve_exact(gate, psi, [1], {}, keep_final_states=True).final_states[0]
         right = DensityMatrix(psi.evolve(info.Operator(op), [2, 0])).reverse_qargs().data
         np.testing.assert_allclose(h.dense(after), right, atol=1e-12)
+
+
+def test_a_measurement_collapses_the_state_while_other_qubits_go_on():
+    circuit = QuantumCircuit(3, 1)
+    circuit.h(0)
+    circuit.cx(0, 1)
+    circuit.measure(0, 0)
+    circuit.h(2)
+    ours = our_state(qun.NoisyCircuit.from_qiskit(circuit))
+    np.testing.assert_allclose(
+        ours, np.kron(np.diag([1, 0, 0, 1]), np.ones((2, 2))) / 4, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("label", [None, "mine"])
+@pytest.mark.parametrize("key", ["XY", "YX", "pauli", "mine"])
+def test_a_pauli_gate_gets_the_noise_that_aer_gives_it(key, label):
+    gate, circuit, model = PauliGate("XY"), QuantumCircuit(2), noise.NoiseModel()
+    gate.label = label
+    circuit.append(gate, [1, 0])
+    circuit.z(1)
+    damping = noise.amplitude_damping_error(0.3).tensor(noise.amplitude_damping_error(0.1))
+    model.add_all_qubit_quantum_error(damping, key)
+    model.add_all_qubit_quantum_error(noise.depolarizing_error(0.01, 1), "z")
+    ours = our_state(qun.NoisyCircuit.from_qiskit(circuit, model))
+    np.testing.assert_allclose(ours, aer_state(circuit, model), atol=1e-12)
+
+
+@pytest.mark.parametrize("form", ["plain", "list", "controlled", "inverse", "nested"])
+def test_a_pauli_evolution_is_the_exponential(form):
+    parts = [info.SparsePauliOp(["XIY", "ZII"], [1, 0.7]), info.SparsePauliOp("IIZ", 0.4)]
+    gate = PauliEvolutionGate(parts if form == "list" else sum(parts), 0.9)
+    U = scipy.linalg.expm((0.9j if form == "inverse" else -0.9j) * sum(parts).to_matrix())
+    ours, theirs, inner = QuantumCircuit(4), QuantumCircuit(4), QuantumCircuit(3)
+    inner.append(gate, range(3))
+    forms = {"controlled": gate.control(), "inverse": gate.inverse(), "nested": inner.to_gate()}
+    qubits = [1, 3, 0, 2][form != "controlled" :]
+    matrix = UnitaryGate(U).control() if form == "controlled" else UnitaryGate(U)
+    for circuit, applied in (ours, forms.get(form, gate)), (theirs, matrix):
+        circuit.ry(0.8, range(4))
+        circuit.append(applied, qubits)
+    right = DensityMatrix(theirs).reverse_qargs().data
+    np.testing.assert_allclose(our_state(qun.NoisyCircuit.from_qiskit(ours)), right, atol=1e-9)
+
+
+def test_a_wide_pauli_evolution_warns_unless_its_terms_commute():
+    commuting, other = QuantumCircuit(7), QuantumCircuit(7)
+    commuting.append(PauliEvolutionGate(info.SparsePauliOp(["X" * 7, "ZZIIIII"])), range(7))
+    other.append(PauliEvolutionGate(info.SparsePauliOp(["X" * 7, "ZIIIIII"])), range(7))
+    qun.NoisyCircuit.from_qiskit(commuting)
+    with pytest.warns(UserWarning, match="product formula"):
+        qun.NoisyCircuit.from_qiskit(other)

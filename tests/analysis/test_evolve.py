@@ -93,6 +93,7 @@ def test_two_bonds_that_both_lose_everything():
 
 
 @pytest.mark.usefixtures("no_exact")
+@pytest.mark.slow
 def test_a_rare_jump_and_a_random_circuit():
     """The promise is about many seeds. With seed 0 only 8 of 23 expected flips come."""
 
@@ -178,3 +179,11 @@ def test_steps_at_given_times_and_the_progress_line(capsys):
     assert h.error(listed, qun.evolve_mpo(*problem, dt=0.125)) < 1e-12
     qun.evolve(qun.models.ising(14, 1), "1" * 14, [0.5], Z, progbar=True)
     assert "error" in capsys.readouterr().err
+
+
+def test_the_first_run_heeds_the_budget():
+    problem = qun.models.ising(40, 0.1), "1" * 40, [0, 3000], {"z": qun.Term("Z", 3)}
+    with pytest.warns(UserWarning, match="No run finished"):
+        result = qun.evolve(*problem, budget=0.01, workers=1)
+    assert not result.converged
+    assert result.mean["z"].tolist() == [-1, -1] and result.error["z"][-1] == 2

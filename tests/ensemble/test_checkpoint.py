@@ -1,3 +1,4 @@
+import functools
 import signal
 import subprocess
 import sys
@@ -183,3 +184,56 @@ def test_entropies_of_different_unravelings_do_not_merge():
     old = h.run(*noisy, {"S": qun.Entropy(1)}, unraveling="projector")  # As "auto" was in format 1.
     with pytest.raises(ValueError, match="`unraveling`"):
         old.merge(h.run(*noisy, {"S": qun.Entropy(1)}, seed=1))
+
+
+def population(site):
+    def observable(psi):
+        return abs(psi.to_dense()[1 + site, 0]) ** 2
+
+    return {"observables": {"n": observable}}
+
+
+def from_a_table(factor):
+    table = {"factor": factor}
+    return {"observables": {"n": lambda psi: table["factor"] * abs(psi.to_dense()[3, 0])}}
+
+
+def flips(chance):
+    def draw(rng):
+        return [[qun.Channel(h.X if rng.random() < chance else np.eye(2), 0)]]
+
+    return {"dynamics": qun.NoisyCircuit.random(draw)}
+
+
+def turned(angle):
+    def policy(kraus, view, angle):
+        return np.array([[np.cos(angle), np.sin(angle)], [np.sin(angle), -np.cos(angle)]])
+
+    return {
+        "unraveling": functools.partial(policy, angle=angle),
+        "observables": {"S": qun.Entropy()},
+    }
+
+
+@pytest.mark.parametrize(
+    ("problem", "old", "new"),
+    [(population, 0, 1), (from_a_table, 1, 5), (flips, 1e-4, 2e-4), (turned, 0.1, 0.2)],
+)
+def test_what_a_function_closes_over_is_part_of_the_problem(problem, old, new, tmp_path):
+    def run(value, **more):
+        usual = {"dynamics": qun.models.ising(2, 1), "state": "00", "times": [1], "observables": {}}
+        return h.run(**usual | problem(value) | {"trajectories": 2} | more)
+
+    first = run(old, checkpoint=tmp_path / "run")
+    assert run(old, checkpoint=tmp_path / "run", trajectories=3).trajectories == 3
+    with pytest.raises(ValueError, match="another run"):
+        run(new, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="problems differ"):
+        first.merge(run(new, seed=1))
+
+
+def test_the_checkpoint_of_a_misread_problem_says_so(tmp_path):
+    (path := tmp_path / "run.npz").write_bytes((DEFAULTS_1.parent / "misread-v2.npz").read_bytes())
+    circuit = qun.NoisyCircuit.from_qasm("gate g(z, a) b { rx(z) b; rz(a) b; } qubit q; g(1, 2) q;")
+    with pytest.raises(ValueError, match="misread gate arguments"):
+        h.run(circuit, "0", [len(circuit)], {"z": qun.Profile("Z")}, checkpoint=path)

@@ -1,4 +1,5 @@
 import concurrent.futures
+import importlib
 import os
 import subprocess
 import sys
@@ -138,3 +139,24 @@ def test_a_run_inside_a_users_own_pool_and_after_a_fork(tmp_path):
     subprocess.run(
         [sys.executable, tmp_path / "job.py"], env=h.environment(), check=True, timeout=55
     )
+
+
+@pytest.mark.slow
+def test_workers_run_a_module_as_the_caller_has_it(tmp_path, monkeypatch):
+    def on_workers(function):
+        problem = qun.models.ising(2, 1), "11", [0.1], {"f": function}
+        return h.run(*problem, trajectories=4, workers=2).mean["f"][0]
+
+    on_workers(lambda psi: 0)  # These workers know neither the folder nor the module.
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    source = "SCALE = 1\ndef f(psi):\n    import its_helper\n    return {} * SCALE * its_helper.ONE"
+    (tmp_path / "its_helper.py").write_text("ONE = 1")
+    (tmp_path / "edited.py").write_text(source.format(2))
+    module = importlib.import_module("edited")
+    (tmp_path / "edited.py").write_text(source.format(30))
+    assert on_workers(module.f) == 2
+    importlib.reload(module)
+    module.SCALE = 5
+    assert on_workers(module.f) == 150
+    del sys.modules["edited"], sys.modules["its_helper"]

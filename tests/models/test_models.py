@@ -67,6 +67,7 @@ def test_the_swap_circuits_operator_entanglement(p, n, bits):
     assert swapped(p, n, qun.evolve_mpo).mean["S"][0] == pytest.approx(closed, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_the_swap_circuits_trajectories():
     p, n = 0.05, 2
     y = (1 - 2 * p) ** (4 * n)

@@ -6,6 +6,7 @@ import scipy.sparse
 
 import quimb_unravel as qun
 from quimb_unravel import channels
+from tests import helpers as h
 from tests.helpers import LOWER, X, Y, Z, kraus, matrix
 
 
@@ -89,3 +90,40 @@ def test_rounding_is_mended_and_a_mistake_is_not(rng):
     qun.Fixed(0.707107 * np.array([[1, 1], [1, -1]]))
     qun.Readout([0], confusion={0: np.array([[0.9, 0.1], [0.3, 0.7]], "f")})
     channels.pauli(dict.fromkeys("IXY", 0.333333), 0)
+
+
+def test_rounding_is_forgiven_but_a_negative_rate_in_small_units_is_not():
+    below_zero = 0.3 - 0.1 - 0.2
+    assert qun.Jump("Z", 0, below_zero).rate == 0
+    assert not qun.channels.amplitude_damping(below_zero, 0).kraus[1].any()
+    for unit in 1, 1e9:
+        ramp = qun.Jump(h.LOWER, 0, lambda t, unit=unit: unit * (0.3 - 0.1 * min(unit * t, 3)))
+        result = qun.evolve_exact(
+            qun.Lindblad(None, [ramp]), "1", [5 / unit], {"r": qun.Reduced(0)}
+        )
+        assert result.mean["r"][0, 1, 1] == pytest.approx(np.exp(-0.45))
+    with pytest.raises(ValueError, match=r"jumps\[0\].*at least 0"):
+        qun.Lindblad([qun.Term("X", 0, 1e-20)], [qun.Jump("Z", 0, -1e-20)])
+
+
+def test_the_dims_of_a_qobj_set_the_sites_and_must_fit_them():
+    still, z = qun.Lindblad(None), qutip.sigmaz()
+    z_second = {"z": qun.Term(z, 1)}
+    assert qun.evolve_exact(still, qutip.basis([4, 2], [1, 0]), [0], z_second).mean[
+        "z"
+    ] == pytest.approx(1)
+    z_first = z & qutip.qeye(3)
+    assert qun.evolve_exact(still, "12", [0], {"z": qun.Term(z_first, (0, 1))}).mean[
+        "z"
+    ] == pytest.approx(-1)
+    merged = qun.evolve_exact(still, qutip.basis([2, 3], [1, 0]), [0], {"z": qun.Term(z_first, 0)})
+    assert merged.mean["z"] == pytest.approx(-1)
+    for dynamics, state in [
+        (still, qutip.basis([2, 3], [1, 0])),
+        (still, [(1, "00"), (1, qutip.maximally_mixed_dm([2, 3]))]),
+        (qun.Lindblad([qun.Term(z_first, (0, 1))]), "00"),
+        (qun.Lindblad(None, [qun.Jump(z_first, (0, 1))]), "00"),
+        (qun.NoisyCircuit([[qun.Channel(z_first, (0, 1))]]), "00"),
+    ]:
+        with pytest.raises(ValueError, match=r"`dims` \(2, 3\)"):
+            qun.evolve_exact(dynamics, state, [0], {}, dims=(3, 2))

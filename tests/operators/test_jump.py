@@ -51,7 +51,7 @@ def test_a_rate_in_time_is_read_at_t():
         jump.channel(0.1)
 
 
-@pytest.mark.parametrize("exposure", [1e-9, 0.02, 1.5])
+@pytest.mark.parametrize("exposure", [1e-9, 0.02, pytest.param(1.5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ["loss", "pair loss", "number", "dense", "displaced"])
 def test_a_large_site_needs_no_superoperator(kind, exposure, rng):
     a = qutip.destroy(17).full()

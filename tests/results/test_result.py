@@ -8,6 +8,7 @@ import pytest
 
 import quimb_unravel as qun
 from quimb_unravel.results.moments import Moments
+from quimb_unravel.solvers.shot_noise import MissingNoise
 from tests import helpers as h
 
 NAMES = ["a/b", r"$\frac{$", "⟨Z⟩ {0} %s", "", "header"]
@@ -71,7 +72,9 @@ def test_a_version_1_file_opens_and_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("unraveling", ["jump", "heterodyne"])
-def test_a_version_2_file_opens_and_resumes(unraveling, tmp_path):
+def test_a_version_2_file_opens_and_resumes(unraveling, tmp_path, monkeypatch):
+    # The file's currents are the outcomes' signals alone, without the noise that those lack.
+    monkeypatch.setattr(MissingNoise, "drawn", lambda self, rngs: np.zeros(1))
     path = tmp_path / "old.npz"
     path.write_bytes(VERSION_1.with_name(f"{unraveling}-v2.npz").read_bytes())
     options = {"unraveling": unraveling, "keep_record": True}

@@ -1,6 +1,8 @@
 import importlib.util
+import signal
 import sys
 
+import numpy as np
 import pytest
 
 from quimb_unravel.runtime import jit
@@ -55,3 +57,53 @@ def test_compiling_is_announced_to_someone_who_watches(fresh, monkeypatch, capsy
         jit._announce.cache_clear()
         fresh()(1)
         assert capsys.readouterr().err.count("compiling") == expected
+
+
+def test_a_kernel_follows_the_constants_and_callees_that_are_in_memory(tmp_path, monkeypatch):
+    """The file is never touched, so only the hash of the code can tell."""
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "tripling.py").write_text(
+        "from quimb_unravel.runtime.jit import inner\nFACTOR = 3\n"
+        "@inner\ndef factor():\n    return FACTOR\ndef scaled(x):\n    return x * FACTOR * factor()"
+    )
+    module = importlib.import_module("tripling")
+    assert kernel(module.scaled)(1) == 9
+    again = kernel(module.scaled)
+    assert (again(1), len(again.stats.cache_hits)) == (9, 1)
+    module.factor = jit.inner(lambda: 10)
+    assert kernel(module.scaled)(1) == 30
+    module.FACTOR = 4
+    assert kernel(module.scaled)(1) == 40
+    del sys.modules["tripling"]
+
+
+def test_code_under_another_key_is_never_loaded(fresh, tmp_path, monkeypatch):
+    fresh()(1)
+    with monkeypatch.context() as patch:
+        patch.setattr(jit.llvmlite, "__version__", "another")
+        fresh()(1)
+    ours, foreign = sorted(tmp_path.rglob("*.nbc"))
+    ours.write_bytes(foreign.read_bytes())
+    double = fresh()
+    assert (double(4), len(double.stats.cache_hits)) == (8, 0)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no interval timer.")
+def test_a_signal_in_compiled_code_raises_its_own_exception():
+    def busy(x):
+        for _ in range(2000):
+            x = np.sin(x)
+        return x, x + 1
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    compiled, before = kernel(busy), signal.signal(signal.SIGALRM, interrupt)
+    compiled(np.ones(1))
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            signal.setitimer(signal.ITIMER_REAL, 0.005)
+            while True:
+                compiled(np.ones(2000))
+    finally:
+        signal.signal(signal.SIGALRM, before)

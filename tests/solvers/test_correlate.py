@@ -78,6 +78,7 @@ def test_a_reduced_matrix_a_checkpoint_and_a_later_start(rng, tmp_path):
         assert not nothing.mean["rho"].any()
 
 
+@pytest.mark.slow
 def test_spreading_on_forty_sites():
     L, gamma, taus = 40, 0.7, np.linspace(0, 3, 4)
     hop = np.eye(L, k=1) + np.eye(L, k=-1)
@@ -131,7 +132,6 @@ def test_the_mollow_triplet():
     ("taus", "omega", "message"),
     [
         (np.linspace(0, 3, 61), 1, "not decayed"),
-        (np.linspace(0, 30, 601), 80, "too coarse"),
         (np.linspace(0, 30, 61), 1, "too coarse"),
     ],
 )
@@ -153,3 +153,63 @@ def test_a_spectrum_warns(taus, omega, message):
 def test_refusals(options, named):
     with pytest.raises((TypeError, ValueError), match=named):
         qun.correlate(qun.models.ising(2, 1), "11", [1], {"z": qun.Term("Z", 0)}, **options)
+
+
+def emission(model, lower, delays, site=0, **options):
+    steady = qun.steady_state(model, {}, keep_final_states=True)
+    upper = {"g1": qun.Term(lower.T, site)}
+    return qun.correlate(model, steady, delays, upper, left=qun.Term(lower, site), **options)
+
+
+@pytest.mark.parametrize("shelving", [3e-3, 1e-5])
+def test_the_slow_tail_of_a_blinking_atom_is_not_its_limit(shelving, tmp_path):
+    """At the lower rate the tail is under 1% of the correlation, yet it makes a tall line."""
+    ground, bright, shelf = np.eye(3)
+    lower = np.outer(ground, bright)
+    terms = [(lower + lower.T, 0, 0.5)]
+    jumps = [(lower, 0, 1), (np.outer(shelf, bright), 0, shelving)]
+    jumps += [(np.outer(ground, shelf), 0, 1e-3)]
+    model = h.lindblad(terms, jumps)
+    emission(model, lower, np.linspace(0, 30, 301)).save(tmp_path / "short")
+    with pytest.warns(UserWarning, match="not decayed"):
+        qun.Result.load(tmp_path / "short").spectrum("g1", [0])
+    if shelving > 1e-3:
+        delays = np.concatenate([np.linspace(0, 30, 301), np.geomspace(31, 3000, 60)])
+        H, collapse = h.in_qutip(terms, jumps, [3])
+        right = qutip.spectrum(H, [1e-9, 0.5], collapse, qutip.Qobj(lower.T), qutip.Qobj(lower))
+        found = emission(model, lower, delays).spectrum("g1", [0, 0.5])
+        np.testing.assert_allclose(found, right, rtol=0.01)
+
+
+def test_a_chain_knows_its_limit_from_its_steady_state():
+    atoms = h.lindblad([(h.X, i, 0.5) for i in range(10)], [(h.LOWER, i, 1) for i in range(10)])
+    found = emission(atoms, h.LOWER, np.linspace(0, 1, 11), site=3)
+    assert found.settings["limits"]["g1"] == pytest.approx([1 / 9, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("frequency", [60, 20 * np.pi])
+def test_a_line_between_the_delays_warns(method, frequency):
+    """At the second frequency the samples are exactly those of an atom at rest."""
+    atom = h.lindblad([(np.diag([0, 1]), 0, frequency)], [(h.LOWER, 0, 2), (h.LOWER.T, 0, 1)])
+    options = METHODS[method] | ({"trajectories": 300} if method == "trajectories" else {})
+    found = emission(atom, h.LOWER, np.linspace(0, 6, 61), method=method, **options)
+    with pytest.warns(UserWarning, match="too coarse"):
+        found.spectrum("g1", [0])
+
+
+def test_delays_that_suffice_give_no_warning_at_any_frequency():
+    omegas, a = np.array([-80, -6, 1e-9, 40]), qutip.destroy(2)
+    right = qutip.spectrum(3 * qutip.sigmax() + 0.5 * qutip.sigmaz(), omegas, [a], a.dag(), a)
+    found = mollow(np.linspace(0, 24, 161)).spectrum("g1", omegas)
+    np.testing.assert_allclose(found, right, atol=2e-3)
+
+
+def test_a_closed_chain_is_evolved_as_two_kets():
+    L, delays = 30, np.linspace(0, 2, 5)
+    lower, upper = qun.Term(h.LOWER, 15), qun.Term(h.LOWER.T, 15)
+    found = qun.correlate(qun.models.xx(L, 0), "0" * L, delays, {"G": lower}, left=upper)
+    hopping = np.eye(L, k=1) + np.eye(L, k=-1)
+    right = [scipy.linalg.expm(-1j * tau * hopping)[15, 15] for tau in delays]
+    assert h.error(found, {"G": np.array(right)}) < 1e-3
+    assert found.settings["solver"] == "trajectories" and not found.stderr["G"].any()

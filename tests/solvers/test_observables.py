@@ -87,6 +87,7 @@ def test_a_block_of_a_long_chain_and_the_limit_on_scattered_sites():
 
 
 @pytest.mark.parametrize("solve", [PURE[1], MIXED[2]])
+@pytest.mark.slow
 def test_correlations_of_a_long_chain(solve):
     problem = qun.Lindblad(None), qun.models.bell_pairs(300), [0]
     found = solve(*problem, {"yy": qun.Correlations("Y"), "bond": qun.Profile("YY")}).mean

@@ -138,3 +138,28 @@ def test_labelled_arrays_and_pictures():
     assert data["currents"].dims == ("trajectory", "time_", "jump")
     assert data["time"].to_dataframe().shape == (6, 1)
     assert sum(bool(axes.images) for axes in result.plot().axes) == 3
+
+
+@pytest.mark.parametrize(
+    ("jump", "state", "unraveling"),
+    [
+        (qun.Jump("Z", 0), "0", "homodyne"),
+        (qun.Jump("Z", 0, 1e4), "1", "heterodyne"),
+        (qun.Jump(np.diag([0, 1]), 0), "0", "homodyne"),
+        (qun.Jump(np.diag([0, 1, 2]), 0), "2", qun.Homodyne(1)),
+    ],
+)
+def test_an_eigenstate_has_shot_noise_at_the_default_step(jump, state, unraveling):
+    interval = 0.1 / jump.rate
+    times = interval * np.arange(1, 41)
+    options = {"unraveling": unraveling, "keep_record": True, "trajectories": 2500}
+    currents = h.run(qun.Lindblad(None, [jump]), state, times, {}, **options).currents
+    assert currents.var() * interval == pytest.approx(1, abs=0.02)
+
+
+def test_an_excited_atom_adds_its_photon_to_the_noise():
+    """Over the time T the variance is T + 8 (1 − e^(−T/2))², at unit rate."""
+    atom = qun.Lindblad(None, [qun.Jump(h.LOWER, 0)])
+    options = {"unraveling": "homodyne", "keep_record": True, "trajectories": 30_000}
+    charge = 0.3 * h.run(atom, "1", [0.3], {}, **options).currents
+    assert charge.var() == pytest.approx(0.3 + 8 * np.expm1(-0.15) ** 2, rel=0.03)

@@ -132,6 +132,7 @@ def test_tiny_rotations_in_a_deep_circuit_add_up():
 
 
 @pytest.mark.parametrize("scale", [1, 1e6])
+@pytest.mark.slow
 def test_the_default_step_holds_over_a_long_run(scale):
     terms = [(np.kron(h.Z, h.Z), (i, i + 1), scale) for i in range(2)]
     terms += [(h.X, i, 0.9 * scale) for i in range(3)]
@@ -281,3 +282,37 @@ def test_a_large_cavity(solve, d):
     # A coherent state stays one under any unraveling, so one trajectory is exact.
     result = solve(*problem, dt=0.05, **{"trajectories": 1} if solve in h.SAMPLERS else {})
     assert result.mean["n"][0] == pytest.approx(9 * np.exp(-0.05), abs=1e-8)
+
+
+def faint_correlation(L, letters):
+    """Half a pure state, and half of (1 + P/2) / 2^L for the Pauli string P."""
+    paulis = {"I": np.eye(2), "X": h.X}
+    tensors = [np.array([np.eye(2), paulis[letter]]) / 2 for letter in letters]
+    middle = [np.einsum("ab,aij->abij", np.eye(2), tensor) for tensor in tensors[1:-1]]
+    mixed = h.qtn.MatrixProductOperator([tensors[0] * [[[1]], [[0.5]]], *middle, tensors[-1]])
+    sites = [i for i in range(L) if letters[i] == "X"]
+    model = qun.Lindblad(None, [qun.Jump("ZZ", (i, i + 1), 0.1) for i in range(L - 1)])
+    return model, [(1, mixed), (1, "0" * L)], [1], {"P": qun.Term("X" * len(sites), sites)}
+
+
+@pytest.mark.parametrize("L", [51, 52, 68])
+def test_the_cutoff_keeps_what_is_measured_in_a_very_mixed_part(L):
+    assert h.error(qun.evolve_mpo(*faint_correlation(L, "X" * L)), {"P": 0.25}) < 1e-6
+    ends = faint_correlation(L, "X" + "I" * (L - 2) + "X")
+    assert h.error(qun.evolve_mpo(*ends), {"P": 0.25 * np.exp(-0.4)}) < 1e-6
+
+
+@pytest.mark.parametrize(("L", "option"), [(51, {"cutoff": 2e-16}), (40, {"max_bond": 2})])
+def test_a_truncation_that_only_just_keeps_the_trace_warns(L, option):
+    with pytest.warns(qun.TruncationWarning, match="very mixed part"):
+        qun.evolve_mpo(*faint_correlation(L, "X" * L), **option)
+
+
+def test_what_cannot_fit_in_memory_is_refused_at_once():
+    chain, pairs = (qun.models.ising(200, 1), "0" * 200), {"zz": qun.Correlations("Z")}
+    with pytest.raises(ValueError, match=r"`times` would take .* GB.*the limit"):
+        qun.evolve_mpo(*chain, np.linspace(0, 1, 10**7), pairs)
+    with pytest.raises(ValueError, match=r"`keep_samples`.* GB.*the limit"):
+        h.run(*chain, [1], {"z": qun.Profile("Z")}, trajectories=10**12, keep_samples=True)
+    with pytest.raises(ValueError, match="steps; the limit"):
+        qun.evolve(qun.Lindblad([qun.Term("X", 0, np.cos)]), "0", [1e9], {"z": qun.Profile("Z")})

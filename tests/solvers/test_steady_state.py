@@ -62,6 +62,7 @@ def test_the_heisenberg_wire(L, right):
 
 
 @pytest.mark.parametrize("unit", [1e-5, 1e5])
+@pytest.mark.slow
 def test_a_slow_lopsided_wire_is_solved_by_sweeps(unit):
     L, fields = 24, np.random.default_rng(0).normal(0, 0.4, 24)
     loss, gain = np.zeros((2, L))
@@ -134,3 +135,106 @@ def test_a_model_that_never_settles(L):
 def test_refusals(model, named):
     with pytest.raises((TypeError, ValueError), match=named):
         qun.steady_state(model, Z)
+
+
+def lowering(levels):
+    return np.diag(np.sqrt(np.arange(1, levels)), 1)
+
+
+def test_a_cat_forgets_its_side_however_slowly():
+    a = lowering(40)
+    cat = qun.Lindblad(None, [qun.Jump(a @ a - 2.5**2 * np.eye(40), 0), qun.Jump(a, 0, 0.01)])
+    result = qun.steady_state(cat, {"x": qun.Term(a + a.T, 0)}, state=qutip.coherent(40, 2.5))
+    assert result.converged and h.error(result, {"x": 0}) < 1e-6
+
+
+@pytest.mark.parametrize("frequency", [0, 1e9])
+@pytest.mark.parametrize("L", [3, 7])
+def test_a_common_frequency_changes_nothing(L, frequency):
+    """The small wire is solved by LU, and the larger by GMRES."""
+    wire, current = h.wire(L, "XY", rate=0.8, bias=0.5, dephasing=0.3)
+    hopping = [qun.Term(2 * p, (i, i + 1)) for i in range(L - 1) for p in "XY"]
+    model = qun.Lindblad(hopping + [qun.Term("Z", i, frequency) for i in range(L)], wire.jumps)
+    assert h.error(qun.steady_state(model, current), {"j": 2 / (2.9 + (L - 1) * 0.3)}) < 1e-7
+
+
+def test_pure_dark_states_and_a_hot_oscillator():
+    a = lowering(80)
+    photons = {"n": qun.Term(a.T @ a, 0)}
+    squeezing = qun.Lindblad(None, [qun.Jump(np.cosh(1) * a + np.sinh(1) * a.T, 0)])
+    assert h.error(qun.steady_state(squeezing, photons), {"n": np.sinh(1) ** 2}) < 1e-6
+    hot = qun.Lindblad([photons["n"]], [qun.Jump(a, 0, 0.5), qun.Jump(a.T, 0, 0.4)])
+    assert h.error(qun.steady_state(hot, photons), {"n": 4}) < 1e-5
+    level, H = np.eye(3), [[0, 0, 0.03], [0, 0, 0.04], [0.03, 0.04, 500]]
+    decays = [qun.Jump(np.outer(level[k], level[2]), 0) for k in (0, 1)]
+    result = qun.steady_state(qun.Lindblad([qun.Term(H, 0)], decays), {"p": qun.Reduced(0)})
+    assert h.error(result, {"p": [np.outer([0.8, -0.6, 0], [0.8, -0.6, 0])]}) < 1e-6
+
+
+def one_slow_site(L, rate):
+    jumps = [qun.Jump(h.LOWER, i, rate if i == 1 else 1) for i in range(L)]
+    return qun.Lindblad([qun.Term("ZZ", (i, i + 1)) for i in range(L - 1)], jumps)
+
+
+def test_a_very_slow_site_of_a_small_system_decays():
+    result = qun.steady_state(one_slow_site(4, 1e-13), Z, state="1111")
+    assert result.converged and h.error(result, {"z": 1}) < 1e-6
+
+
+def dephased_halves(link):
+    pairs = [(p, i) for i in range(9) for p in ("XX", "YY")]
+    hopping = [qun.Term(p, (i, i + 1), link if i == 4 else 1) for p, i in pairs]
+    return qun.Lindblad(hopping, [qun.Jump("Z", i) for i in range(10)])
+
+
+def pair_flips(*more):
+    flips = [qun.Jump("XX", (i, i + 1)) for i in range(9)]
+    return qun.Lindblad(None, [*flips, *(qun.Jump("Z", i) for i in range(10)), *more])
+
+
+PARITY = {"parity": qun.Term("Z" * 10, range(10))}
+DEPHASED_AND_BARELY_PUMPED = [qun.Jump("X", 9), qun.Jump([[1, -1], [1, -1]], 9, 1e-14)]
+
+
+@pytest.mark.parametrize(
+    ("model", "observables", "state"),
+    [
+        (one_slow_site(10, 1e-12), Z, "1" * 10),
+        (qun.Lindblad(None, [qun.Jump("Z", 0), qun.Jump(h.LOWER, 0, 1e-18)]), Z, "1"),
+        (dephased_halves(1e-7), Z, "1110000000"),
+        (pair_flips(qun.Jump("X", 0, 1e-14)), PARITY, "1" + "0" * 9),
+        (
+            qun.Lindblad(None, [*one_slow_site(9, 1).jumps, *DEPHASED_AND_BARELY_PUMPED]),
+            {"x": qun.Term("X", 9)},
+            None,
+        ),
+    ],
+    ids=["site", "past rounding", "weak link", "parity", "coherence"],
+)
+def test_a_mode_that_is_too_slow_to_see_is_loud(model, observables, state):
+    with pytest.warns(UserWarning, match="Different starts"):
+        result = qun.steady_state(model, observables, state=state, tolerance=3e-3)
+    assert not result.converged
+
+
+def test_what_is_conserved_explains_why_starts_differ():
+    halves = qun.steady_state(dephased_halves(0), Z, state="1110000000", tolerance=3e-3)
+    assert halves.converged and h.error(halves, {"z": [[-0.2] * 5 + [1] * 5]}) < 3e-3
+    odd = qun.steady_state(pair_flips(), PARITY, state="1" + "0" * 9)
+    assert odd.converged and h.error(odd, {"parity": -1}) < 1e-3
+
+
+@pytest.mark.parametrize("letters", ["Z", "XYZ"])
+def test_weak_damping_is_not_waited_for(letters):
+    H = [qun.Term(2 * p, (i, i + 1)) for i in range(9) for p in letters]
+    baths = (h.LOWER, 3e-6), (h.LOWER.T, 1e-6)
+    jumps = [qun.Jump(c, i, rate) for i in range(10) for c, rate in baths]
+    result = qun.steady_state(qun.Lindblad(H, jumps), Z)
+    assert result.converged and h.error(result, {"z": 0.5}) < 1e-3
+
+
+def test_a_drive_as_weak_as_the_damping_is_not_overlooked():
+    """With the damping made strong, the atoms would stay in their ground state."""
+    H = [qun.Term("ZZ", (0, 1)), *(qun.Term("X", i, 0.5e-5) for i in range(2, 10))]
+    result = qun.steady_state(qun.Lindblad(H, [qun.Jump(h.LOWER, i, 1e-5) for i in range(10)]), Z)
+    assert result.converged and h.error(result, {"z": [[1, 1] + [1 / 3] * 8]}) < 1e-3

@@ -92,7 +92,8 @@ def built(system, L):
     return (qun.Lindblad(ours, noise), ket.full().ravel(), TIMES, h.as_terms(probes)), right
 
 
-SYSTEMS = [(waveguide, 6), (dicke, 6), (fermion_ring, 7), (ions, 6), (everything, 7)]
+SYSTEMS = [(waveguide, 6), (dicke, 6), (fermion_ring, 7), (ions, 6)]
+SYSTEMS += [pytest.param(everything, 7, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize(("system", "L"), SYSTEMS)
@@ -117,7 +118,11 @@ def test_the_mpo_as_a_chain(system, L):
 
 
 @pytest.mark.parametrize(
-    ("unraveling", "cutoff"), [("jump", 0), ("jump", 1e-14), ("heterodyne", 1e-14)]
+    ("unraveling", "cutoff"),
+    [
+        ("jump", 0),
+        *(pytest.param(u, 1e-14, marks=pytest.mark.slow) for u in ("jump", "heterodyne")),
+    ],
 )
 def test_engines_agree_outcome_for_outcome(unraveling, cutoff):
     problem, _ = built(everything, 7)
@@ -136,6 +141,7 @@ def superradiance(L, times):
 
 
 @pytest.mark.parametrize("unraveling", ["jump", "homodyne", "heterodyne"])
+@pytest.mark.slow
 def test_records_of_a_collective_jump(unraveling):
     L, field = 6, 0.6 * np.exp(0.5j)
     c = [qun.Term(U, i, 1j) for i in range(L)]
@@ -174,6 +180,7 @@ def test_the_peak_of_superradiance_on_an_mps():
     h.assert_within_error_bars(result, {"flux": peak})
 
 
+@pytest.mark.slow
 def test_a_rate_and_a_string_that_depend_on_time():
     L, rng = 7, np.random.default_rng(1)
     factors = [h.matrix(rng, 2) * 1.4 for _ in range(L)]

@@ -57,6 +57,7 @@ def test_more_operators_are_never_worse_than_the_jump_or_wootters(rng):
         assert ours < others[0] - 1e-3
 
 
+@pytest.mark.slow
 def test_it_discards_less_than_the_best_fixed_unraveling():
     problem = qun.models.ising(10, 0.5), "1" * 10, [6], {}
 

@@ -38,7 +38,7 @@ def test_two_site_noise_never_leaves_more_entanglement_than_the_jump(unraveling,
         assert ours < jump + 1e-8
 
 
-@pytest.mark.parametrize("precision", ["double", "single"])
+@pytest.mark.parametrize("precision", ["double", pytest.param("single", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("unraveling", ["auto", *RULES])
 def test_the_sweep_never_returns_to_python_to_choose(unraveling, precision, monkeypatch):
     returns, original = [], Sweep._in_python

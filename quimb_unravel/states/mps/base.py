@@ -70,6 +70,9 @@ class MPS(abc.ABC):
             tuple(chain.reduced(sites)[None] for sites in probes.reduced),
         )
 
+    def expectations(self, probes: Probes) -> Array:
+        return self.measure(probes).expectations
+
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
         arrays = self.arrays()
         for i in range(self._centre, 0, -1):

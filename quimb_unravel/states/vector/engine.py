@@ -178,6 +178,10 @@ class Vectors:
             tuple(reduced(around(kets, sites, self.dims)) for sites in probes.reduced),
         )
 
+    def expectations(self, probes: Probes) -> Array:
+        kets = self._kets.astype(complex, copy=False)
+        return np.asarray(expectations(kets, probes, self.dims) / np.vecdot(kets, kets)[:, None])
+
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
         return sample(
             self._kets, lambda i, v: v.reshape(len(v), self.dims[i], -1), uniforms, before
