@@ -69,6 +69,8 @@ class _Deficit(NamedTuple):
     places: list[int]
     steps_between_looks: int
     resolution: float
+    #: The rate and the duration of each jump, which tell this layer from one that differs.
+    strengths: list[tuple[float, float]]
 
 
 class MissingNoise:
@@ -78,7 +80,7 @@ class MissingNoise:
         self._unraveling = unraveling
         self._dims = dims
         self._moments = np.zeros((*shape, 2), complex)
-        self._deficit: _Deficit | None = None
+        self._strengths: list[tuple[float, float]] | None = None
         self._latest = np.zeros((shape[0], shape[2], 2), complex)
         self._next_look = 0
 
@@ -87,8 +89,8 @@ class MissingNoise:
         if MissingNoise not in layer.notes:
             layer.notes[MissingNoise] = self._deficit_of(layer)
         deficit = layer.notes[MissingNoise]
-        if deficit is not self._deficit or step >= self._next_look:
-            self._deficit = deficit
+        if deficit.strengths != self._strengths or step >= self._next_look:
+            self._strengths = deficit.strengths
             self._next_look = step + deficit.steps_between_looks
             self._latest[:] = deficit.constant
             if deficit.places:
@@ -129,7 +131,9 @@ class MissingNoise:
                     largest = max(largest, size)
                     shortest = min(shortest, duration)
         steps = max(int(_STALE / largest**2), 1) if largest else 2**62
-        return _Deficit(constant, Probes(strings, [], []), places, steps, _RESOLUTION * shortest)
+        strengths = sorted((op.emitter.rate, op.emitter.duration) for op in layer.ops if op.emitter)
+        probes = Probes(strings, [], [])
+        return _Deficit(constant, probes, places, steps, _RESOLUTION * shortest, strengths)
 
 
 def _on_a_grid(values: Array, spacing: float) -> Array:
