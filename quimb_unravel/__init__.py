@@ -9,17 +9,17 @@ from .analysis.plan import Plan
 from .analysis.recommend import recommend
 from .dynamics.circuit import NoisyCircuit
 from .dynamics.lindblad import Lindblad
+from .observables.kinds import Correlations, Entropy, Profile, Reduced
 from .operators.channel import Channel
 from .operators.jump import Jump
-from .operators.observables import Correlations, Entropy, Profile, Reduced
 from .operators.readout import Readout
 from .operators.term import Term
 from .results.result import Result, TruncationWarning
 from .solvers.correlation import correlate
 from .solvers.exact import evolve_exact
 from .solvers.mpo import evolve_mpo
+from .solvers.single_channel import apply_channel_, apply_channel_mpo_, branches
 from .solvers.steady import steady_state
-from .solvers.steps import apply_channel_, apply_channel_mpo_, branches
 from .solvers.trajectories import evolve_trajectories
 from .unravelings import GEDO, GEO, Fixed, Homodyne, Unraveling
 from .unravelings.view import View

@@ -63,7 +63,7 @@ def messages():
             builds = (
                 isinstance(node, ast.Assign) and getattr(node.targets[0], "id", "") == "message"
             )
-            if warns or (builds and path.name in ("doubts.py", "qiskit_circuits.py")):
+            if warns or (builds and path.name in ("diagnostics.py", "qiskit_circuits.py")):
                 texts = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
                 if texts := [text for text in texts if isinstance(text, str)]:
                     yield "…".join(texts)

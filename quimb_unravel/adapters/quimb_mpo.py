@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators import forms
-from ..operators.basis import hermitian_basis
 from ..operators.checks import Array, Sites
 from ..operators.term import Network, Term
+from ..tensors import chains as forms
+from ..tensors.superoperators import hermitian_basis
 
 # A string with a smaller share of the MPO's amplitude is rounding.
 _ROUNDING = 1e-13

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from ..dynamics.schedule import Dynamics
 from ..ensemble.pools import Pool
 from ..ensemble.seeds import fresh_seed
+from ..evolution.problem import Problem
+from ..observables.inputs import is_function, listed
+from ..observables.kinds import Entropy
 from ..operators import checks
 from ..operators.matrices import as_array
-from ..operators.observables import Entropy
 from ..results.result import Result
 from ..runtime import deadline
 from ..solvers.exact import evolve_exact
-from ..solvers.observables import is_function, listed
-from ..solvers.problem import Problem
 from .comparison import Comparison, Key, Reference
 from .methods import Task, check_option_names, labelled
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..adapters.quimb_networks import MPO, MPS, check_kind, from_quimb, is_quimb
-from ..operators import checks, forms
+from ..operators import checks
 from ..operators.jump import Jump
 from ..operators.matrices import PAULI, ROUNDED, is_hermitian, square
-from ..solvers.steps import branches
+from ..solvers.single_channel import branches
+from ..tensors import chains as forms
 from ..unravelings import Fixed
 
 

@@ -9,15 +9,15 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..dynamics.schedule import Dynamics
+from ..engines import selection as engines
 from ..ensemble.pools import Pool
+from ..evolution import diagnostics as doubts
+from ..observables.inputs import called, depends_on_method, listed
 from ..results.result import Result
 from ..runtime import deadline
 from ..runtime.progress import muted, status, warn
-from ..solvers import doubts
 from ..solvers.exact import evolve_exact, predicted_seconds
-from ..solvers.observables import called, depends_on_method, listed
-from ..states import engines
-from .ladders import Ladder
+from .refinement import Ladder
 from .search import PATIENCE, Search
 
 _METHODS = {name: name for name in ("mpo", "jump", "auto", "homodyne")}

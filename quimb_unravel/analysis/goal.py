@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..evolution.problem import Problem
 from ..operators.checks import Array
 from ..results.result import Result
-from ..solvers.problem import Problem
 from .methods import Task, lost_branch, rms
 
 # Sites around an observable in which truncation is taken to harm it.

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..dynamics.lindblad import Lindblad
+from ..observables.inputs import depends_on_method
 from ..operators import checks
 from ..operators.checks import Array
 from ..operators.jump import Jump
@@ -19,7 +20,6 @@ from ..results.result import Result, TruncationWarning
 from ..runtime import deadline
 from ..runtime.progress import muted
 from ..solvers.mpo import evolve_mpo
-from ..solvers.observables import depends_on_method
 from ..solvers.trajectories import evolve_trajectories
 from ..unravelings import NAMED, resolve
 from ..unravelings import protocol as unravelings

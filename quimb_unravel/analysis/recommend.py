@@ -8,12 +8,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..dynamics.schedule import Dynamics
+from ..observables.inputs import depends_on_method, listed
 from ..operators import checks
 from ..results.result import TruncationWarning
-from ..solvers.observables import depends_on_method, listed
-from .ladders import Ladder
 from .methods import is_mpo, labelled
 from .plan import Plan
+from .refinement import Ladder
 from .search import Search
 
 # A rival is followed up only while it could be this many times faster than the best so far.

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..ensemble.seeds import fresh_seed
+from ..evolution.problem import Problem
 from ..operators import checks
 from ..runtime import deadline
-from ..solvers.problem import Problem
 from .goal import Goal
-from .ladders import MOST_DENSE, Ladder, Sampled
 from .methods import Task, is_mpo
+from .refinement import MOST_DENSE, Ladder, Sampled
 from .time_step import TimeStep
 
 #: With no budget, a method that would need more seconds than this is out of reach.

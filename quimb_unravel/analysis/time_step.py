@@ -8,7 +8,7 @@ import numpy as np
 
 from ..dynamics.grid import Steps
 from ..dynamics.lindblad import Lindblad, with_jumps
-from ..dynamics.pacing import Pacing
+from ..dynamics.step_sizes import Pacing
 from ..operators.checks import Array
 from .goal import SMALL, Goal, Run
 from .methods import Task

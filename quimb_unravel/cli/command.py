@@ -11,8 +11,8 @@ from .. import models
 from .._version import __version__
 from ..analysis.compare import compare
 from ..analysis.comparison import Comparison
+from ..observables.kinds import Profile
 from ..operators import checks
-from ..operators.observables import Profile
 from ..operators.term import Term
 from ..results import files
 from ..results.result import TruncationWarning

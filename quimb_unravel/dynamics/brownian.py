@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..observables.kinds import one_site
 from ..operators import checks
 from ..operators.checks import Array, Sites
 from ..operators.dissipator import jump_kraus
 from ..operators.matrices import PAULI, propagator
-from ..operators.observables import one_site
 from .grid import Grid, Steps
 from .schedule import Dynamics, Emitter, Op, Schedule
 

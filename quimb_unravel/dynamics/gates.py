@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..operators import forms
 from ..operators.checks import Array, Sites
 from ..operators.matrices import dagger, propagator
-from ..operators.strings import String
-from ..operators.wide import Sized, Wide
+from ..operators.mpo_exponential import Sized, Wide
+from ..tensors import chains as forms
+from ..tensors.mpo import String
 from .hamiltonian import Parts, WideParts
 from .schedule import Op
 

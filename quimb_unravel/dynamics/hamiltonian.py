@@ -9,14 +9,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..operators import forms, limits
+from ..operators import limits
 from ..operators.checks import Array, Dims, Sites
 from ..operators.local import factors, is_matrix, rows
 from ..operators.local import parts as arrays_of
 from ..operators.matrices import dagger, embed, is_hermitian
-from ..operators.strings import String, summed
+from ..operators.mpo_exponential import Sized
 from ..operators.term import Term
-from ..operators.wide import Sized
+from ..tensors import chains as forms
+from ..tensors.mpo import String, summed
 
 #: Matrices by the column of their coefficient. The constant one is under None.
 Parts: TypeAlias = dict[int | None, Array]

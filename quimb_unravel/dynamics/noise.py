@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operators import forms, limits
+from ..operators import limits
 from ..operators.checks import Array, Sites
 from ..operators.dissipator import jump_kraus
 from ..operators.jump import Jump, sum_as_matrix, summands
 from ..operators.local import parts, rows
 from ..operators.matrices import dagger, embed
-from ..operators.strings import String, summed
-from ..operators.wide import Sized, Wide, powers_of
+from ..operators.mpo_exponential import Sized, Wide, powers_of
+from ..tensors import chains as forms
+from ..tensors.mpo import String, summed
 from .schedule import Emitter, Op
 
 # A collective jump of up to so many rows is built as a matrix.

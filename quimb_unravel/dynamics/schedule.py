@@ -8,7 +8,7 @@ import numpy as np
 
 from ..operators.checks import Array, Sites
 from ..operators.conditions import Expression
-from ..operators.wide import Wide
+from ..operators.mpo_exponential import Wide
 from .grid import Grid, Steps
 
 

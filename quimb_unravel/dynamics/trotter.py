@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..operators.checks import Array, Sites
-from ..operators.wide import allowed_in_a_step
+from ..operators.mpo_exponential import allowed_in_a_step
 from .gates import Stage, wide_gate
 from .grid import Grid, Steps
 from .hamiltonian import Hamiltonian, Parts

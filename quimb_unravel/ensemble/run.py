@@ -6,6 +6,7 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any
 
+from ..convergence.sampling import Target
 from ..results.result import Result
 from ..results.tally import Tally, Trajectory
 from ..runtime import deadline
@@ -14,7 +15,6 @@ from ..runtime.threads import one_thread
 from .checkpoint import Checkpoint
 from .dispatch import Dispatch
 from .pools import LocalPool, Pool, cores, local_workers
-from .stopping import Target
 from .tasks import Job, batches
 
 # Seconds that it takes to put local workers to use: new ones, and ones that are waiting.

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..runtime.algebra import Array as Array
+from ..tensors.kernels import Array as Array
 
 Sites: TypeAlias = tuple[int, ...]
 Dims: TypeAlias = Sequence[int] | Mapping[int, int]

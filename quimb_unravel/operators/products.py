@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .basis import hermitian_basis
+from ..tensors.superoperators import hermitian_basis
 from .checks import Array, Sites
 from .dissipator import spectrum
 

@@ -14,19 +14,20 @@ from numpy.typing import ArrayLike
 from ..adapters.quimb_networks import MPO, is_quimb
 from ..dynamics.lindblad import Lindblad, traits
 from ..dynamics.schedule import Dynamics
-from ..operators import checks, forms
+from ..evolution import diagnostics as doubts
+from ..evolution.problem import Perturbed, Problem
+from ..observables.inputs import called, depends_on_method, listed
+from ..operators import checks
 from ..operators.checks import Array
 from ..operators.local import check_operator
-from ..operators.strings import String
 from ..operators.term import Term
 from ..results.result import Result
 from ..runtime.progress import muted
 from ..states.perturb import Chain, Unperturbed
-from . import doubts
+from ..tensors import chains as forms
+from ..tensors.mpo import String
 from .exact import evolve_exact
 from .mpo import evolve_mpo
-from .observables import called, depends_on_method, listed
-from .problem import Perturbed, Problem
 from .spectral_checks import Parts, spectral_checks
 from .trajectories import evolve_trajectories
 

@@ -11,21 +11,21 @@ from numpy.typing import ArrayLike
 
 from ..adapters.quimb_networks import to_mpo
 from ..dynamics.circuit import NoisyCircuit
-from ..dynamics.generator import Generator, norm_bound
 from ..dynamics.grid import Steps
 from ..dynamics.lindblad import Lindblad
+from ..dynamics.liouvillian import Generator, norm_bound
 from ..dynamics.schedule import Dynamics, Schedule
+from ..engines.dense import DenseDensity
+from ..engines.light_cone import LightCones, entry_strings
+from ..engines.protocol import Reading
+from ..evolution import diagnostics as doubts
+from ..evolution.integrate import advanced
+from ..evolution.layers import Layers
+from ..evolution.loop import run_layers
+from ..evolution.problem import Problem
 from ..operators import checks, limits
 from ..results.result import Result
-from ..states.dense import DenseDensity
-from ..states.light_cone import LightCones, entry_strings
-from ..states.protocol import Reading
-from ..states.start import Start, density
-from . import doubts
-from .integrate import advanced
-from .layers import Layers
-from .loop import run_layers
-from .problem import Problem
+from ..states.initial import Start, density
 
 
 def evolve_exact(

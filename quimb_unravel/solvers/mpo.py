@@ -14,22 +14,22 @@ from numpy.typing import ArrayLike
 from ..adapters.quimb_networks import to_mpo
 from ..dynamics.lindblad import Lindblad
 from ..dynamics.schedule import Dynamics, Schedule
+from ..engines import selection as engines
+from ..engines.density import Density
+from ..engines.idle import Idle
+from ..engines.protocol import Reading
+from ..evolution import diagnostics as doubts
+from ..evolution.layers import Layers
+from ..evolution.loop import run_layers
+from ..evolution.problem import Problem
 from ..operators import checks, limits
 from ..operators.checks import Array
 from ..results.result import Result, TruncationWarning
 from ..runtime.progress import is_muted, progress
 from ..runtime.threads import one_thread
-from ..states import engines
-from ..states.density import Density
-from ..states.idle import Idle
-from ..states.mps.ledger import CAPPED, DISCARDED
-from ..states.probes import Probes
-from ..states.protocol import Reading
-from ..states.start import Start
-from . import doubts
-from .layers import Layers
-from .loop import run_layers
-from .problem import Problem
+from ..states.initial import Start
+from ..tensors.probes import Probes
+from ..tensors.truncation import CAPPED, DISCARDED
 
 # The most sites in an observable's term for which reweighting is safe by default.
 _FEW_BODY = 4

@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from ..dynamics.generator import Generator, frequency_bound
 from ..dynamics.lindblad import Lindblad, fingerprint_of, traits
+from ..dynamics.liouvillian import Generator, frequency_bound
+from ..engines.dense import DenseDensity
+from ..engines.selection import plain_state
+from ..evolution.problem import Problem
 from ..operators.checks import Array
 from ..results.result import Result
 from ..results.spectra import FEWEST_DELAYS, interpolation_error
-from ..states.dense import DenseDensity
-from ..states.engines import plain_state
-from ..states.start import read_start
-from .dense_limit import DenseLimits
-from .problem import Problem
-from .resolvent import Resolvent
+from ..states.initial import read_start
+from ..steady.dense_limit import DenseLimits
+from ..steady.resolvent import Resolvent
 
 #: Weighted mixtures, whose sum is ``left ρ right``.
 Parts = Sequence[tuple[complex, list[tuple[float, Any]]]]

@@ -10,15 +10,15 @@ import numpy as np
 from ..adapters.quimb_networks import to_mpo
 from ..dynamics.lindblad import Lindblad, fingerprint_of, last_site, traits
 from ..dynamics.schedule import check_dynamics
+from ..engines import selection as engines
+from ..evolution.problem import Problem
 from ..operators import checks, limits
 from ..results.result import Result
 from ..runtime import deadline
 from ..runtime.progress import warn
 from ..runtime.threads import one_thread
-from ..states import engines
-from .chain_search import ChainSearch
-from .problem import Problem
-from .settling import directly
+from ..steady.direct import directly
+from ..steady.mpo_search import ChainSearch
 
 # Up to this many rows the direct solve is the faster. With no budget, a chain gets so many seconds.
 _DIRECT, _PATIENCE = 512, 900

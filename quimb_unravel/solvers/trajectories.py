@@ -7,13 +7,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ..convergence.sampling import FEWEST, Target
 from ..dynamics.circuit import NoisyCircuit, final_readout
 from ..dynamics.schedule import Dynamics
+from ..engines import selection as engines
 from ..ensemble.checkpoint import opened
 from ..ensemble.pools import Pool
 from ..ensemble.run import Ensemble
 from ..ensemble.seeds import Seeds, fresh_seed
-from ..ensemble.stopping import FEWEST, Target
+from ..evolution import diagnostics as doubts
+from ..evolution.problem import Problem
 from ..operators import checks
 from ..operators.digest import digest
 from ..operators.readout import Readout
@@ -21,17 +24,15 @@ from ..results.result import Result
 from ..results.tally import Keep, Tally
 from ..runtime import memory
 from ..runtime.progress import warn
-from ..states import engines
+from ..trajectories import fingerprint
+from ..trajectories.rare_jumps import warn_of_undrawn
+from ..trajectories.sampler import Sampler, adapts
+from ..trajectories.shot_noise import step_for_currents
+from ..trajectories.signatures import signatures
 from ..unravelings import Unraveling, resolve
 from ..unravelings.detectors import detector_of
-from ..unravelings.ladder import on_ladder
+from ..unravelings.photon_number import on_ladder
 from ..unravelings.protocol import identity, label, needs_every_site
-from . import doubts, fingerprint
-from .problem import Problem
-from .sampler import Sampler, adapts
-from .shot_noise import step_for_currents
-from .signatures import signatures
-from .undrawn import warn_of_undrawn
 
 _DEFAULT_COUNT, _DEFAULT_CAP = 100, 100_000
 # A kept value is complex, and is held twice: as its trajectory gave it, and in the result.

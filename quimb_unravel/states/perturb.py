@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..adapters.quimb_networks import MPO, from_quimb, is_quimb, to_mpo, to_mps
-from ..operators import forms, limits
+from ..operators import limits
 from ..operators.checks import Array, Sites
-from .given import Weighted
-from .start import read_start
-from .traces import Traces
+from ..tensors import chains as forms
+from ..tensors.traces import Traces
+from .initial import read_start
+from .inputs import Weighted
 
 Chain = Sequence[Array]
 # A chance this far below the likeliest part's is rounding.

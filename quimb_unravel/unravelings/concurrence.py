@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..operators.checks import Array, Sites
-from ..runtime.algebra import weight
 from ..runtime.jit import inner, kernel
+from ..tensors.kernels import weight
 from . import decomposition
 from .mixing import diffusion, identity, mix, pivot_of, rotation
 from .protocol import Adaptive, BuiltIn, Rule

@@ -11,8 +11,8 @@ import scipy.linalg
 
 from ..operators.checks import Array
 from ..operators.matrices import dagger, per_channel
-from ..runtime.algebra import reduced
 from ..runtime.jit import inner
+from ..tensors.kernels import reduced
 from .mixing import diffusion, mix
 
 

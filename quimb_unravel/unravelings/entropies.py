@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..runtime.algebra import Array, act, adjoint
 from ..runtime.jit import inner
+from ..tensors.kernels import Array, act, adjoint
 
 
 @inner

@@ -9,8 +9,8 @@ import numpy as np
 from ..operators import checks
 from ..operators.checks import Array, Sites
 from ..operators.matrices import is_hermitian, per_channel
-from ..runtime.algebra import adjoint, eigenrows, overlaps, scale_, weight
 from ..runtime.jit import inner, kernel
+from ..tensors.kernels import adjoint, eigenrows, overlaps, scale_, weight
 from .entropies import mean_entropy, slope_of_log, weighted_entropy
 from .mixing import diffusion, identity, mix, pivot_of
 from .protocol import Adaptive, BuiltIn, Rule

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..operators.checks import Array
-from ..runtime.algebra import adjoint, eigenpairs, transposed
 from ..runtime.jit import kernel
+from ..tensors.kernels import adjoint, eigenpairs, transposed
 
 
 class Landscape:

@@ -6,8 +6,8 @@ one matrix product. Every mixing after that costs the same at any bond.
 
 import numpy as np
 
-from ..runtime.algebra import Array, adjoint, overlaps
 from ..runtime.jit import inner
+from ..tensors.kernels import Array, adjoint, overlaps
 
 # The most levels for which ``W`` is cheaper than the overlaps themselves.
 _LEVELS = 4

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from ..runtime.algebra import Array
 from ..runtime.jit import inner
+from ..tensors.kernels import Array
 
 #: An operator rarer than this gains less than the rounding of any objective.
 RAREST = 1e-13

@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from ..runtime.algebra import Array, adjoint, eigenrows, overlaps, weight
 from ..runtime.jit import inner, kernel
+from ..tensors.kernels import Array, adjoint, eigenrows, overlaps, weight
 from .entropies import slope_of_log, weighted_entropy
 from .mixing import rotation
 from .purities import of_overlaps_

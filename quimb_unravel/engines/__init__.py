@@ -1,0 +1,1 @@
+"""The engines apply layers of channels to a state, and measure it."""

@@ -1,0 +1,193 @@
+"""Fusing a layer's operations into a few matrices, each of which takes one pass over the state.
+
+Most draws need no look at the state. ``K0`` has at least the chance ``λ_min(K0† K0)`` in any state,
+so a uniform number below that picks it. A block therefore has a *usual* matrix, the product of its
+gates and its ``K0``. Only the members with a number in doubt get a matrix of their own, which
+also normalises them. Between two doubts the norm falls no further than the chance of having none.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...dynamics.schedule import Op
+from ...operators.checks import Array, Sites
+from ...operators.matrices import dagger
+from ...tensors.sample import draw
+from ..protocol import Choice
+
+# The rows of a fused matrix. A larger one costs more in arithmetic than it saves in passes.
+_ROWS = 16
+# The entries of a fused diagonal, which costs the same at any size.
+_ENTRIES = 2**16
+
+
+def apply(matrices: Array, theta: Array, out: Array | None = None) -> Array:
+    """A matrix, or one for each member, on ``θ[member, left, D, right]``.
+
+    Each member has BLAS calls of its own, so its rounding does not depend on the others.
+    """
+    if theta.shape[3] > 1:
+        return np.matmul(matrices[..., None, :, :], theta, out=out)
+    out = None if out is None else out[..., 0]
+    return np.matmul(theta[..., 0], matrices.swapaxes(-1, -2), out=out)[..., None]
+
+
+def reduced(theta: Array) -> Array:
+    """``ρ[member, s, t]`` of ``θ[member, left, D, right]``, not normalised."""
+    members, _, size, right = theta.shape
+    if right == 1:
+        return np.asarray(theta[..., 0].swapaxes(1, 2) @ theta[..., 0].conj())
+    if right >= 4 * size:
+        return np.asarray((theta @ dagger(theta)).sum(axis=1))
+    rows = theta.swapaxes(1, 2).reshape(members, size, -1)
+    return np.asarray(rows @ dagger(rows))
+
+
+class Block:
+    """Operations that act in turn on ``sites``. Each one's sites are an unbroken run of those."""
+
+    def __init__(self, sites: Sites, ops: dict[int, Op], dims: Sites, dtype: np.dtype) -> None:
+        self.sites, self._dtype = sites, dtype
+        self._size = math.prod(dims[site] for site in sites)
+        self._ops = [
+            (number, op, math.prod(dims[site] for site in sites if site < op.sites[0]))
+            for number, op in ops.items()
+        ]
+        #: The ops that draw, and for each the uniform number below which it surely draws ``K0``.
+        self.numbers = np.array([n for n, op in ops.items() if _draws(op)], np.intp)
+        self.sure = np.array([_least_chance(ops[n].kraus[0]) for n in self.numbers.tolist()])
+        usual = np.eye(self._size)
+        for _, op, left in self._ops:
+            usual = _after(usual, op.kraus[:1], left)[0]
+        self.usual = usual.astype(dtype)
+        self.nbytes = 2 * self.usual.nbytes * (1 + sum(len(ops[n].kraus) for n in self.numbers))
+
+    @functools.cached_property
+    def _stages(self) -> list[Array]:
+        """Each draw's matrices, with the gates before it, and last the gates alone for a skip.
+
+        The gates after the final draw are a stage of their own.
+        """
+        stages, gates = [], np.eye(self._size)
+        for _, op, left in self._ops:
+            stack = _after(gates, op.kraus, left)
+            if _draws(op):
+                stages.append(np.concatenate([stack, gates[None]]))
+            gates = np.eye(self._size) if _draws(op) else stack[0]
+        return [stage.astype(self._dtype) for stage in (*stages, gates)]
+
+    @functools.cached_property
+    def _effects(self) -> list[Array]:
+        """``p_j = tr(K_j† K_j ρ)`` is the product of row ``j`` with the flattened ``ρ``."""
+        return [(dagger(s) @ s).conj().reshape(len(s), -1) for s in self._stages[:-1]]
+
+    def draw(self, theta: Array, uniforms: Array) -> tuple[Array, Array]:
+        """The members after their own draws, normalised, and the outcomes.
+
+        One pass over a large state gives its reduced state, which serves for all the draws.
+        """
+        (*stages, last), rows = self._stages, np.arange(len(theta))
+        outcomes, large = np.empty(uniforms.shape, np.int64), theta[0].size > 2 * self._size**2
+        rho, product = reduced(theta) if large else theta, None
+        for n, stack in enumerate(stages):
+            if large:
+                chances = (self._effects[n] @ rho.reshape(len(rho), -1, 1))[..., 0].real
+            else:
+                flat = theta.swapaxes(1, 2).reshape(len(theta), self._size, -1)
+                branches = (stack.reshape(-1, self._size) @ flat).reshape(
+                    len(theta), len(stack), -1
+                )
+                chances = np.vecdot(branches, branches).real
+            skipped, outcomes[:, n] = (
+                uniforms[:, n] < 0,
+                draw(chances[:, :-1], uniforms[:, n].clip(0)),
+            )
+            picked = np.where(skipped, -1, outcomes[:, n])
+            scale = chances[rows, picked, None, None] ** -0.5
+            if large:
+                K = stack[picked] * scale
+                product = K if product is None else K @ product
+                rho = K @ rho @ dagger(K) if n + 1 < len(stages) else rho
+            else:
+                flat = branches[rows, picked].reshape(flat.shape) * scale
+                theta = flat.reshape(theta.swapaxes(1, 2).shape).swapaxes(1, 2)
+        return apply(last if product is None else last @ product, theta), outcomes
+
+
+class Diagonal:
+    """Diagonal gates on any sites, as one table of factors with an axis for each site."""
+
+    def __init__(self, ops: dict[int, Op], dims: Sites, dtype: np.dtype) -> None:
+        factors = np.ones((1,) * len(dims), dtype)
+        for op in ops.values():
+            shape = [d if site in op.sites else 1 for site, d in enumerate(dims)]
+            factors = factors * op.kraus[0].diagonal().reshape(shape).astype(dtype)
+        self.factors, self.nbytes = factors, factors.nbytes
+
+
+def fuse(
+    ops: Sequence[Op], choices: Sequence[Choice], order: Sequence[int], dims: Sites, dtype: np.dtype
+) -> list[Block | Diagonal | int]:
+    """The passes of a layer. An op with a choice to make stays alone, as its number."""
+    runs: list[tuple[type, Sites, dict[int, Op]]] = []
+    for number in order:
+        op, (kind, sites, members) = ops[number], runs[-1] if runs else (int, (), {})
+        joined = None if choices[number] else _joined(kind, sites, op, dims)
+        if joined:
+            runs[-1] = kind, joined, members
+            members[number] = op
+        else:
+            distant = op.sites[-1] - op.sites[0] >= len(op.sites)
+            kind = int if choices[number] else Diagonal if distant and is_diagonal(op) else Block
+            runs.append((kind, op.sites, {number: op}))
+    return [
+        Block(_padded(sites, dims), members, dims, dtype)
+        if kind is Block
+        else Diagonal(members, dims, dtype)
+        if kind is Diagonal
+        else min(members)
+        for kind, sites, members in runs
+    ]
+
+
+def _joined(kind: type, sites: Sites, op: Op, dims: Sites) -> Sites | None:
+    """The sites of a pass that takes ``op`` as well, if it can."""
+    both = tuple(sorted({*sites, *op.sites}))
+    if kind is Diagonal:
+        return both if is_diagonal(op) and math.prod(dims[s] for s in both) <= _ENTRIES else None
+    if kind is not Block:
+        return None
+    first = op.sites[0]
+    if both == sites and sites[sites.index(first) :][: len(op.sites)] == op.sites:
+        return sites
+    compact = all(of[-1] - of[0] < len(of) for of in (sites, op.sites))
+    fits = compact and math.prod(dims[both[0] : both[-1] + 1]) <= _ROWS
+    return tuple(range(both[0], both[-1] + 1)) if fits else None
+
+
+def _padded(sites: Sites, dims: Sites) -> Sites:
+    """With the last site too, if only that is left: BLAS is slow on two columns."""
+    near = sites[0] + len(sites) == len(dims) - 1 == sites[-1] + 1
+    return (*sites, len(dims) - 1) if near and math.prod(dims[sites[0] :]) <= 2 * _ROWS else sites
+
+
+def _draws(op: Op) -> bool:
+    return len(op.kraus) > 1 or op.when is not None
+
+
+def is_diagonal(op: Op) -> bool:
+    """Whether it is a gate that only multiplies each amplitude."""
+    return not _draws(op) and np.count_nonzero(op.kraus) == np.count_nonzero(op.kraus[0].diagonal())
+
+
+def _least_chance(K: Array) -> float:
+    return float(np.linalg.eigvalsh(dagger(K) @ K)[0]) - 1e-12
+
+
+def _after(matrix: Array, stack: Array, left: int) -> Array:
+    """``(1 ⊗ K ⊗ 1) matrix`` for each ``K``, where the first identity has ``left`` rows."""
+    opened = stack[:, None] @ matrix.reshape(left, stack.shape[1], -1)
+    return np.asarray(opened.reshape(len(stack), *matrix.shape))

@@ -1,0 +1,55 @@
+"""The time loop. Every solver that takes steps runs this one."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dynamics.schedule import Schedule
+from ..engines.protocol import Reading, State
+from ..operators.checks import Array
+from ..runtime import deadline
+from .layers import Layer, Layers
+
+
+class Applied(NamedTuple):
+    """A layer that has run: for each member and op, its number, outcome and kind of choice."""
+
+    layer: Layer
+    uniforms: Array
+    outcomes: Array
+    kinds: Array
+    #: If it held the noise of a time step, which one.
+    step: int | None
+
+
+def run_layers(
+    state: State,
+    schedule: Schedule,
+    layers: Layers,
+    read: Callable[[State], Reading],
+    draw: Callable[[int], Array] = lambda count: np.zeros((1, count)),
+    bits: Array | None = None,
+) -> Iterator[Applied | Reading]:
+    """Change ``state`` layer by layer, and report each layer and each output time.
+
+    ``draw(n)`` gives each member ``n`` uniform numbers. ``bits[member, slot]`` is kept up to date.
+    """
+    near, step = 0, -1
+    for output in range(schedule.outputs):
+        for key in schedule.keys(output):
+            step += (noisy := schedule.has_noise_step(key))
+            if (layer := layers.prepared(key, near, state)) is None:
+                continue
+            uniforms, near = draw(len(layer.ops)), layer.end
+            if bits is not None:
+                for number, holds in layer.conditions:
+                    uniforms[~holds(bits), number] = -1
+            outcomes, kinds = state.run(layer.program, uniforms)
+            if bits is not None:
+                for number, slot, values in layer.slots:
+                    acted = uniforms[:, number] >= 0
+                    bits[acted, slot] = values[outcomes[acted, number]]
+            yield Applied(layer, uniforms, outcomes, kinds, step if noisy else None)
+        deadline.check()
+        yield read(state)

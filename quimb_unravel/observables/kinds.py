@@ -1,0 +1,120 @@
+"""Observables that are not terms."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ..operators import checks
+from ..operators.checks import Sites, Where
+from ..operators.local import parts
+from ..operators.matrices import is_stack
+from ..operators.term import Term
+
+
+def _listed(sites: Any) -> Sites | None:
+    return None if sites is None else checks.sites(sites, "sites")
+
+
+def one_site(name: str, op: Any) -> checks.Array:
+    """The matrix of an argument that must be an operator on one site."""
+    if (isinstance(op, str) or is_stack(op)) and len(op) != 1:
+        raise ValueError(f"`{name}` must act on one site, but has {len(op)} factors.")
+    try:
+        return Term(op, 0).matrix
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("`op`", f"`{name}`")) from None
+
+
+class Profile:
+    """An operator measured at every place along the chain: one value a place.
+
+    Parameters
+    ----------
+    op : matrix, str or sequence of matrices
+        A bare matrix is on one site. A Pauli string or a list of factors spans neighbouring
+        sites, so ``Profile("XY")`` has ``L − 1`` values.
+    sites : sequence of int, optional
+        The first site of each place. By default, all where it fits.
+    """
+
+    def __init__(self, op: Any, sites: Where | None = None) -> None:
+        width = len(op) if isinstance(op, str) or is_stack(op) else 1
+        self._term, self.sites = Term(op, range(max(width, 1))), _listed(sites)
+        self.factors = parts(self._term)
+
+    @property
+    def matrix(self) -> checks.Array:
+        """The operator at one place."""
+        return self._term.matrix
+
+    def __repr__(self) -> str:
+        return "Profile(<{0} × {0}>)".format(math.prod(map(len, self.factors)))
+
+
+class Correlations:
+    """The matrix ``⟨a_i b_j⟩`` between all pairs of sites. Its diagonal is ``⟨(a b)_i⟩``.
+
+    Parameters
+    ----------
+    a, b : matrix or str
+        One-site operators. By default ``b`` is ``a``.
+    sites : sequence of int, optional
+        The rows and columns. By default, every site.
+    """
+
+    def __init__(self, a: Any, b: Any = None, sites: Where | None = None) -> None:
+        self.a, self.sites = one_site("a", a), _listed(sites)
+        self.b = self.a if b is None else one_site("b", b)
+        if len(self.a) != len(self.b):
+            raise ValueError(f"`a` has {len(self.a)} rows, but `b` has {len(self.b)}.")
+
+    def __repr__(self) -> str:
+        return "Correlations(<{} × {}>)".format(*self.a.shape)
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """The density matrix of a few sites.
+
+    Parameters
+    ----------
+    where : int or sequence of int
+        The sites, in the order of the matrix's tensor factors.
+    """
+
+    where: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "where", checks.sites(self.where))
+
+
+@dataclass(frozen=True)
+class Entropy:
+    """Entropy in bits: a trajectory's entanglement, or the operator entanglement of ``ρ``.
+
+    Parameters
+    ----------
+    cut : int, optional
+        The number of sites on the left. By default, every cut from 1 to ``L − 1``.
+    sites : sequence of int, optional
+        A set of sites, in place of a cut. On an MPS the set, or the rest of the chain, must be
+        one block or have at most 256 states. The vector engine takes any.
+    order : float
+        Of the Rényi entropy ``log₂(tr ρ^order) / (1 − order)``. 1 is von Neumann's.
+    """
+
+    cut: int | None = None
+    _: KW_ONLY
+    sites: Any = None
+    order: float = 1
+
+    def __post_init__(self) -> None:
+        if self.cut is not None:
+            object.__setattr__(self, "cut", checks.integer("cut", self.cut))
+        if self.sites is not None:
+            if self.cut is not None:
+                raise ValueError("Give `cut` or `sites`, but not both.")
+            listed = list(self.sites) if isinstance(self.sites, set | frozenset) else self.sites
+            object.__setattr__(self, "sites", tuple(sorted(checks.sites(listed, "sites"))))
+        if self.order != math.inf:
+            object.__setattr__(self, "order", checks.real("order", self.order, 0))

@@ -1,0 +1,177 @@
+"""Solving ``(s − L) X = Y`` for a Liouvillian ``L`` that does not depend on time.
+
+SciPy's sparse LU serves where its factors stay small: for oscillators, and for up to about five
+spins. For more spins they fill in, and GMRES is a hundred times faster.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.csgraph
+import scipy.sparse.linalg
+
+from ..dynamics.liouvillian import Generator
+from ..operators.checks import Array, Sites
+from ..operators.matrices import dagger
+from ..runtime import deadline
+
+# Fitted to `steady.py direct` among the benchmarks: an LU takes about so long for each product in
+# the Liouvillian's band, and GMRES so long for each cube of the rows of ρ, after a fixed start.
+_LU_SECONDS = 7e-9
+_GMRES_SECONDS = 1e-6
+_GMRES_START = 0.1
+# GMRES keeps so many vectors, and restarts at most so many times.
+_KRYLOV_DIMENSION = 120
+_RESTARTS = 5
+# Each solve only corrects the last, so it may leave this share of its residual.
+_RELATIVE_RESIDUAL = 1e-6
+# A solve that falls short of that is still of use if it leaves no more than this.
+_USEFUL_RESIDUAL = 1e-2
+# The guess at an LU's time can be this many times too long.
+_PESSIMISM = 5
+# With eigenvectors of G that are worse conditioned than this, the slower Schur form is used.
+_WORST_CONDITION = 1e4
+
+
+class NotConverged(ArithmeticError):
+    """GMRES has stalled."""
+
+
+class Resolvent:
+    """``L ρ = G ρ + ρ G† + Σ c ρ c†``, with the two ways to invert ``s − L``."""
+
+    def __init__(self, generator: Generator, dims: Sites) -> None:
+        self.dims = dims
+        self._G, self.jumps = generator.constant_parts()
+        self.rows = self._G.shape[0]
+        # The diagonal of G is kept apart, so that a large common frequency cancels exactly.
+        diagonal = self._G.diagonal()
+        self._diagonal = np.add.outer(diagonal, diagonal.conj())
+        self._off_diagonal = (self._G - scipy.sparse.diags_array(diagonal)).tocsr()
+        #: The rate at which each entry of ρ decays between jumps.
+        self.decay_rates = -self._diagonal.real
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        """``L`` as a sparse matrix, on ρ flattened row by row."""
+        one = scipy.sparse.eye_array(self.rows, format="csr")
+        pairs = [(self._off_diagonal, one), (one, self._off_diagonal)]
+        pairs += [(c, c) for c in self.jumps]
+        total = scipy.sparse.diags_array(self._diagonal.ravel(), format="csr")
+        for left, right in pairs:
+            total = total + scipy.sparse.kron(left, right.conj(), "csr")
+        return total.tocsc()
+
+    def apply(self, rho: Array) -> Array:
+        """Return ``L ρ`` for a Hermitian ρ."""
+        half = self._off_diagonal @ rho
+        half += self._diagonal * rho / 2
+        gain = self._jump_superoperator
+        if gain is None:
+            half += sum(c @ dagger(c @ rho) for c in self.jumps) / 2
+        else:
+            half += (gain @ rho.ravel()).reshape(rho.shape)
+        return np.asarray(half + dagger(half))
+
+    @functools.cached_property
+    def _jump_superoperator(self) -> Any:
+        """Half of ``Σ c ⊗ c*``, or None if that would be much larger than ρ."""
+        if any(c.nnz > self.rows for c in self.jumps):
+            return None
+        return sum(scipy.sparse.kron(c, c.conj(), "csr") for c in self.jumps) / 2
+
+    def rounding(self, rho: Array) -> float:
+        """Return the norm that ``L ρ`` can have by rounding alone."""
+        size = np.abs(rho)
+        terms = np.abs(self._diagonal) * size + 2 * (abs(self._off_diagonal) @ size)
+        terms += sum(abs(c) @ (abs(c) @ size).T for c in self.jumps)
+        return float(np.finfo(float).eps * np.linalg.norm(terms))
+
+    @functools.cached_property
+    def lu_seconds(self) -> float:
+        """Roughly how long one sparse LU takes."""
+        pattern = abs(self.matrix)
+        pattern = (pattern + pattern.T + scipy.sparse.eye_array(self.rows**2)).tocsr()
+        order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        position = np.argsort(order)
+        widths = position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
+        return _LU_SECONDS * float(np.sum(widths.astype(float) ** 2))
+
+    @property
+    def prefers_lu(self) -> bool:
+        """Whether the LU should be the faster."""
+        return bool(self.lu_seconds < _GMRES_START + _GMRES_SECONDS * self.rows**3)
+
+    def factorised(self, shifts: Array | float) -> Callable[[Array], Array]:
+        """Return what solves ``(s − L) x = y`` for flat ``y``. ``s`` may differ by entry."""
+        deadline.check(self.lu_seconds / _PESSIMISM)  # An LU cannot be stopped once it has begun.
+        diagonal = scipy.sparse.diags_array(np.broadcast_to(shifts, self.rows**2), format="csc")
+        solve: Callable[[Array], Array] = scipy.sparse.linalg.splu(diagonal - self.matrix).solve
+        return solve
+
+    def solve_by_lu(self, shift: float, Y: Array) -> Array:
+        """Return ``(s − L)⁻¹ Y`` for a Hermitian ``Y``."""
+        X = self.factorised(shift)(Y.ravel()).reshape(Y.shape)
+        return np.asarray((X + dagger(X)) / 2)
+
+    def solve_by_gmres(self, shift: float, Y: Array, rounding: float) -> Array:
+        """Return the same, preconditioned by undoing the evolution between jumps.
+
+        It stops at a residual of ``rounding``. A Hermitian matrix is held as its real ``Re + Im``.
+        """
+        undo_drift = self._drift_inverse(shift)
+
+        def solution(x: Array) -> Array:
+            x = x.reshape(Y.shape)
+            X = undo_drift((x + x.T + 1j * (x - x.T)) / 2)
+            return np.asarray((X + dagger(X)) / 2)
+
+        def product(x: Array) -> Array:
+            deadline.check()
+            X = solution(x)
+            image = shift * X - self.apply(X)
+            return np.asarray(image.real + image.imag).ravel()
+
+        A = scipy.sparse.linalg.LinearOperator((Y.size, Y.size), product, dtype=float)
+        b = (Y.real + Y.imag).ravel()
+        x, failed = scipy.sparse.linalg.gmres(
+            A,
+            b,
+            rtol=_RELATIVE_RESIDUAL,
+            atol=rounding,
+            restart=_KRYLOV_DIMENSION,
+            maxiter=_RESTARTS,
+        )
+        if failed and np.linalg.norm(A @ x - b) > _USEFUL_RESIDUAL * np.linalg.norm(b):
+            raise NotConverged
+        return solution(x)
+
+    @functools.cached_property
+    def _eigensystem(self) -> tuple[Array, Array, Array] | None:
+        """The eigenvalues of ``G``, its eigenvectors and their inverse, if those are usable."""
+        # A nudge splits exceptional points, at which G has no basis of eigenvectors.
+        nudge = 1e-7j * self.decay_rates.max() * np.sin(np.arange(self.rows) ** 2)
+        values, V = np.linalg.eig(self._G.toarray() + np.diag(nudge))
+        return None if np.linalg.cond(V) > _WORST_CONDITION else (values, V, np.linalg.inv(V))
+
+    @functools.cached_property
+    def _schur_form(self) -> tuple[Array, Array]:
+        T, U = scipy.linalg.schur(self._G.toarray(), "complex")
+        return T, U
+
+    def _drift_inverse(self, shift: float) -> Callable[[Array], Array]:
+        """Return what solves ``s X − G X − X G† = Y``."""
+        if self._eigensystem is not None:
+            values, V, W = self._eigensystem
+            values = np.minimum(values.real, 0) + 1j * values.imag  # No state grows.
+            gaps = shift - np.add.outer(values, values.conj())
+            return lambda Y: V @ (W @ Y @ dagger(W) / gaps) @ dagger(V)
+        T, U = self._schur_form
+        T = shift / 2 * np.eye(len(T)) - T
+        return lambda Y: (
+            U @ scipy.linalg.lapack.ztrsyl(T, T, dagger(U) @ Y @ U, tranb="C")[0] @ dagger(U)
+        )

@@ -1,0 +1,1 @@
+"""Arithmetic on matrix product states and operators. It knows no users' objects, and no time."""

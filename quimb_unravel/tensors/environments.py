@@ -1,0 +1,116 @@
+"""Measuring many strings in one pass along a chain.
+
+Strings that begin alike share their environment, a *branch*, up to the site where they part. So all
+``⟨a_i b_j⟩`` take ``L`` branches, which cross each site together. Branch 0 is the chain's own left
+environment, from which every string starts.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..operators.checks import Array
+from .mpo import String
+from .probes import Probes
+
+# The branches of one pass, which bounds its memory.
+_BRANCHES = 256
+
+
+class Crossing(NamedTuple):
+    """What happens at one site. Its matrices are sparse, if that pays."""
+
+    site: int
+    #: The strings that end here, and their values from ``G[branch, ket's level, bra's level]``.
+    ending: Array
+    closing: Any
+    #: Onto the branches that go on: for a ket ``[new, row] ← [old, column]``, and for an operator
+    #: ``[new] ← [old, column, row]``.
+    onward: Any
+
+
+def crossings(probes: Probes, dims: Sequence[int], kets: bool) -> list[Crossing]:
+    """Pass after pass. None of the branches of one is left at its end."""
+    return [step for group in _groups(probes.strings) for step in _pass(group, dims, kets)]
+
+
+def _groups(strings: Sequence[String]) -> Iterator[dict[int, String]]:
+    def beginning(number: int) -> tuple[Any, ...]:
+        sites, arrays = strings[number]
+        return tuple((site, W.tobytes()) for site, W in zip(sites[:-1], arrays, strict=False))
+
+    group, last, size = dict[int, String](), None, 0
+    for key, number in sorted((beginning(n), n) for n in range(len(strings))):
+        size += max(map(len, strings[number].arrays)) if key != last else 0
+        if size > _BRANCHES and group and key != last:
+            yield group
+            group, size = {}, 0
+        group[number], last = strings[number], key
+    yield group
+
+
+def _pass(strings: dict[int, String], dims: Sequence[int], kets: bool) -> Iterator[Crossing]:
+    # For each site, the strings that have a tensor there: its index, and the branch so far.
+    due: dict[int, list[tuple[int, int, Any]]] = defaultdict(list)
+    for number, string in strings.items():
+        due[string.sites[0]].append((number, 0, None))
+    rows: dict[Any, range] = {None: range(1)}
+    until: dict[Any, int] = {}
+    for site, d in enumerate(dims):
+        if site not in due and len(rows) == 1:
+            continue
+        ending, closing, onward = list[int](), [], {}
+        for number, index, branch in due.pop(site, ()):
+            sites, arrays = strings[number]
+            if index + 1 == len(sites):
+                closing.append((len(ending), rows[branch].start, arrays[index]))
+                ending.append(number)
+                continue
+            new = site, rows[branch].start, arrays[index].tobytes()
+            onward[new] = rows[branch].start, arrays[index]
+            until[new] = max(until.get(new, 0), sites[index + 1])
+            due[sites[index + 1]].append((number, index + 1, new))
+        for branch, old in rows.items():
+            if until.get(branch, 0) > site:
+                onward[branch] = old.start, np.eye(len(old))[:, None] * np.eye(d).reshape(-1, 1)
+        width, count, blocks = max(old.stop for old in rows.values()), 0, []
+        rows = {None: range(1)}
+        for branch, (start, W) in onward.items():
+            blocks.append((count, start, W))
+            rows[branch], count = range(1 + count, 1 + count + W.shape[2]), count + W.shape[2]
+        ends, goes = _matrix(closing, width, d, False), _matrix(blocks, width, d, kets)
+        yield Crossing(site, np.array(ending, np.intp), ends, goes)
+
+
+def _matrix(blocks: Sequence[tuple[int, int, Array]], width: int, d: int, split: bool) -> Any:
+    """Of tensors ``W[old, row and column, new]``, each with its first new and first old branch."""
+    if not blocks:
+        return None
+    found = []
+    for new, old, W in blocks:
+        w, entry, v = np.nonzero(W)
+        found.append((new + v, old + w, entry, W[w, entry, v]))
+    v, w, entry, values = map(np.concatenate, zip(*found, strict=True))
+    (s, t), height = np.divmod(entry, d), blocks[-1][0] + blocks[-1][2].shape[2]
+    places = (v * d + s, w * d + t) if split else (v, (w * d + t) * d + s)
+    shape = (height * d, width * d) if split else (height, width * d * d)
+    matrix = scipy.sparse.csr_array((values + 0j, places), shape=shape)
+    return matrix.toarray() if math.prod(shape) <= 1024 else matrix
+
+
+def expectations(
+    probes: Probes, dims: Sequence[int], kets: bool, left: Callable[[int], Array],
+    cross: Callable[[Crossing, Array], tuple[Array | None, Array | None]],
+) -> Array:  # fmt: skip
+    """Of every string. ``cross(crossing, branches)`` gives ``G`` and the branches that go on."""
+    values, branches = np.zeros(len(probes.strings), complex), None
+    for crossing in probes.form(crossings, dims, kets):
+        own = left(crossing.site)[None]
+        G, branches = cross(crossing, own if branches is None else np.concatenate([own, branches]))
+        if G is not None:
+            values[crossing.ending] = crossing.closing @ G.ravel()
+    return values

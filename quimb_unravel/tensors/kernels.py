@@ -1,0 +1,158 @@
+"""Small matrices, and their action on a tensor ``θ[left, D, right]``, for compiled code."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..runtime.jit import inner
+
+Array: TypeAlias = NDArray[Any]
+
+# Multiplications from which a BLAS call repays its overhead.
+_BLAS_WORK = 512
+
+
+@inner
+def transposed(matrix: Array) -> Array:
+    """``Aᵀ``, in memory of its own."""
+    out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[j, i] = matrix[i, j]
+    return out
+
+
+@inner
+def adjoint(matrix: Array) -> Array:
+    """``A†``, in memory of its own."""
+    out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[j, i] = np.conj(matrix[i, j])
+    return out
+
+
+@inner
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """``eigh``, which can fail on many equal values. Then they are parted, by rounding."""
+    try:
+        values, vectors = np.linalg.eigh(matrix)
+    except Exception:
+        nudged, nudge = matrix.copy(), np.finfo(matrix.dtype).eps * np.sqrt(weight(matrix))
+        for i in range(len(matrix)):
+            nudged[i, i] += nudge * (1 + i / len(matrix))
+        values, vectors = np.linalg.eigh(nudged)
+    return values, vectors
+
+
+@inner
+def eigenrows(matrix: Array) -> tuple[Array, Array]:
+    """Ascending ``ξ`` and ``V†``, with ``matrix = V diag(ξ) V†``."""
+    values, vectors = eigenpairs(matrix)
+    return values, adjoint(vectors)
+
+
+@inner
+def weight(matrix: Array) -> float:
+    """``‖A‖²``."""
+    total = 0.0
+    for x in matrix.ravel():
+        total += x.real * x.real + x.imag * x.imag
+    return total
+
+
+@inner
+def scale_(matrix: Array, factor: float) -> None:
+    """``A → factor · A``."""
+    entries = matrix.ravel()
+    for i in range(entries.size):
+        entries[i] *= factor
+
+
+@inner
+def act(matrix: Array, theta: Array) -> Array:
+    """``Σ_t matrix[s, t] θ[a, t, b]``."""
+    left, size, right = theta.shape
+    out = np.zeros(theta.shape, theta.dtype)
+    if size * size * right >= _BLAS_WORK:
+        for a in range(left):
+            np.dot(matrix, theta[a], out[a])
+        return out
+    for s in range(size):
+        for t in range(size):
+            entry = matrix[s, t]
+            if entry != 0:
+                for a in range(left):
+                    for b in range(right):
+                        out[a, s, b] += entry * theta[a, t, b]
+    return out
+
+
+@inner
+def reduced(theta: Array) -> Array:
+    """``ρ[s, t] = Σ_ab θ[a, s, b] θ*[a, t, b]``."""
+    left, size, right = theta.shape
+    rho = np.zeros((size, size), theta.dtype)
+    if size > 8:
+        rows = transposed(theta.reshape(left, -1)).reshape(size, -1)
+        return rows @ adjoint(rows)
+    for s in range(size):
+        for t in range(s + 1):
+            total = rho[s, t]
+            for a in range(left):
+                for b in range(right):
+                    total += theta[a, s, b] * np.conj(theta[a, t, b])
+            rho[s, t], rho[t, s] = total, np.conj(total)
+    return rho
+
+
+@inner
+def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array:
+    """``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, taken as a matrix of ``rows`` rows."""
+    k, columns = len(matrices), theta.size // rows
+    n, traced = (rows, columns) if keep_left else (columns, rows)
+    stacked = np.empty((k, n, traced), theta.dtype)
+    for a in range(k):
+        branch = act(matrices[a], theta).reshape(rows, columns)
+        for i in range(n):
+            for j in range(traced):
+                stacked[a, i, j] = branch[i, j] if keep_left else branch[j, i]
+    flat = stacked.reshape(k * n, traced)
+    blocks, M = (flat @ adjoint(flat)).reshape(k, n, k, n), np.empty((k, k, n, n), theta.dtype)
+    for a, i, b in np.ndindex(k, n, k):
+        for j in range(n):
+            M[a, b, i, j] = blocks[a, i, b, j]
+    return M
+
+
+@inner
+def probability(matrix: Array, rho: Array) -> float:
+    """``tr(K ρ K†)``."""
+    total = 0.0
+    for r in range(len(rho)):
+        for s in range(len(rho)):
+            if matrix[r, s] != 0:
+                for t in range(len(rho)):
+                    total += (matrix[r, s] * rho[s, t] * np.conj(matrix[r, t])).real
+    return total
+
+
+@inner
+def pick(matrices: Array, rho: Array, uniform: float) -> tuple[int, Array]:
+    """Born's rule: which matrix ``uniform`` selects, and that matrix over ``√p``."""
+    threshold = 0.0
+    for s in range(len(rho)):
+        threshold += uniform * rho[s, s].real
+    index, chosen, total = 0, 0.0, 0.0
+    for j in range(len(matrices)):
+        p = probability(matrices[j], rho)
+        total += p
+        if total > threshold and p > 0:
+            index, chosen = j, p
+            break
+        if p > chosen:  # If rounding leaves the sum short, the likeliest takes the gap.
+            index, chosen = j, p
+    matrix = matrices[index].copy()
+    scale_(matrix, 1 / np.sqrt(chosen))
+    return index, matrix

@@ -1,0 +1,47 @@
+"""Channels as matrices on vectorised density matrices."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..operators.checks import Array
+
+
+@functools.lru_cache(maxsize=16)
+def hermitian_basis(d: int) -> Any:
+    """The sparse unitary that takes a flattened ``d × d`` matrix to its components ``tr(B ρ)``.
+
+    The ``B`` are orthonormal and Hermitian, the identity first, so the components of a Hermitian
+    matrix are real. For a qubit they are the Pauli matrices over ``√2``.
+    """
+    basis, diagonal = scipy.sparse.lil_array((d * d, d * d), dtype=complex), np.arange(d) * (d + 1)
+    a, b = np.triu_indices(d, 1)
+    n = np.arange(len(a))
+    basis[0, diagonal] = 1 / np.sqrt(d)
+    for places, sign in ((a * d + b, 1j), (b * d + a, -1j)):
+        basis[2 * n + 1, places], basis[2 * n + 2, places] = np.sqrt(0.5), sign * np.sqrt(0.5)
+    for m in range(1, d):
+        basis[m - d, diagonal[: m + 1]] = np.append(np.ones(m), -m) / np.sqrt(m * (m + 1))
+    return basis.tocsr()
+
+
+def superoperator(kraus: Array, dims: Sequence[int]) -> Array:
+    """``Σ K ⊗ K*``, with each site's row and column index side by side."""
+    n, flat = len(dims), kraus.reshape(len(kraus), -1)
+    product = (flat.T @ flat.conj()).reshape(tuple(dims) * 4)
+    outputs = [axis for i in range(n) for axis in (i, 2 * n + i)]
+    matrix: Array = product.transpose(*outputs, *(axis + n for axis in outputs))
+    return matrix.reshape(flat.shape[1], -1)
+
+
+def apply_kraus(kraus: Array, rho: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
+    """``Σ K ρ K†`` on a tensor, with no superoperator: ``K`` on ``rows``, ``K*`` on ``columns``."""
+    axes, front = [*rows, *columns], range(2 * len(rows))
+    moved = np.moveaxis(rho, axes, front)
+    size = kraus.shape[1]
+    flat = moved.reshape(size, -1)
+    total = sum(k.conj() @ (k @ flat).reshape(size, size, -1) for k in kraus)
+    return np.moveaxis(np.reshape(total, moved.shape), front, axes)

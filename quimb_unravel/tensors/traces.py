@@ -1,0 +1,69 @@
+"""Traces of an operator's chain, at any length."""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..operators.checks import Array, Sites
+from . import environments as passes
+from .probes import Probes
+
+
+class Traces:
+    """The partial traces of ``ρ`` from either end.
+
+    Each is scaled to norm one as it is built, so that a thousand sites cannot overflow.
+    """
+
+    def __init__(self, arrays: Sequence[Array]) -> None:
+        self._opened = [a.reshape(len(a), math.isqrt(a.shape[1]), -1, a.shape[2]) for a in arrays]
+        self._traced = [np.trace(a, axis1=1, axis2=2) for a in self._opened]
+        self.left, self.right, self._norms = [np.ones(1)], [np.ones(1)], []
+        for forward, backward in zip(self._traced, self._traced[::-1], strict=True):
+            left, right = self.left[-1] @ forward, backward @ self.right[-1]
+            self._norms.append(float(np.linalg.norm(left)))
+            self.left.append(left / (self._norms[-1] or 1))
+            self.right.append(right / (np.linalg.norm(right) or 1))
+        self.right.reverse()
+
+    @property
+    def log_trace(self) -> complex:
+        """``ln tr ρ``."""
+        if not all(self._norms):
+            return -math.inf
+        return cmath.log(self.left[-1].item()) + math.fsum(map(math.log, self._norms))
+
+    def normalised(self, first: int, last: int) -> list[Array]:
+        """The chain of the reduced state of sites ``first`` to ``last``, with trace one."""
+        span = range(first, last + 1)
+        out = [self._opened[i] / self._norms[i] for i in span]
+        out = [a.reshape(len(a), -1, a.shape[3]) for a in out]
+        out[0] = np.tensordot(self.left[first], out[0], 1)[None]
+        closing = self.right[last + 1] / (self.left[last + 1] @ self.right[last + 1])
+        out[-1] = (out[-1] @ closing)[..., None]
+        return out
+
+    def expectations(self, probes: Probes) -> Array:
+        """``tr(ρ string) / tr ρ`` of each string."""
+        dims = tuple(array.shape[1] for array in self._opened)
+        return passes.expectations(probes, dims, False, self.left.__getitem__, self._cross)
+
+    def _cross(self, at: passes.Crossing, E: Array) -> tuple[Array | None, Array | None]:
+        rho, right = self._opened[at.site], self.right[at.site + 1]
+        opened = (E @ rho.reshape(len(rho), -1)).reshape(-1, len(right)) / self._norms[at.site]
+        G = None if at.closing is None else opened @ right / (self.left[at.site + 1] @ right)
+        return G, None if at.onward is None else at.onward @ opened
+
+    def reduced(self, sites: Sites) -> Array:
+        """The density matrix of ascending sites, with trace one."""
+        rho = np.ones((1, 1, 1))
+        for site, array in enumerate(self.normalised(sites[0], sites[-1]), sites[0]):
+            d = self._opened[site].shape[1]
+            rho = np.tensordot(rho, array.reshape(len(array), d, d, -1), 1)
+            if site in sites:
+                rho = rho.swapaxes(1, 2).reshape(len(rho) * d, len(rho) * d, -1)
+            else:
+                rho = np.trace(rho, axis1=2, axis2=3)
+        return rho[..., 0]

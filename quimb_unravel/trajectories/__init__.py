@@ -1,0 +1,1 @@
+"""These modules run trajectories, and record what they draw."""

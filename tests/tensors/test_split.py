@@ -1,0 +1,57 @@
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from quimb_unravel.runtime.jit import kernel
+from quimb_unravel.tensors import split as factorisations
+from tests.helpers import unitary
+
+orthonormal_rows, split = kernel(factorisations.orthonormal_rows), kernel(factorisations.split)
+
+
+def graded(seed, rows, columns, decades):
+    rng, rank = np.random.default_rng(seed), min(rows, columns)
+    values = np.logspace(0, -decades, rank)
+    return (unitary(rng, rows)[:, :rank] * values) @ unitary(rng, columns)[:rank], values
+
+
+matrices = st.builds(graded, st.integers(0, 999), *[st.integers(2, 12)] * 2, st.integers(0, 20))
+
+
+@settings(max_examples=100)
+@given(matrices)
+def test_rows_are_orthonormal_at_any_condition(made):
+    Q = orthonormal_rows(made[0])
+    np.testing.assert_allclose(Q @ Q.conj().T, np.eye(len(Q)), atol=1e-13)
+    np.testing.assert_allclose(made[0] @ Q.conj().T @ Q, made[0], atol=1e-12)
+
+
+@settings(max_examples=100)
+@given(matrices, st.integers(1, 12), st.sampled_from([0.0, 1e-20, 1e-7]))
+def test_a_split_loses_what_it_says_and_no_more_than_it_must(made, max_bond, cutoff):
+    theta, values = made
+    W, Q, lost = split(theta, np.empty((0, 0), complex), max_bond, cutoff, 0.0)
+    total = np.sum(values**2)
+    assert len(Q) <= max_bond
+    assert abs(np.linalg.norm(W) - 1) < 1e-13
+    assert abs(lost - np.sum(values[len(Q) :] ** 2) / total) < 1e-14
+    assert abs(lost - np.linalg.norm(theta - theta @ Q.conj().T @ Q) ** 2 / total) < 1e-14
+    assert lost <= cutoff or len(Q) == max_bond
+
+
+def test_a_bad_guide_is_thrown_away(rng):
+    theta, values = graded(0, 8, 8, 4)
+    least = np.sum(values[3:] ** 2) / np.sum(values**2)
+    worst = np.ascontiguousarray(np.linalg.svd(theta)[0][:, -3:])
+    assert abs(split(theta, worst, 3, 1e-10, least)[2] - least) < 1e-12
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 999), st.integers(2, 5), st.integers(1, 4), st.sampled_from([0.0, 1e-10]))
+def test_a_singular_guide_loses_nothing(seed, rows, extra, cutoff):
+    theta, _ = graded(seed, rows, rows + extra, 2)
+    guide = unitary(np.random.default_rng(seed), rows)
+    guide[:, seed % rows] = 0
+    W, Q, lost = split(theta, guide, 99, cutoff, 0.0)
+    np.testing.assert_allclose(W @ Q * np.linalg.norm(theta), theta, atol=1e-13)
+    assert lost < 1e-26
