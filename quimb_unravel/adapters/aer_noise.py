@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..operators.channel import Channel
-from ..operators.checks import Array
 from ..runtime.progress import warn
+from ..tensors.types import Array
 from .extras import require
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..operators.channel import Channel
-from ..operators.matrices import propagator
+from ..tensors.matrices import propagator
 from .aer_noise import little_endian
 from .extras import require
 

@@ -1,4 +1,4 @@
-"""Reading a Hamiltonian, quimb's and Qiskit's kinds included, as terms."""
+"""A Hamiltonian is read as a list of terms, whether it is ours, quimb's or Qiskit's."""
 
 import copy
 import functools
@@ -11,16 +11,17 @@ import numpy as np
 
 from ..operators import checks
 from ..operators.term import Term
+from ..tensors.mpo import MPO
 from .qiskit_operators import is_pauli, pauli_terms
 from .quimb_mpo import mpo_terms
-from .quimb_networks import MPO, from_quimb, is_quimb, to_numpy
+from .quimb_networks import QUIMB_MPO, from_quimb, is_quimb, to_numpy
 
 Terms = tuple[Term, ...]
 
 
 @dataclass(frozen=True)
-class Source:
-    """Terms, or a rule that gives them once the length of the chain is known."""
+class TermSource:
+    """This holds terms, or a rule that gives them once the length of the chain is known."""
 
     listed: Terms = ()
     rule: Callable[[int], Terms] | None = None
@@ -45,27 +46,27 @@ class Source:
 def is_hamiltonian(value: Any) -> bool:
     """Whether it is of a kind that `read_hamiltonian` takes."""
     ours = isinstance(value, Term | list | tuple) or is_quimb(
-        value, "LocalHamGen", "SpinHam1D", MPO
+        value, "LocalHamGen", "SpinHam1D", QUIMB_MPO
     )
     return ours or hasattr(value, "terms_raw") or is_pauli(value)
 
 
-def read_hamiltonian(H: Any, name: str = "H") -> Source:
-    """Any form of ``H`` that `Lindblad` takes."""
+def read_hamiltonian(H: Any, name: str = "H") -> TermSource:
+    """Return the terms of any form of ``H`` that `Lindblad` takes."""
     if H is None:
-        found = Source()
+        found = TermSource()
     elif is_quimb(H, "LocalHamGen"):
         found = _local(H, name)
     elif is_quimb(H, "SpinHam1D"):
-        found = Source(
+        found = TermSource(
             rule=functools.partial(_spin_terms, copy.deepcopy(H)), dim=round(2 * H.S + 1)
         )
     elif hasattr(H, "terms_raw"):
         found = _builder(H)
     elif is_pauli(H):
-        found = Source(pauli_terms(name, H), sites=H.num_qubits)
-    elif is_quimb(H, MPO):
-        found = Source(mpo_terms(from_quimb(name, H)), sites=H.L)
+        found = TermSource(pauli_terms(name, H), sites=H.num_qubits)
+    elif is_quimb(H, QUIMB_MPO):
+        found = TermSource(mpo_terms(MPO.on_chain(from_quimb(name, H))), sites=H.L)
     elif hasattr(H, "shape"):
         raise TypeError(
             f"`{name}` must be a list of Terms, or a quimb MPO, LocalHam1D, SpinHam1D or "
@@ -74,17 +75,17 @@ def read_hamiltonian(H: Any, name: str = "H") -> Source:
     elif isinstance(H, Iterable) and not isinstance(H, str):
         found = _mixed(list(H), name)
     else:
-        found = Source(checks.list_of(name, H, Term))
+        found = TermSource(checks.list_of(name, H, Term))
     return replace(found, name=name)
 
 
-def _mixed(items: list[Any], name: str) -> Source:
+def _mixed(items: list[Any], name: str) -> TermSource:
     """A list of terms and whole Hamiltonians."""
     if all(isinstance(item, Term) or not is_hamiltonian(item) for item in items):
-        return Source(checks.list_of(name, items, Term))
+        return TermSource(checks.list_of(name, items, Term))
     sources = [read_hamiltonian(item, f"{name}[{i}]") for i, item in enumerate(items)]
     lengths = [source.sites for source in sources if source.sites]
-    return Source(
+    return TermSource(
         tuple(term for source in sources for term in source.listed),
         functools.partial(_of_all, sources),
         min(lengths, default=None),
@@ -93,11 +94,11 @@ def _mixed(items: list[Any], name: str) -> Source:
     )
 
 
-def _of_all(sources: Sequence[Source], L: int) -> Terms:
+def _of_all(sources: Sequence[TermSource], L: int) -> Terms:
     return tuple(term for source in sources for term in source.terms(L))
 
 
-def _local(H: Any, name: str) -> Source:
+def _local(H: Any, name: str) -> TermSource:
     """A lattice is numbered row by row, and any other graph in the order of its sorted labels."""
     if not H.terms:
         raise ValueError(
@@ -117,11 +118,14 @@ def _local(H: Any, name: str) -> Source:
     dim = round(len(terms[0].matrix) ** 0.5)
     uniform = all(len(term.matrix) == dim**2 for term in terms)
     sites = getattr(H, "L", None) if numbered else len(labels)
-    return Source(tuple(terms), sites=sites, dim=dim if uniform else 2)
+    return TermSource(tuple(terms), sites=sites, dim=dim if uniform else 2)
 
 
 def _spin_terms(H: Any, L: int) -> Terms:
-    """Terms given for a site or a bond replace the default ones there."""
+    """Return a SpinHam1D's terms.
+
+    Those given for a site or a bond replace the default ones there.
+    """
     import quimb as qu
 
     placed = {(i,): H.one_site_terms for i in range(L)}
@@ -144,8 +148,8 @@ def _spin_terms(H: Any, L: int) -> Terms:
     )
 
 
-def _builder(H: Any) -> Source:
-    """Built from the raw terms: quimb's own simplification multiplies on one site wrongly.
+def _builder(H: Any) -> TermSource:
+    """Return a SparseOperatorBuilder's raw terms, since quimb multiplies on one site wrongly.
 
     Sites go in the order of the builder's Hilbert space. quimb leaves a site with no term out of
     that, so on a longer chain ascending numbers stand for themselves.
@@ -155,9 +159,9 @@ def _builder(H: Any) -> Source:
     ordered = _placed(raw, {label: i for i, label in enumerate(labels)}, fermionic)
     numbered = all(isinstance(s, numbers.Integral) and int(s) >= 0 for s in labels)
     if not numbered or labels != sorted(labels):
-        return Source(ordered, sites=len(labels))
+        return TermSource(ordered, sites=len(labels))
     literal = _placed(raw, {label: int(label) for label in labels}, fermionic)
-    return Source(ordered, functools.partial(_by_length, len(labels), ordered, literal))
+    return TermSource(ordered, functools.partial(_by_length, len(labels), ordered, literal))
 
 
 def _by_length(count: int, ordered: Terms, literal: Terms, L: int) -> Terms:

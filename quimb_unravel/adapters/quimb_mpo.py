@@ -1,15 +1,21 @@
-"""An MPO as the terms that it is made of, so that a short-ranged one runs as fast as they do."""
+"""An MPO is read as the terms that it is made of, so that a short-ranged one runs as fast as they
+do.
 
+It is expanded in strings of Hermitian basis matrices, which for qubits are Pauli strings.
+"""
+
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.checks import Array, Sites
-from ..operators.term import Network, Term
-from ..tensors import chains as forms
+from ..operators.term import MPOTerm, Term
+from ..tensors import chains
+from ..tensors.mpo import MPO
 from ..tensors.superoperators import hermitian_basis
+from ..tensors.types import Array, Sites
 
 # A string with a smaller share of the MPO's amplitude is rounding.
 _ROUNDING = 1e-13
@@ -20,27 +26,29 @@ _MANY_BODY = 2
 Word = tuple[tuple[int, int], ...]
 
 
-def mpo_terms(arrays: Sequence[Array]) -> tuple[Term, ...]:
-    """Every site gets a term, if only a zero, which tells its dimension."""
-    dims = [math.isqrt(W.shape[1]) for W in arrays]
+def mpo_terms(operator: MPO) -> tuple[Term, ...]:
+    """Return its terms. Every site gets one, if only a zero, which tells its dimension."""
+    dims = operator.dims
     bases = [hermitian_basis(d).toarray().conj() * math.sqrt(d) for d in dims]
-    few = defaultdict[Sites, Array](lambda: np.zeros(()))
-    few.update({(i,): np.zeros((d, d)) for i, d in enumerate(dims)})
-    words = _words([B.conj() @ W / d for B, W, d in zip(bases, arrays, dims, strict=True)])
-    many: list[Term] = [Network(arrays)] if words is None else []
+    components = [B.conj() @ W / d for B, W, d in zip(bases, operator.tensors, dims, strict=True)]
+    words = _words(components)
+    few_body = defaultdict[Sites, Array](lambda: np.zeros(()))
+    few_body.update({(i,): np.zeros((d, d)) for i, d in enumerate(dims)})
+    many_body: list[Term] = [MPOTerm(operator)] if words is None else []
     for word, weight in (words or {}).items():
-        sites = tuple(site for site, _ in word) or (0,)
-        factors = [bases[site][n].reshape(dims[site], -1) for site, n in word or [(0, 0)]]
+        letters = word or ((0, 0),)  # The identity is counted on the first site.
+        sites = tuple(site for site, _ in letters)
+        factors = [bases[site][n].reshape(dims[site], -1) for site, n in letters]
         if len(sites) > 2:
-            many.append(Term(factors, sites, weight))
+            many_body.append(Term(factors, sites, weight))
         else:
-            few[sites] = few[sites] + weight * (np.kron(*factors) if word[1:] else factors[0])
-    return (*(Term(matrix, sites) for sites, matrix in few.items()), *many)
+            few_body[sites] = few_body[sites] + weight * functools.reduce(np.kron, factors)
+    return (*(Term(matrix, sites) for sites, matrix in few_body.items()), *many_body)
 
 
-def _words(arrays: Sequence[Array]) -> dict[Word, complex] | None:
+def _words(tensors: Sequence[Array]) -> dict[Word, complex] | None:
     """The entries of a chain that stand above rounding, or None if they are too many."""
-    chain, _, _, log_norm = forms.canonical(arrays)
+    chain, _, _, log_norm = chains.canonical(tensors)
     words: list[Word] = [()]
     rows, scale = np.ones((1, 1)), math.exp(log_norm)
     if not scale:

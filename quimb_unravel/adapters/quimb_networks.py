@@ -1,4 +1,4 @@
-"""Between quimb's objects and lists of tensors ``A[left, site, right]``.
+"""These functions convert between quimb's objects and lists of tensors ``A[left, site, right]``.
 
 An operator's ``site`` index runs over its row and column, flattened.
 """
@@ -12,12 +12,16 @@ from typing import Any
 import autoray as ar
 import numpy as np
 
-from ..operators.checks import Array
 from ..runtime.progress import say
+from ..tensors.mpo import site_dim
+from ..tensors.types import Array
 
 
 def qtn() -> Any:
-    """``quimb.tensor``. It compiles when first imported, so nothing imports it before it must."""
+    """Return ``quimb.tensor``.
+
+    It compiles when first imported, so it is imported only if needed.
+    """
     if "quimb" not in sys.modules:
         say("Importing quimb. The first time on a machine, that compiles for some seconds.")
     return importlib.import_module("quimb.tensor")
@@ -29,7 +33,7 @@ def is_quimb(value: Any, *kinds: str) -> bool:
     return module is not None and isinstance(value, tuple(getattr(module, kind) for kind in kinds))
 
 
-MPS, MPO = "MatrixProductState", "MatrixProductOperator"
+QUIMB_MPS, QUIMB_MPO = "MatrixProductState", "MatrixProductOperator"
 
 
 def check_kind(name: str, value: Any, kind: str) -> None:
@@ -66,7 +70,7 @@ def check_open(name: str, network: Any) -> None:
 
 
 def _indices(network: Any, i: int) -> tuple[list[str], list[str], list[str]]:
-    if is_quimb(network, MPO):
+    if is_quimb(network, QUIMB_MPO):
         physical = [network.upper_ind(i), network.lower_ind(i)]
     else:
         physical = [network.site_ind(i)]
@@ -77,39 +81,39 @@ def _indices(network: Any, i: int) -> tuple[list[str], list[str], list[str]]:
 
 
 def site_array(network: Any, i: int) -> Any:
-    """Tensor ``i`` of an MPS or MPO, whatever the order of its indices."""
+    """Return tensor ``i`` of an MPS or MPO, whatever the order of its indices."""
     tensor, groups = network[i], _indices(network, i)
     shape = tuple(math.prod(map(tensor.ind_size, group)) for group in groups)
     return ar.do("reshape", tensor.transpose(*(ind for g in groups for ind in g)).data, shape)
 
 
 def from_quimb(name: str, network: Any) -> list[Array]:
-    """Complex NumPy copies of the tensors of a user's MPS or MPO."""
+    """Return complex NumPy copies of the tensors of a user's MPS or MPO."""
     check_open(name, network)
     scale = 10 ** (float(network.exponent) / network.L)
-    arrays = [scale * to_numpy(site_array(network, i)).astype(complex) for i in range(network.L)]
-    if not all(np.isfinite(array).all() for array in arrays):
+    tensors = [scale * to_numpy(site_array(network, i)).astype(complex) for i in range(network.L)]
+    if not all(np.isfinite(array).all() for array in tensors):
         raise ValueError(f"`{name}` must be finite, but holds NaN or infinity.")
-    return arrays
+    return tensors
 
 
-def _trim_ends(arrays: Sequence[Any]) -> list[Any]:
-    """quimb takes a chain with bonds on its ends for a ring."""
-    trimmed = [ar.do("moveaxis", array, -1, 1) for array in arrays]
+def _trim_ends(tensors: Sequence[Any]) -> list[Any]:
+    """Return the tensors without their outer bonds, which quimb would take for a ring."""
+    trimmed = [ar.do("moveaxis", array, -1, 1) for array in tensors]
     trimmed[-1] = trimmed[-1][:, 0]
     trimmed[0] = trimmed[0][0]
     return trimmed
 
 
-def to_mps(arrays: Sequence[Any]) -> Any:
+def to_mps(tensors: Sequence[Any]) -> Any:
     """A quimb MPS of these tensors."""
-    return qtn().MatrixProductState(_trim_ends(arrays), shape="lrp")
+    return qtn().MatrixProductState(_trim_ends(tensors), shape="lrp")
 
 
-def to_mpo(arrays: Sequence[Any]) -> Any:
+def to_mpo(tensors: Sequence[Any]) -> Any:
     """A quimb MPO of these tensors."""
-    shapes = [(a.shape[0], *(math.isqrt(a.shape[1]),) * 2, a.shape[2]) for a in arrays]
-    opened = [ar.do("reshape", a, shape) for a, shape in zip(arrays, shapes, strict=True)]
+    shapes = [(a.shape[0], *(site_dim(a),) * 2, a.shape[2]) for a in tensors]
+    opened = [ar.do("reshape", a, shape) for a, shape in zip(tensors, shapes, strict=True)]
     return qtn().MatrixProductOperator(_trim_ends(opened), shape="lrud")
 
 
@@ -128,9 +132,9 @@ def working_copy(network: Any) -> Any:
     return copy
 
 
-def fill_(network: Any, arrays: Sequence[Any]) -> None:
+def fill_(network: Any, tensors: Sequence[Any]) -> None:
     """Put new tensors into a working copy."""
-    for i, array in enumerate(arrays):
+    for i, array in enumerate(tensors):
         tensor, (left, physical, right) = network[i], _indices(network, i)
         shape = [
             *[array.shape[0]] * len(left),

@@ -1,4 +1,4 @@
-"""Running several methods and bonds on one problem."""
+"""`compare` runs several methods and bond dimensions on one problem."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -11,7 +11,7 @@ from ..dynamics.schedule import Dynamics
 from ..ensemble.pools import Pool
 from ..ensemble.seeds import fresh_seed
 from ..evolution.problem import Problem
-from ..observables.inputs import is_function, listed
+from ..observables.inputs import without_functions
 from ..observables.kinds import Entropy
 from ..operators import checks
 from ..operators.matrices import as_array
@@ -61,10 +61,8 @@ def compare(
     True
     """
     _check_options(options)
-    linear = {
-        name: observables[name] for name, o in listed(observables).items() if not is_function(o)
-    }
-    problem = Problem(dynamics, state, times, linear, options.get("t0"), options.get("dims"))
+    shared = without_functions(observables)
+    problem = Problem(dynamics, state, times, shared, options.get("t0"), options.get("dims"))
     by_label, bonds = labelled(methods, len(problem.dims)), _bonds(max_bonds)
     seconds = math.inf if budget is None else checks.positive("budget", budget)
     observables, entropy = _with_entropy(dict(observables or {}), len(problem.dims))
@@ -95,15 +93,11 @@ def compare(
 
 
 def _check_options(options: Mapping[str, Any]) -> None:
-    """A wrong option is the caller's mistake, not one method's failure."""
+    """Refuse a wrong option, which is the caller's mistake and not one method's failure."""
     check_option_names("compare", options, but=("max_bond", "checkpoint"))
     given = {name: value for name, value in options.items() if value is not None}
-    for name, least in {
-        "trajectories": 1,
-        "workers": 1,
-        "seed": 0,
-        "shots_per_trajectory": 0,
-    }.items():
+    least_values = {"trajectories": 1, "workers": 1, "seed": 0, "shots_per_trajectory": 0}
+    for name, least in least_values.items():
         checks.integer(name, given.get(name, 1), least)
     checks.positive("target_stderr", given.get("target_stderr", 1))
     checks.real("reweight", given.get("reweight", 1), 1)
@@ -116,7 +110,7 @@ def _bonds(max_bonds: Any) -> list[int | None]:
     if not listed:
         raise ValueError("`max_bonds` must hold at least one bond.")
     finite = sorted({checks.integer("max_bonds", bond) for bond in listed if bond is not None})
-    return [*finite, *[None] * (None in listed)]
+    return [*finite, None] if None in listed else list(finite)
 
 
 def _with_entropy(observables: dict[str, Any], sites: int) -> tuple[dict[str, Any], str | None]:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..operators.checks import Array
 from ..results.result import Result
+from ..tensors.types import Array
 from .methods import flat, lost_branch, rms
 from .tables import as_html, as_text
 

@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..operators import checks
-from ..operators.checks import Array
 from ..results.plots import AS_TEXT, band, panels
+from ..tensors.types import Array
 
 # Past this discarded weight, an entanglement says more about the bond than about the state.
 _ARTEFACT = 0.3

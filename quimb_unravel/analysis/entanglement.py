@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.quimb_networks import MPO, MPS, check_kind, from_quimb, is_quimb
+from ..adapters.quimb_networks import QUIMB_MPO, QUIMB_MPS, check_kind, from_quimb, is_quimb
 from ..operators import checks
 from ..operators.jump import Jump
-from ..operators.matrices import PAULI, ROUNDED, is_hermitian, square
+from ..operators.matrices import PAULI, ROUNDED, square
 from ..solvers.single_channel import branches
-from ..tensors import chains as forms
+from ..tensors import chains
+from ..tensors.matrices import is_hermitian
 from ..unravelings import Fixed
 
 
@@ -19,16 +20,17 @@ def _entropy(name: str, network: Any, kind: Any, cut: Any) -> float:
     check_kind(name, network, kind)
     if checks.integer("cut", cut) >= network.L:
         raise ValueError(f"`cut` must be below {network.L}, the number of sites, not {cut}.")
-    spectra = forms.canonical(from_quimb(name, network)).spectra
+    spectra = chains.canonical(from_quimb(name, network)).spectra
     if not spectra:
         raise ValueError(f"`{name}` must not be zero.")
-    return forms.entropy(spectra[cut - 1])
+    return chains.entropy(spectra[cut - 1])
 
 
 def average(branches: Iterable[tuple[float, Any]], cut: int) -> float:
     """``Σ p E(ψ)`` over an ensemble of pairs ``(p, ψ)``, with ``cut`` sites on the left."""
     pairs = [
-        (checks.real("branches", p, 0), _entropy("branches", psi, MPS, cut)) for p, psi in branches
+        (checks.real("branches", p, 0), _entropy("branches", psi, QUIMB_MPS, cut))
+        for p, psi in branches
     ]
     if not (total := math.fsum(p for p, _ in pairs)):
         raise ValueError("`branches` must hold a state of some weight.")
@@ -37,7 +39,7 @@ def average(branches: Iterable[tuple[float, Any]], cut: int) -> float:
 
 def operator(mpo: Any, cut: int) -> float:
     """The operator entanglement of a quimb MPO, with ``cut`` sites on the left."""
-    return _entropy("mpo", mpo, MPO, cut)
+    return _entropy("mpo", mpo, QUIMB_MPO, cut)
 
 
 def formation(two_qubit_rho: Any) -> float:
@@ -52,7 +54,7 @@ def formation(two_qubit_rho: Any) -> float:
     >>> round(formation(bell), 6)
     1.0
     """
-    if is_quimb(two_qubit_rho, MPO) and two_qubit_rho.L == 2:
+    if is_quimb(two_qubit_rho, QUIMB_MPO) and two_qubit_rho.L == 2:
         two_qubit_rho = two_qubit_rho.to_dense()
     rho = square("two_qubit_rho", two_qubit_rho)
     weights, vectors = np.linalg.eigh(rho)
@@ -64,7 +66,7 @@ def formation(two_qubit_rho: Any) -> float:
     roots = np.linalg.svd(v.T @ np.kron(PAULI["Y"], PAULI["Y"]) @ v, compute_uv=False)
     C = min(max(2 * roots[0] - roots.sum(), 0), 1)
     smaller = C**2 / (2 + 2 * math.sqrt(1 - C**2))
-    return forms.entropy(np.array([smaller, 1 - smaller]))
+    return chains.entropy(np.array([smaller, 1 - smaller]))
 
 
 def rate(psi: Any, jump: Jump, unraveling: Any, *, cut: int, dt: float = 1e-4) -> float:
@@ -81,7 +83,7 @@ def rate(psi: Any, jump: Jump, unraveling: Any, *, cut: int, dt: float = 1e-4) -
     """
     if not isinstance(jump, Jump):
         raise TypeError(f"`jump` must be a Jump, but got {type(jump).__name__}.")
-    before = _entropy("psi", psi, MPS, cut)
+    before = _entropy("psi", psi, QUIMB_MPS, cut)
     if isinstance(unraveling, np.ndarray | list | tuple):
         unraveling = Fixed(unraveling)
     return (average(branches(psi, jump.channel(dt), unraveling), cut) - before) / dt

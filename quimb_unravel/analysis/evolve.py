@@ -1,4 +1,4 @@
-"""Solving to a tolerance, by whichever method gets there first."""
+"""`evolve` solves to a tolerance, by whichever method gets there first."""
 
 import contextlib
 import math
@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 from ..dynamics.schedule import Dynamics
 from ..engines import selection as engines
 from ..ensemble.pools import Pool
-from ..evolution import diagnostics as doubts
-from ..observables.inputs import called, depends_on_method, listed
+from ..evolution import diagnostics
+from ..observables.inputs import first_nonlinear
 from ..results.result import Result
 from ..runtime import deadline
 from ..runtime.progress import muted, status, warn
 from ..solvers.exact import evolve_exact, predicted_seconds
-from .refinement import Ladder
+from .refinement import Refinement
 from .search import PATIENCE, Search
 
 _METHODS = {name: name for name in ("mpo", "jump", "auto", "homodyne")}
@@ -25,6 +25,8 @@ _METHODS = {name: name for name in ("mpo", "jump", "auto", "homodyne")}
 _AT_ONCE = 0.3
 # A race takes at least as long as this many of its first run.
 _PILOTS = 15
+# The exact solver's error is at most this share of a value's range.
+_EXACT_ERROR = 1e-9
 
 
 def evolve(
@@ -66,55 +68,56 @@ def evolve(
     (True, 'exact')
     """
     started = time.perf_counter()
-    for name, value in listed(observables).items():
-        if depends_on_method(value):
-            raise ValueError(
-                f"`{called(name)}` depends on the method, so `evolve` cannot give it an error. "
-                "Call evolve_trajectories or evolve_mpo."
-            )
+    if label := first_nonlinear(observables):
+        raise ValueError(
+            f"`{label}` depends on the method, so `evolve` cannot give it an error. "
+            "Call evolve_trajectories or evolve_mpo."
+        )
     if executor is not None:
         Pool(executor, workers)
     arguments, options = (dynamics, state, times, observables), {"t0": t0, "dims": dims}
     search = Search(
         arguments, tolerance, budget, seed, options, {"workers": workers, "executor": executor}
     )
-    doubts.of_start(search.problem)
+    diagnostics.check_initial_state(search.problem)
     exact, interrupted = _Exact(search), False
     with status(progbar) as show:
 
-        def worthwhile(ladders: list[Ladder]) -> list[Ladder]:
+        def worthwhile(refinements: list[Refinement]) -> list[Refinement]:
             if best := _best(search):
                 show(f"{best[0]}: error {search.goal.norm(best[2]):.2g}, of {tolerance:g}")
-            if any(ladder.done for ladder in ladders):
+            if any(refinement.done for refinement in refinements):
                 return []
-            running = [x for x in ladders if not x.ended]
+            running = [x for x in refinements if not x.ended]
             rival = min(
-                (x.outlook + sum(y.spent for y in ladders) for x in running), default=math.inf
+                (x.outlook + sum(y.spent for y in refinements) for x in running), default=math.inf
             )
-            return [] if exact.attempt(2 * rival) else ladders
+            return [] if exact.attempt(2 * rival) else refinements
 
         try:
             if not exact.attempt(_AT_ONCE):
                 search.enter(_METHODS, None)
-                for ladder in search.ladders if not search.noisy else ():
-                    ladder.ended = None if ladder.label == "jump" else "no better than one ket"
+                for refinement in search.refinements if not search.noisy else ():
+                    refinement.ended = (
+                        None if refinement.label == "jump" else "no better than one ket"
+                    )
                 if not exact.attempt(_PILOTS * sum(run.seconds for run in search.step.pilots)):
                     search.race(worthwhile)
         except KeyboardInterrupt:
             interrupted = True
     goal, found = search.goal, _best(search)
     if exact.result:
-        found = "exact", exact.result, 1e-9 * goal.ranges
+        found = "exact", exact.result, _EXACT_ERROR * goal.ranges
     unfinished = ""
     if found is None:
         found = "no run", _initial_values(search), goal.ranges
         unfinished = " No run finished, so the values are those of the initial state."
     # The run that `state` came from may have cost something too.
     result, error = found[1], found[2] + goal.ranges * min(search.problem.discarded, 1)
-    shown = bool(exact.result) or any(ladder.done for ladder in search.ladders)
+    shown = bool(exact.result) or any(refinement.done for refinement in search.refinements)
     if not (converged := shown and goal.norm(error) <= tolerance):
         cause = "is out of reach" if budget is None else "ran out of time"
-        reasons = "".join(f"\n{x.label}: {x.ended}" for x in search.ladders if x.ended)
+        reasons = "".join(f"\n{x.label}: {x.ended}" for x in search.refinements if x.ended)
         warn(
             f"`evolve` {'was interrupted' if interrupted else cause} at an error of "
             f"{goal.norm(error):.2g}. Raise `tolerance` above {tolerance:g}, or give a larger "
@@ -129,21 +132,23 @@ def evolve(
 def _initial_values(search: Search) -> Result:
     """Return the only answer that needs no run: the initial state's values, at every time."""
     problem = search.problem
-    reading = problem.measurements.read(engines.plain_state(problem.start()))
+    reading = problem.measurements.read(engines.plain_state(problem.initial_state()))
     return problem.result([reading] * len(problem.times), settings=problem.settings("none"))
 
 
 def _best(search: Search) -> tuple[str, Result, Any] | None:
     """The method, the result and the error of the best answer so far."""
-    ladders = [x for x in search.ladders if x.done] or [x for x in search.ladders if x.runs]
-    found = [(x.label, x.runs[-1].result, x.error) for x in ladders]
-    if not found and search.ladders and search.step.pilots:
+    refinements = [x for x in search.refinements if x.done] or [
+        x for x in search.refinements if x.runs
+    ]
+    found = [(x.label, x.runs[-1].result, x.error) for x in refinements]
+    if not found and search.refinements and search.step.pilots:
         found.append(("first run", search.step.pilots[-1].result, search.goal.ranges))
     return min(found, key=lambda x: (search.goal.norm(x[2]), x[1].discarded[-1]), default=None)
 
 
 class _Exact:
-    """The exact solver, which gets one try once the others look slower."""
+    """This is the exact solver, which gets one try once the others look slower."""
 
     def __init__(self, search: Search) -> None:
         self._search, self._seconds = search, predicted_seconds(search.problem)

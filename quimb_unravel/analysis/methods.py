@@ -1,9 +1,8 @@
-"""Running one problem by any method, under one name."""
+"""One problem is run by any method here, under one name."""
 
-import contextlib
-import dataclasses
 import functools
 import inspect
+import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,21 +10,24 @@ from typing import Any
 import numpy as np
 
 from ..dynamics.lindblad import Lindblad
-from ..observables.inputs import depends_on_method
+from ..evolution.problem import Problem
+from ..observables.inputs import linear_only
 from ..operators import checks
-from ..operators.checks import Array
 from ..operators.jump import Jump
 from ..operators.term import Term
 from ..results.result import Result, TruncationWarning
-from ..runtime import deadline
 from ..runtime.progress import muted
-from ..solvers.mpo import evolve_mpo
+from ..solvers.mpo import evolve_mpo, mpo_problem, set_up
 from ..solvers.trajectories import evolve_trajectories
+from ..solvers.trajectory_setup import check_options, fill_defaults
+from ..tensors.types import Array
 from ..unravelings import NAMED, resolve
 from ..unravelings import protocol as unravelings
-from ..unravelings.protocol import Checked
+from ..unravelings.protocol import UserUnraveling
 
 _MPO_OPTIONS: dict[str, dict[str, Any]] = {"mpo": {}, "mpo-plain": {"reweight": 1}}
+# An MPO has lost a branch if it lost so many times more trace than the amplitude that it discarded.
+_TRACE_PER_AMPLITUDE = 10
 
 
 def is_mpo(method: Any) -> bool:
@@ -72,23 +74,23 @@ def check_option_names(caller: str, options: Mapping[str, Any], but: Iterable[st
 
 @dataclass(frozen=True)
 class Task:
-    """A solver's positional arguments, and options for whichever solver takes them."""
+    """These are a solver's positional arguments, and options for whichever solver takes them."""
 
     dynamics: Any
     state: Any
     times: Array
     observables: Mapping[str, Any]
     options: Mapping[str, Any]
-    #: The warnings of errors that the caller measures and reports itself.
+    #: These are the warnings of errors that the caller measures and reports itself.
     measured: type[Warning] = TruncationWarning
 
     @property
     def comparable(self) -> dict[str, Any]:
-        """The observables that all methods should agree on. An entropy differs by method."""
-        return {k: v for k, v in self.observables.items() if not depends_on_method(v)}
+        """These are the observables that all methods should agree on, unlike an entropy."""
+        return linear_only(self.observables)
 
     def run(self, method: Any, **options: Any) -> Result:
-        """Solve it."""
+        """Return the solution by this method."""
         options = dict(self.options) | options
         arguments = self.dynamics, self.state, self.times, self.observables
         with muted(self.measured):
@@ -100,16 +102,20 @@ class Task:
             return evolve_trajectories(*arguments, unraveling=method, **options)
 
     def refusal(self, method: Any, **options: Any) -> Exception | None:
-        """What the solver finds wrong before it starts, if anything."""
-        idle = {
-            "workers": 1,
-            "executor": None,
-            "progbar": False,
-            "max_bond": None if self.options.get("engine") == "vector" else 1,
-        }
+        """Return what the solver finds wrong as it sets up its run, if anything."""
+        options = dict(self.options) | options
+        options["max_bond"] = None if options.get("engine") == "vector" else 1
+        arguments = self.dynamics, self.state, self.times, self.observables
+        t0 = options.get("t0")
+        dims = options.get("dims")
         try:
-            with contextlib.suppress(deadline.OutOfTime), deadline.within(-1):
-                dataclasses.replace(self, measured=UserWarning).run(method, **idle | options)
+            with muted(UserWarning):
+                if is_mpo(method):
+                    set_up(mpo_problem(*arguments, t0, dims), **options_of(set_up, options))
+                else:
+                    problem = Problem(*arguments, t0, dims, kets=True)
+                    taken = options_of(check_options, options)
+                    fill_defaults(problem, check_options(problem, unraveling=method, **taken), None)
         except (TypeError, ValueError) as error:
             return error
         return None
@@ -117,8 +123,8 @@ class Task:
     def warm_up(self, method: Any, engine: str | None = None) -> None:
         """Compile what a method needs, so that its seconds are the method's own."""
         if not isinstance(method, str):
-            policy = resolve(method, 2**62)
-            method = "gedo" if isinstance(policy, Checked) else _kind_of(policy)
+            policy = resolve(method, sys.maxsize)
+            method = "gedo" if isinstance(policy, UserUnraveling) else _kind_of(policy)
         engine = engine or self.options.get("engine", "auto")
         _warm_up(method, engine, self.options.get("precision", "double"))
 
@@ -150,4 +156,4 @@ def rms(values: Array) -> float:
 def lost_branch(result: Result) -> float:
     """The trace that an MPO lost, if that is far more than the amplitude that it discarded."""
     lost = float(result.settings.get("lost_trace", 0))
-    return lost if lost > 10 * np.sqrt(result.discarded[-1]) else 0.0
+    return lost if lost > _TRACE_PER_AMPLITUDE * np.sqrt(result.discarded[-1]) else 0.0

@@ -1,19 +1,19 @@
-"""Choosing a method by pilot runs."""
+"""`recommend` chooses a method by pilot runs."""
 
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
 from ..dynamics.schedule import Dynamics
-from ..observables.inputs import depends_on_method, listed
+from ..observables.inputs import linear_only
 from ..operators import checks
 from ..results.result import TruncationWarning
-from .methods import is_mpo, labelled
+from .methods import Task, labelled
 from .plan import Plan
-from .refinement import Ladder
+from .refinement import Refinement
 from .search import Search
 
 # A rival is followed up only while it could be this many times faster than the best so far.
@@ -62,69 +62,104 @@ def recommend(
     >>> qun.recommend(*problem, tolerance=1e-3).method
     'mpo'
     """
-    linear = {k: observables[k] for k, v in listed(observables).items() if not depends_on_method(v)}
+    arguments = dynamics, state, times, linear_only(observables)
     options = {"t0": t0, "dims": dims}
-    search = Search(
-        (dynamics, state, times, linear), tolerance, budget, seed, options, {"workers": workers}
-    )
+    search = Search(arguments, tolerance, budget, seed, options, {"workers": workers})
     by_label = labelled(methods, len(search.problem.dims))
     search.enter(by_label, None if dt is None else checks.positive("dt", dt))
     search.race(_rivals)
-    ranked = sorted(search.ladders, key=lambda x: (not x.planned, not x.runs, _cost(x)[0]))
-    best, rows = ranked[0], [_row(ladder, ranked[0]) for ladder in ranked]
+    ranked = sorted(search.refinements, key=lambda x: (not x.planned, not x.runs, _cost(x).seconds))
+    best = ranked[0]
+    rows = [_row(refinement, best) for refinement in ranked]
     if not best.planned:
         reason = (
             f"No method could be shown to converge to {tolerance:g} within the budget of "
             f"{budget:g} s. Raise `budget` or `tolerance`."
         )
         return Plan(_reason=reason, _rows=rows)
-    (run, truncation), (seconds, count) = best.cheapest(), _cost(best)
-    step, error = run.result.settings["dt"], search.goal.norm(search.step.error(run.fineness))
-    scatter = search.goal.norm(search.goal.table(run.result.stderr))
-    sampling = scatter * math.sqrt(run.result.trajectories / count) if count > 1 else 0
-    settings = [f"max_bond {(bond := rows[0]['max_bond'])}"]
-    settings += [f"dt {step:.3g}" if isinstance(step, float) else "uneven steps"] if step else []
-    settings += [f"{count} trajectories"] if count else []
-    # The plan's run has a seed of its own, so it does not repeat the luck that chose it.
-    options |= {"seed": search.seed + 1, "workers": workers}
-    task = dataclasses.replace(search.goal.task, observables=dict(observables), options=options)
+    task = dataclasses.replace(
+        search.goal.task,
+        observables=dict(observables),
+        # The plan's run has a seed of its own, so it does not repeat the luck that chose it.
+        options=options | {"seed": search.seed + 1, "workers": workers},
+        measured=TruncationWarning,
+    )
+    return _plan(search, best, rows, task)
+
+
+def _plan(search: Search, best: Refinement, rows: list[dict[str, Any]], task: Task) -> Plan:
+    goal = search.goal
+    run, truncation = best.cheapest()
+    seconds, count = _cost(best)
+    max_bond = rows[0]["max_bond"]
+    dt = run.result.settings["dt"]
+    step_error = goal.norm(search.step.error(run.relative_step))
+    stderr = goal.norm(goal.table(run.result.stderr))
+    sampling = stderr * math.sqrt(run.result.trajectories / count) if count > 1 else 0
+    settings = [f"max_bond {max_bond}"]
+    if dt:
+        settings.append(f"dt {dt:.3g}" if isinstance(dt, float) else "uneven steps")
+    if count:
+        settings.append(f"{count} trajectories")
+    reason = (
+        f"Use {best.label} with {', '.join(settings)}: about {seconds:.2g} s, the fastest that "
+        f"was shown to be within {goal.tolerance:g}.\nExpected errors: time step {step_error:.2g}, "
+        f"truncation {truncation:.2g}, sampling {sampling:.2g}."
+    )
     return Plan(
-        method=best.label, max_bond=bond, dt=step, trajectories=count, seconds=seconds,
-        _reason=(
-            f"Use {best.label} with {', '.join(settings)}: about {seconds:.2g} s, the fastest that "
-            f"was shown to be within {tolerance:g}.\nExpected errors: time step {error:.2g}, "
-            f"truncation {truncation:.2g}, sampling {sampling:.2g}."
-        ),
-        _rows=rows, _method=best.method, _task=dataclasses.replace(task, measured=TruncationWarning)
-    )  # fmt: skip
+        method=best.label,
+        max_bond=max_bond,
+        dt=dt,
+        trajectories=count,
+        seconds=seconds,
+        _reason=reason,
+        _rows=rows,
+        _method=best.method,
+        _task=task,
+    )
 
 
-def _cost(ladder: Ladder) -> tuple[float, int]:
-    """The seconds and the trajectories of a whole run: lower bounds until it is planned."""
-    if not ladder.planned:
-        return (ladder.seconds(ladder.runs[-1]), ladder.trajectories()) if ladder.runs else (0, 0)
-    run, truncation = ladder.cheapest()
-    bias = truncation + ladder.step_error
-    return ladder.seconds(run, bias), 0 if is_mpo(ladder.method) else ladder.trajectories(bias)
+class _Cost(NamedTuple):
+    seconds: float
+    trajectories: int
 
 
-def _rivals(ladders: list[Ladder]) -> list[Ladder]:
-    best = min((_cost(x)[0] for x in ladders if x.planned), default=math.inf)
-    return [x for x in ladders if not x.planned and _cost(x)[0] < best / _WORTHWHILE]
+def _cost(refinement: Refinement) -> _Cost:
+    """Return the cost of a whole run, which is a lower bound until the method is planned."""
+    if not refinement.runs:
+        return _Cost(0, 0)
+    if not refinement.planned:
+        return _Cost(refinement.seconds(refinement.runs[-1]), refinement.trajectories())
+    run, truncation = refinement.cheapest()
+    bias = truncation + refinement.step_error
+    return _Cost(refinement.seconds(run, bias), refinement.trajectories(bias))
 
 
-def _row(ladder: Ladder, best: Ladder) -> dict[str, Any]:
-    (seconds, count), least = _cost(ladder), "" if ladder.planned else ">= "
-    run, truncation = ladder.cheapest() if ladder.planned else ([None, *ladder.runs][-1], None)
-    bond = run and (run.bond or int(run.result.bond.max()))
-    behind = "would be no faster" if best.planned else "not shown to converge in the budget"
-    return {
-        "method": ladder.label,
-        "max_bond": bond if ladder.planned or not run else f">= {bond}",
+def _rivals(refinements: list[Refinement]) -> list[Refinement]:
+    best = min((_cost(x).seconds for x in refinements if x.planned), default=math.inf)
+    return [x for x in refinements if not x.planned and _cost(x).seconds < best / _WORTHWHILE]
+
+
+def _row(refinement: Refinement, best: Refinement) -> dict[str, Any]:
+    """Return a method's row in the plan's table."""
+    seconds, count = _cost(refinement)
+    row: dict[str, Any] = {
+        "method": refinement.label,
+        "max_bond": None,
         "trajectories": count or None,
-        "seconds": run and f"{least}{seconds:.3g}",
-        "truncation": truncation,
-        "verdict": ("chosen" if ladder is best else "slower")
-        if ladder.planned
-        else ladder.ended or behind,
+        "seconds": None,
+        "truncation": None,
     }
+    if refinement.planned:
+        run, row["truncation"] = refinement.cheapest()
+        row["max_bond"] = run.max_bond or int(run.result.bond.max())
+        row["seconds"] = f"{seconds:.3g}"
+        row["verdict"] = "chosen" if refinement is best else "slower"
+        return row
+    if refinement.runs:
+        run = refinement.runs[-1]
+        row["max_bond"] = f">= {run.max_bond or int(run.result.bond.max())}"
+        row["seconds"] = f">= {seconds:.3g}"
+    behind = "would be no faster" if best.planned else "not shown to converge in the budget"
+    row["verdict"] = refinement.ended or behind
+    return row

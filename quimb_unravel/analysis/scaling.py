@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..operators.checks import Array
+from ..tensors.types import Array
 
 
 class Scaling(NamedTuple):

@@ -12,7 +12,7 @@ from ..operators import checks
 from ..runtime import deadline
 from .goal import Goal
 from .methods import Task, is_mpo
-from .refinement import MOST_DENSE, Ladder, Sampled
+from .refinement import MOST_DENSE, Refinement, SampledRefinement
 from .time_step import TimeStep
 
 #: With no budget, a method that would need more seconds than this is out of reach.
@@ -41,7 +41,7 @@ class Search:
             arguments[0], arguments[1], problem.times, dict(arguments[3]), quiet, UserWarning
         )
         self.goal = Goal(task, problem, checks.positive("tolerance", tolerance))
-        self.ladders: list[Ladder] = []
+        self.refinements: list[Refinement] = []
 
     @property
     def left(self) -> float:
@@ -54,12 +54,12 @@ class Search:
         self.step = TimeStep(goal, largest_step)
         dt = self.step.steps(1)[0]
         schedule = self.problem.schedule(dt, allow_random=True)
-        self.noisy = schedule.noisy or goal.mixed
+        self.noisy = schedule.noisy or goal.starts_mixed
         for label, method in methods.items():
-            kind = Sampled if self.noisy and not is_mpo(method) else Ladder
-            self.ladders.append(ladder := kind(label, method, goal, self.step))
-            if isinstance(ladder, Sampled):
-                ladder.workers = self._workers
+            kind = SampledRefinement if self.noisy and not is_mpo(method) else Refinement
+            self.refinements.append(refinement := kind(label, method, goal, self.step))
+            if isinstance(refinement, SampledRefinement):
+                refinement.workers = self._workers
         self._pilot = "mpo" if self.noisy else "jump"
         self._whole = self.step.C is None and not goal.task.refusal(self._pilot, dt=dt)
         if self._whole:
@@ -75,7 +75,7 @@ class Search:
             self.goal.task.warm_up("jump", "vector")
         self._end += time.perf_counter() - started
 
-    def race(self, worthwhile: Callable[[list[Ladder]], list[Ladder]]) -> None:
+    def race(self, worthwhile: Callable[[list[Refinement]], list[Refinement]]) -> None:
         """Give the next run to the method that looks cheapest, among the ``worthwhile`` ones."""
         try:
             with deadline.within(min(self.left, PATIENCE)):
@@ -83,29 +83,29 @@ class Search:
                     self.step.measure(self._pilot, self._whole)
         except deadline.OutOfTime:
             return
-        while rivals := [x for x in worthwhile(self.ladders) if not x.ended]:
+        while rivals := [x for x in worthwhile(self.refinements) if not x.ended]:
             # One that is not yet shown to converge may need much more than its outlook.
-            ladder = min(rivals, key=lambda x: (x.spent + x.outlook) * (1 if x.planned else 2))
+            refinement = min(rivals, key=lambda x: (x.spent + x.outlook) * (1 if x.planned else 2))
             if self.left <= 0:
                 return
-            if self.budget == math.inf and ladder.outlook > PATIENCE:
-                ladder.ended = f"would take over {ladder.outlook:,.0f} s"
-            elif ladder.next_seconds > self.left:
-                ladder.ended = "its next run would pass the budget"
+            if self.budget == math.inf and refinement.outlook > PATIENCE:
+                refinement.ended = f"would take over {refinement.outlook:,.0f} s"
+            elif refinement.next_seconds > self.left:
+                refinement.ended = "its next run would pass the budget"
             else:
-                self._advance(ladder)
+                self._advance(refinement)
 
-    def _advance(self, ladder: Ladder) -> None:
-        if not ladder.runs:
-            self._warm_up(ladder.method)
+    def _advance(self, refinement: Refinement) -> None:
+        if not refinement.runs:
+            self._warm_up(refinement.method)
         started = time.perf_counter()
         try:
             with deadline.within(self.left):
-                ladder.advance(in_reach=ladder.outlook < self.left)
+                refinement.advance(in_reach=refinement.outlook < self.left)
         except deadline.OutOfTime:
-            ladder.ended = "stopped at the budget"
+            refinement.ended = "stopped at the budget"
         except (ArithmeticError, MemoryError, TypeError, ValueError) as error:
-            ladder.ended, ladder.failure = f"stopped: {error}", error
-            if all(x.failure and not x.runs for x in self.ladders):
+            refinement.ended, refinement.failure = f"stopped: {error}", error
+            if all(x.failure and not x.runs for x in self.refinements):
                 raise
-        ladder.spent += time.perf_counter() - started
+        refinement.spent += time.perf_counter() - started

@@ -1,1 +1,1 @@
-"""These functions estimate the errors of sampling, of the time step and of truncation."""
+"""Errors of the time step, of truncation and of sampling are estimated here, from plain arrays."""

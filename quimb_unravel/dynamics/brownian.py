@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..observables.kinds import one_site
 from ..operators import checks
-from ..operators.checks import Array, Sites
 from ..operators.dissipator import jump_kraus
-from ..operators.matrices import PAULI, propagator
+from ..operators.matrices import PAULI
+from ..operators.term import one_site
+from ..tensors.matrices import propagator
+from ..tensors.types import Array, Sites
 from .grid import Grid, Steps
 from .schedule import Dynamics, Emitter, Op, Schedule
 
@@ -82,7 +83,7 @@ class _Steps(Schedule):
         gates = propagator((couplings @ _PAIRS).reshape(-1, 1, 4, 4), dt)
         return [*map(Op, self._bonds, gates), *self._noise[dt]]
 
-    def identity(self) -> Any:
+    def fingerprint(self) -> Any:
         model = self._model
         more = [model.jump, str(model.cyclic)] if model.cyclic or model.jump is not None else []
         return ["brownian", model.gamma, str(model.seed), self.grid.counts, *more]

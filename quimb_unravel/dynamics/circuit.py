@@ -12,9 +12,9 @@ from ..adapters.qiskit_circuits import read_qiskit
 from ..adapters.quimb_circuits import read_quimb
 from ..operators import checks, limits
 from ..operators.channel import Channel, channel_dims, check_channel, writing
-from ..operators.checks import Array, Sites
 from ..operators.local import check_size
 from ..operators.readout import Readout, check_readout, without_confusion
+from ..tensors.types import Array, Sites
 from .circuit_layers import CircuitLayers, RandomLayers, bits_read
 from .grid import Steps
 from .schedule import Dynamics, Schedule
@@ -165,9 +165,9 @@ class NoisyCircuit(Dynamics):
         def misread(channel: Channel) -> Channel:
             if channel.bit is None or channel.bit not in early:
                 return channel
-            if len(chances := readout.confusion[channel.bit]) < len(channel.kraus):
+            if len(probabilities := readout.confusion[channel.bit]) < len(channel.kraus):
                 raise ValueError(f"`confusion[{channel.bit}]` must have a row for each outcome.")
-            return writing(channel, channel.bit, chances[: len(channel.kraus)])
+            return writing(channel, channel.bit, probabilities[: len(channel.kraus)])
 
         return [list(map(misread, layer)) for layer in self.layers], without_confusion(
             readout, early

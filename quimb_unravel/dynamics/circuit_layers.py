@@ -1,4 +1,4 @@
-"""The schedule of a circuit."""
+"""A circuit becomes a schedule here. Its layers are joined between outputs, and cut at feedback."""
 
 import itertools
 from collections import Counter
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..operators.channel import Channel, classical
-from ..operators.checks import Sites
-from ..operators.matrices import embed
+from ..tensors.matrices import embed
+from ..tensors.types import Sites
 from .schedule import Op, Schedule
 
 # Layers between outputs are joined, so that one-qubit gates share their neighbours' windows,
@@ -18,7 +18,10 @@ _JOINED = 2000
 
 
 class CircuitLayers(Schedule):
-    """The layers between ``edges``. If ``imported``, the readout tells its bits in a hash."""
+    """These are the layers between ``edges``.
+
+    If ``imported``, the readout tells its bits in a hash.
+    """
 
     def __init__(
         self, layers: Sequence[Sequence[Channel]], dims: Sites, edges: list[int], imported: bool
@@ -33,7 +36,7 @@ class CircuitLayers(Schedule):
         self.outputs, self.noisy = len(edges) - 1, any(len(c.kraus) > 1 for c in used)
         self._read = {bit for c in used for bit in bits_read(c)}
         written = (c.bit for c in self._channels if c.bit is not None)
-        self.slots = 1 + max([*written, *(b for c in self._channels for b in bits_read(c)), -1])
+        self.bit_count = 1 + max([*written, *(b for c in self._channels for b in bits_read(c)), -1])
         earlier = {c.bit for c in self._channels[: self._firsts[edges[0]]]}
         if lost := sorted(self._read.intersection(earlier) - _overwritten_first(used)):
             raise ValueError(
@@ -50,7 +53,7 @@ class CircuitLayers(Schedule):
                 first = last
 
     def _cut(self, first: int, last: int) -> Iterator[tuple[int, int]]:
-        """Stretches in which no condition reads a bit that the same stretch has written."""
+        """Yield stretches in which no condition reads a bit that the same stretch has written."""
         written = set[int | None]()
         for number in range(first, last) if self._read else ():
             if not written.isdisjoint(bits_read(self._channels[number])):
@@ -66,16 +69,20 @@ class CircuitLayers(Schedule):
         sites = tuple(sorted(channel.where))
         return Op(sites, embed(channel.kraus, channel.where, sites, self.dims), *classical(channel))
 
-    def identity(self) -> Any:
-        def marks(c: Channel) -> tuple[Any, ...]:
-            plain = not self._read and (self._imported or c.bit is None)
-            return str(c.where), c.kraus, *([] if plain else [str(classical(c))])
+    def fingerprint(self) -> Any:
+        layers = self._layers[self._edges[0] : self._edges[-1]]
+        return [list(map(self._channel_fingerprint, layer)) for layer in layers]
 
-        return [list(map(marks, layer)) for layer in self._layers[self._edges[0] : self._edges[-1]]]
+    def _channel_fingerprint(self, channel: Channel) -> list[Any]:
+        bit, condition, values = classical(channel)
+        found = [str(channel.where), channel.kraus]
+        if self._read or not (self._imported or bit is None):
+            found.append(f"({bit}, {condition.fingerprint() if condition else None}, {values})")
+        return found
 
 
 class RandomLayers(CircuitLayers):
-    """One example of a random circuit, from which each trajectory gets its own."""
+    """This is one example of a random circuit, from which each trajectory gets its own."""
 
     random = True
     #: The schedule of the layers that a generator gives.
@@ -88,7 +95,7 @@ class RandomLayers(CircuitLayers):
 
 
 def bits_read(channel: Channel) -> frozenset[int]:
-    """Those of its condition."""
+    """Return the bits that a channel's condition reads."""
     _, condition, _ = classical(channel)
     return condition.bits if condition else frozenset()
 

@@ -1,20 +1,20 @@
-"""The gates of one stage of a time step."""
+"""The gates ``exp(−i H dt)`` of one stage of a Strang splitting are built here."""
 
+import functools
+import operator
 from collections import defaultdict
 
 import numpy as np
 
-from ..operators.checks import Array, Sites
-from ..operators.matrices import dagger, propagator
-from ..operators.mpo_exponential import Sized, Wide
-from ..tensors import chains as forms
-from ..tensors.mpo import String
-from .hamiltonian import Parts, WideParts
+from ..operators.mpo_exponential import MPOExponential
+from ..tensors.matrices import dagger, is_diagonal, propagator
+from ..tensors.types import Array, Sites
+from .hamiltonian import MPOParts, Parts
 from .schedule import Op
 
 
 class Stage:
-    """Parts of a Hamiltonian that are exponentiated one after another."""
+    """A stage holds parts of a Hamiltonian that are exponentiated one after another."""
 
     def __init__(self, parts: dict[Sites, Parts]) -> None:
         self.wheres = tuple(sorted(parts, key=lambda sites: (sites[0], sites[-1], sites)))
@@ -31,11 +31,7 @@ class Stage:
             self._index.append(distinct[key])
         self._count = len(distinct)
         self.varies = any(column is not None for p in parts.values() for column in p)
-        self.diagonal = all(
-            np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
-            for p in parts.values()
-            for matrix in p.values()
-        )
+        self.diagonal = all(is_diagonal(matrix) for p in parts.values() for matrix in p.values())
 
     def gates(self, dt: float, *rows: Array) -> list[Array]:
         """``exp(−i H dt)`` on each set of sites, multiplied over ``rows`` of coefficients."""
@@ -54,10 +50,10 @@ class Stage:
         return [found[index] for index in self._index]
 
 
-def wide_gate(parts: WideParts, dt: float, row: Array, allowed: float) -> Op:
-    """``exp(−i H dt)`` of the wide terms on one set of sites."""
-    weighted = [part.times(1 if column is None else row[column]) for column, part in parts.items()]
-    H = forms.total([part.string.arrays for part in weighted], [1] * len(parts))
-    X = forms.compressed(forms.total([H, forms.adjoint(H)], [-0.5j * dt] * 2))
-    size = dt * sum(part.size for part in weighted)
-    return Op.of_wide(Wide(Sized(String(weighted[0].string.sites, X), size), allowed))
+def mpo_gate(parts: MPOParts, dt: float, row: Array, allowed: float) -> Op:
+    """Return ``exp(−i H dt)`` of the MPO parts on one set of sites."""
+    weighted = [(1 if column is None else row[column]) * part for column, part in parts.items()]
+    H = functools.reduce(operator.add, weighted)
+    X = (-0.5j * dt * H + -0.5j * dt * H.adjoint()).compressed()
+    norm = dt * sum(part.norm for part in weighted)
+    return Op.of_exponential(MPOExponential(X.with_norm(norm), allowed))

@@ -1,4 +1,4 @@
-"""Time steps between output times."""
+"""Each interval between two output times is cut into equal time steps."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,14 +7,16 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..operators import limits
-from ..operators.checks import Array
+from ..tensors.types import Array
 
 #: The largest step, or else the times at which steps end.
 Steps: TypeAlias = float | list[float]
+#: A ratio of times may miss a whole number by this share: 0.3 / 0.1 is three steps.
+STEP_ROUNDING = 1e-9
 
 
 class Stretch(NamedTuple):
-    """Equal steps: their numbers, their length, and when the first begins."""
+    """A stretch is a run of equal steps: their numbers, their length, and when the first begins."""
 
     numbers: range
     length: float
@@ -22,7 +24,7 @@ class Stretch(NamedTuple):
 
 
 class Grid:
-    """Each interval between output times, cut as ``dt`` says."""
+    """This holds all the steps of a run."""
 
     def __init__(self, t0: float, times: Array, dt: Steps) -> None:
         self.edges = edges = np.concatenate([[t0], times])
@@ -32,8 +34,7 @@ class Grid:
             edges = np.union1d(edges, inside)
             ends, dt = np.searchsorted(edges, self.edges), np.inf
         spans = np.diff(edges)
-        # 0.3 / 0.1 is three steps, whichever way it rounds.
-        counts = np.maximum(np.ceil(spans / dt * (1 - 1e-9)), spans > 0)
+        counts = np.maximum(np.ceil(spans / dt * (1 - STEP_ROUNDING)), spans > 0)
         if counts.sum() > limits.STEPS:
             raise ValueError(
                 f"`times` and `dt` = {dt:g} make {counts.sum():.3g} steps; "
@@ -56,5 +57,5 @@ class Grid:
         return np.concatenate([[], *times])
 
     def midpoints(self) -> Array:
-        """The middle of every step. None is an output time, so a pulse may switch at one."""
+        """Return the middle of every step. None is an output time, so a pulse may switch at one."""
         return self.at(0.5)

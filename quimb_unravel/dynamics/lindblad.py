@@ -1,4 +1,4 @@
-"""A master equation on a chain."""
+"""A `Lindblad` is a master equation on a chain: a Hamiltonian, and some jumps."""
 
 import copy
 import math
@@ -10,25 +10,26 @@ import numpy as np
 
 from ..adapters.quimb_hamiltonians import read_hamiltonian
 from ..operators import checks, limits
-from ..operators.checks import Array, Sites
 from ..operators.digest import digest
 from ..operators.jump import Jump, shortfall, summands
 from ..operators.local import check_operator, check_size, is_matrix, rows, site_dims
 from ..operators.term import Term
+from ..tensors.types import Array, Sites
 from .coefficients import Coefficients
 from .grid import Grid, Steps
-from .hamiltonian import Hamiltonian, is_wide
-from .noise import Noise, is_wide_jump
+from .hamiltonian import Hamiltonian, needs_mpo
+from .hermiticity import check_constant_hermitian, check_hermitian
+from .noise import Dissipators, jump_needs_mpo
 from .schedule import Dynamics, Schedule
 from .time_step import default_step
-from .trotter import Trotter
+from .trotter import StrangSplitting
 
 # A negative rate is rounding only if it is below this share of the model's largest strength.
 _NEGLIGIBLE_RATE = 1e-6
 
 
 class Lindblad(Dynamics):
-    """``dρ/dt = −i[H, ρ] + Σ rate · (c ρ c† − ½{c†c, ρ})``.
+    """This is the master equation ``dρ/dt = −i[H, ρ] + Σ rate · (c ρ c† − ½{c†c, ρ})``.
 
     Parameters
     ----------
@@ -65,7 +66,7 @@ class Lindblad(Dynamics):
             not callable(term.coeff) and rows(term) == math.prod(dims[i] for i in term.where)
             for term in terms
         ):
-            Hamiltonian(terms, [None] * len(terms), dims).check_hermitian(np.empty((1, 0)), [0])
+            check_constant_hermitian(Hamiltonian(terms, [None] * len(terms), dims))
 
     def _check_rounded_rates(self) -> None:
         """Refuse a tiny negative rate if the model's units are so small that it is no rounding."""
@@ -99,17 +100,21 @@ class Lindblad(Dynamics):
     def _check(self, dims: Sites, size_limit: int = limits.OPERATOR_SIZE) -> None:
         for name, operator in self._named(self._terms(len(dims))).items():
             check_operator(name, operator, dims)
-            wide = is_wide_jump(operator, dims) if isinstance(operator, Jump) else is_wide(operator)
-            if not wide:
+            is_mpo = (
+                jump_needs_mpo(operator, dims)
+                if isinstance(operator, Jump)
+                else needs_mpo(operator)
+            )
+            if not is_mpo:
                 check_size(name, rows(operator), operator.where, size_limit)
 
-    def _resolve(self, dims: Sites) -> tuple[Hamiltonian, Noise, Coefficients]:
+    def _resolve(self, dims: Sites) -> tuple[Hamiltonian, Dissipators, Coefficients]:
         terms = self._terms(len(dims))
         coefficients = Coefficients(terms, self.jumps)
         H = Hamiltonian(terms, coefficients.of_terms, dims)
         if not any(callable(term.coeff) for term in terms):
-            H.check_hermitian(np.empty((1, 0)), [0])
-        return H, Noise(self.jumps, coefficients.of_jumps, dims), coefficients
+            check_constant_hermitian(H)
+        return H, Dissipators(self.jumps, coefficients.of_jumps, dims), coefficients
 
     def _schedule(self, dims: Sites, t0: float, times: Array, dt: Steps | None) -> Schedule:
         H, noise, coefficients = self._resolve(dims)
@@ -125,8 +130,8 @@ class Lindblad(Dynamics):
         midpoints = grid.midpoints() if len(coefficients) else np.zeros(1)
         table = coefficients.table(midpoints)
         if len(coefficients):
-            H.check_hermitian(table, midpoints)
-        schedule = Trotter(H, noise, grid, table, dt)
+            check_hermitian(H, table, midpoints)
+        schedule = StrangSplitting(H, noise, grid, table, dt)
         schedule.default, schedule.jumps = default, len(self.jumps)
         return schedule
 
@@ -139,20 +144,25 @@ def with_jumps(model: Lindblad, jumps: Iterable[Jump]) -> Lindblad:
 
 
 def last_site(model: Lindblad) -> int:
-    """The last that it tells of."""
+    """Return the last site that the model tells of."""
     if model._source.sites is None and model._source.rule and not model._source.listed:
         raise ValueError("`dims` or `state` must be given: a SpinHam1D does not know its length.")
     operators = [*model._source.listed, *model.jumps]
     return max([(model._source.sites or 1) - 1, *(max(each.where) for each in operators)])
 
 
-def traits(model: Lindblad, dims: Sites) -> tuple[bool, bool]:
-    """Whether it depends on time, and whether it has a jump that does anything."""
-    _, noise, coefficients = model._resolve(dims)
-    return len(coefficients) > 0, noise.acts
+def is_time_dependent(model: Lindblad, dims: Sites) -> bool:
+    """Return whether a coefficient or a rate is a function of time."""
+    return len(Coefficients(model._terms(len(dims)), model.jumps)) > 0
+
+
+def is_dissipative(model: Lindblad, dims: Sites) -> bool:
+    """Return whether it has a jump that does anything."""
+    columns = Coefficients((), model.jumps).of_jumps
+    return Dissipators(model.jumps, columns, dims).acts
 
 
 def fingerprint_of(model: Lindblad, dims: Sites) -> str:
     """Return a hash of the terms and jumps of a model that does not depend on time."""
     H, noise, _ = model._resolve(dims)
-    return digest(H.identity(), noise.sources, [source.mark for source in noise.wide])
+    return digest(H.fingerprint(), noise.fingerprint())

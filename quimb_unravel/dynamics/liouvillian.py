@@ -1,4 +1,9 @@
-"""The right-hand side of a master equation on a dense density matrix, with no splitting."""
+"""The Liouvillian ``L`` is the right-hand side of the master equation ``dρ/dt = L ρ``::
+
+    L ρ = G ρ + ρ G† + Σ rate · c ρ c†,        G = −i H − Σ rate · c†c / 2
+
+It is built here with no splitting: from sparse matrices for a dense ``ρ``, or as an MPO.
+"""
 
 import math
 from collections import defaultdict
@@ -8,22 +13,103 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..operators.checks import Array, Sites
-from ..operators.matrices import dagger
-from ..operators.mpo_exponential import generator_of
-from ..tensors import chains as forms
-from ..tensors.mpo import String
+from ..operators.mpo_exponential import vectorised_liouvillian
+from ..tensors.matrices import dagger
+from ..tensors.mpo import MPO
+from ..tensors.types import Array, Sites
 from .grid import Grid
+from .hamiltonian import energy_scale
+from .hermiticity import check_hermitian
 from .lindblad import Lindblad
 from .pulses import smooth_pieces
 from .time_step import fastest_rate
 
 # Up to this many rows, sparse jumps are summed into one superoperator, no larger than a few ρ.
-_SUMMED = 1024
+_SUMMED_ROWS = 1024
+# In the matrix of an MPO, entries below this share of the largest are rounding.
+_ROUNDING = 1e-14
+# An MPO's norm is an estimate from below. This many times it is taken for a bound.
+_NORM_MARGIN = 1.5
+# To guess at the integrator's work, functions of time are read at so many times. With them it
+# takes about so many times the work.
+_SAMPLES = 16
+_DRIVEN_WORK = 3
 
 
-def _spread(matrix: Array, sites: Sites, dims: Sites) -> Any:
-    """A local matrix on the whole chain, sparse."""
+class Liouvillian:
+    """This applies ``L`` to a dense density matrix, between the times ``t0`` and ``times[-1]``."""
+
+    def __init__(
+        self, model: Lindblad, dims: Sites, t0: float, times: Array, dt: float | None
+    ) -> None:
+        H, noise, self._coefficients = model._resolve(dims)
+        self.varies = len(self._coefficients) > 0
+        # An explicit integrator steps at the fastest scale, so the limit on steps applies to it.
+        rate = fastest_rate(H, noise, len(dims))
+        grid = Grid(t0, times, min(1 / rate if rate else math.inf, dt or math.inf))
+        #: Between these times every function of time is smooth, or hardly any time passes.
+        self.breaks = np.zeros(0)
+        if self.varies:
+            check_hermitian(H, self._coefficients.table(grid.midpoints()), grid.midpoints())
+            self.breaks = smooth_pieces(self._coefficients, t0, float(times[-1]))
+            middles = (self.breaks[1:] + self.breaks[:-1]) / 2
+            check_hermitian(H, self._coefficients.table(middles), middles)
+        #: This is a bound on the norm of the constant part.
+        self.norm = 0.0
+        # Each of these holds sparse matrices by the column of their coefficient.
+        self._drifts: dict[int | None, Any] = defaultdict(int)
+        self._summed_jumps: dict[int | None, Any] = defaultdict(int)
+        self._other_jumps: list[tuple[int | None, Any]] = []
+        self._jump_operators: list[Any] = []
+        for sites, parts in H.parts.items():
+            for column, matrix in parts.items():
+                self._drifts[column] += _on_chain(-1j * matrix, sites, dims)
+                self.norm += 2 * energy_scale(matrix)
+        for mpos in H.mpo_parts.values():
+            for column, mpo in mpos.items():
+                self._drifts[column] += -1j * _mpo_on_chain(mpo, dims)
+                self.norm += 2 * _NORM_MARGIN * mpo.norm
+        for jump in noise.matrix_jumps:
+            self._add_jump(_on_chain(jump.c, jump.sites, dims), jump.norm, jump.rate, jump.column)
+        for wide in noise.mpo_jumps:
+            norm = _NORM_MARGIN * wide.norm
+            self._add_jump(_mpo_on_chain(wide.c, dims), norm, wide.rate, wide.column)
+
+    def _add_jump(self, c: Any, norm: float, rate: float, column: int | None) -> None:
+        self._jump_operators.append(math.sqrt(rate) * c)
+        self._drifts[column] += -rate / 2 * (c.conj().T @ c).tocsr()
+        self.norm += 2 * rate * norm**2
+        half = math.sqrt(rate / 2) * c
+        if half.nnz <= half.shape[0] <= _SUMMED_ROWS:
+            self._summed_jumps[column] += scipy.sparse.kron(half, half.conj(), "csr")
+        else:
+            self._other_jumps.append((column, half))
+
+    def constant_parts(self) -> tuple[Any, list[Any]]:
+        """Return ``G`` and each ``√rate c`` as sparse matrices, if nothing depends on time."""
+        return self._drifts[None], self._jump_operators
+
+    def __call__(self, t: float, rho: Array) -> Array:
+        """Return ``L ρ``. Half of it is computed and the adjoint added, as ``ρ`` is Hermitian."""
+        coefficients = self._coefficients.at(t)
+        half = None
+        for column, term in self._half_terms(rho):
+            if column is not None:
+                term *= coefficients[column]
+            half = term if half is None else np.add(half, term, out=half)
+        return np.zeros_like(rho) if half is None else np.add(half, dagger(half), order="C")
+
+    def _half_terms(self, rho: Array) -> Iterator[tuple[int | None, Array]]:
+        for column, G in self._drifts.items():
+            yield column, G @ rho
+        for column, superoperator in self._summed_jumps.items():
+            yield column, (superoperator @ rho.ravel()).reshape(rho.shape)
+        for column, c in self._other_jumps:
+            yield column, c @ dagger(c @ rho)
+
+
+def _on_chain(matrix: Array, sites: Sites, dims: Sites) -> Any:
+    """Return a local matrix as a sparse one on the whole chain."""
     size = math.prod(dims)
     states = np.moveaxis(np.arange(size, dtype=np.int32).reshape(dims), sites, range(len(sites)))
     states = states.reshape(len(matrix), -1)
@@ -33,107 +119,29 @@ def _spread(matrix: Array, sites: Sites, dims: Sites) -> Any:
     return scipy.sparse.csr_array((entries, places), shape=(size, size))
 
 
-def _spread_string(string: String, dims: Sites) -> Any:
-    matrix = forms.to_matrix(string.arrays)
-    matrix[np.abs(matrix) < 1e-14 * np.abs(matrix).max()] = 0
-    return _spread(matrix, string.sites, dims)
+def _mpo_on_chain(mpo: MPO, dims: Sites) -> Any:
+    matrix = mpo.to_matrix()
+    matrix[np.abs(matrix) < _ROUNDING * np.abs(matrix).max()] = 0
+    return _on_chain(matrix, mpo.sites, dims)
 
 
-class Generator:
-    """``dρ/dt = Gρ + ρG† + Σ rate · cρc†``, with ``G = −iH − Σ rate · c†c / 2``."""
-
-    def __init__(
-        self, model: Lindblad, dims: Sites, t0: float, times: Array, dt: float | None
-    ) -> None:
-        H, noise, self._coefficients = model._resolve(dims)
-        self.varies = len(self._coefficients) > 0
-        # An explicit integrator steps at the fastest scale, so the limit on steps applies to it.
-        natural = 1 / (fastest_rate(H, noise, len(dims)) or 1e-300)
-        grid = Grid(t0, times, min(natural, dt or math.inf))
-        #: Times between which every function of time is smooth, or hardly any time passes.
-        self.breaks = np.zeros(0)
-        if self.varies:
-            H.check_hermitian(self._coefficients.table(grid.midpoints()), grid.midpoints())
-            self.breaks = smooth_pieces(self._coefficients, t0, float(times[-1]))
-            middles = (self.breaks[1:] + self.breaks[:-1]) / 2
-            H.check_hermitian(self._coefficients.table(middles), middles)
-        drifts, jumps = defaultdict(list), defaultdict(list)
-        self._wide = []
-        #: A bound on the norm of the constant part.
-        self.norm = 0.0
-        for sites, parts in H.parts.items():
-            for column, matrix in parts.items():
-                drifts[column].append(_spread(-1j * matrix, sites, dims))
-                self.norm += float(np.ptp(np.linalg.eigvalsh(matrix + dagger(matrix)))) / 2
-        for wide in H.wide.values():
-            for column, (string, size) in wide.items():
-                drifts[column].append(-1j * _spread_string(string, dims))
-                self.norm += 3 * size
-        sources: list[Any] = [
-            (_spread(c, at, dims), np.linalg.norm(c, 2), *more) for at, c, *more in noise.sources
-        ]
-        sources += [
-            (_spread_string(s.c.string, dims), 1.5 * s.c.size, s.rate, s.column) for s in noise.wide
-        ]
-        self._jump_operators = [math.sqrt(rate) * c for c, _, rate, _ in sources]
-        for c, size, rate, column in sources:
-            drifts[column].append(-rate / 2 * (c.conj().T @ c).tocsr())
-            self.norm += 2 * rate * float(size) ** 2
-            half = math.sqrt(rate / 2) * c
-            if half.nnz <= half.shape[0] <= _SUMMED:
-                jumps[column].append(scipy.sparse.kron(half, half.conj(), "csr"))
-            else:
-                self._wide.append((column, half))
-        self._drifts: dict[int | None, Any] = {
-            column: sum(parts) for column, parts in drifts.items()
-        }
-        self._jumps = {column: sum(parts) for column, parts in jumps.items()}
-
-    def constant_parts(self) -> tuple[Any, list[Any]]:
-        """Return ``G`` and each ``√rate c`` as sparse matrices, if nothing depends on time."""
-        return self._drifts[None], self._jump_operators
-
-    def _terms(self, rho: Array) -> Iterator[tuple[int | None, Array]]:
-        yield from ((column, G @ rho) for column, G in self._drifts.items())
-        for column, J in self._jumps.items():
-            yield column, (J @ rho.ravel()).reshape(rho.shape)
-        yield from ((column, c @ dagger(c @ rho)) for column, c in self._wide)
-
-    def __call__(self, t: float, rho: Array) -> Array:
-        """Half of it is computed, and the adjoint added, since ``ρ`` is Hermitian."""
-        values, half = self._coefficients.at(t), None
-        for column, term in self._terms(rho):
-            if column is not None:
-                term *= values[column]
-            half = term if half is None else np.add(half, term, out=half)
-        return np.zeros_like(rho) if half is None else np.add(half, dagger(half), order="C")
-
-
-def terms_and_jumps(model: Lindblad, dims: Sites) -> tuple[list[String], list[String]]:
+def terms_and_jumps(model: Lindblad, dims: Sites) -> tuple[list[MPO], list[MPO]]:
     """Return the parts of a constant Hamiltonian, and each ``√rate c``, as MPOs."""
-
-    def string(sites: Sites, matrix: Array) -> String:
-        return String(sites, forms.from_matrix(matrix, [dims[site] for site in sites]))
-
     H, noise, _ = model._resolve(dims)
-    terms = [string(sites, parts[None]) for sites, parts in H.parts.items() if parts[None].any()]
-    terms += [wide[None].string for wide in H.wide.values()]
-    jumps = [string(at, math.sqrt(rate) * c) for at, c, rate, _ in noise.sources if rate]
-    jumps += [source.c.times(math.sqrt(source.rate)).string for source in noise.wide]
+    matrices = {sites: parts[None] for sites, parts in H.parts.items() if parts[None].any()}
+    terms = [MPO.from_matrix(matrix, dims, sites) for sites, matrix in matrices.items()]
+    terms += [mpos[None] for mpos in H.mpo_parts.values()]
+    jumps = [MPO.from_matrix(math.sqrt(j.rate) * j.c, dims, j.sites) for j in noise.matrix_jumps]
+    jumps += [math.sqrt(jump.rate) * jump.c for jump in noise.mpo_jumps]
     return terms, jumps
 
 
-def as_chain(model: Lindblad, dims: Sites, dt: float) -> list[Array]:
-    """``dt`` times a constant generator, as a real chain in the Hermitian basis."""
-    return chain_of(*terms_and_jumps(model, dims), dims, dt)
-
-
-def chain_of(terms: list[String], jumps: list[String], dims: Sites, dt: float) -> list[Array]:
-    """Return `as_chain` of these terms and jumps."""
-    jumps = [String(at, forms.scaled(c, math.log(dt) / 2)) for at, c in jumps]
+def liouvillian_mpo(terms: list[MPO], jumps: list[MPO], dims: Sites, dt: float) -> MPO:
+    """Return ``L dt`` of some `terms_and_jumps`, as a real MPO in the Hermitian basis."""
+    jumps = [c.scaled(math.log(dt) / 2) for c in jumps]
     drift = [(-1j * dt, term) for term in terms]
-    drift += [(-0.5, String(at, forms.applied(forms.adjoint(c), c))) for at, c in jumps]
-    return generator_of(drift, jumps, dims).chain([d * d for d in dims])
+    drift += [(-0.5, c.adjoint() @ c) for c in jumps]
+    return vectorised_liouvillian(drift, jumps, dims).padded([d * d for d in dims])
 
 
 def frequency_bound(model: Lindblad, dims: Sites) -> float:
@@ -143,9 +151,10 @@ def frequency_bound(model: Lindblad, dims: Sites) -> float:
 
 
 def norm_bound(model: Lindblad, dims: Sites, start: float, end: float) -> float:
-    """A quick guess at the generator's norm, as far as it sets the integrator's work."""
+    """Return a quick guess at the norm of ``L``, as far as it sets the integrator's work."""
     H, noise, coefficients = model._resolve(dims)
-    sizes = np.abs(coefficients.table(np.linspace(start, end, 18)[1:-1])).mean(axis=0)
-    parts = *H.sizes(), *noise.sizes()
-    total = 2 * sum(size * (1 if column is None else sizes[column]) for _, column, size in parts)
-    return float(total * (3 if len(coefficients) else 1))
+    samples = coefficients.table(np.linspace(start, end, _SAMPLES + 2)[1:-1])
+    means = np.abs(samples).mean(axis=0)
+    parts = *H.energy_scales(), *noise.rates()
+    total = 2 * sum(size * (1 if column is None else means[column]) for _, column, size in parts)
+    return float(total * (_DRIVEN_WORK if len(coefficients) else 1))

@@ -1,123 +1,181 @@
-"""The channels of all jumps over one time step, to second order."""
+"""The channels of all jumps over one time step are found here, to second order in the step.
+
+Each jump's own channel is exact. Jumps are sorted into classes that commute within themselves, and
+the classes are joined by Strang splitting, as ``A(dt/2) B(dt) A(dt/2)``.
+"""
 
 import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..operators import limits
-from ..operators.checks import Array, Sites
-from ..operators.dissipator import jump_kraus
+from ..operators.dissipator import NEGLIGIBLE_PROBABILITY, jump_kraus
 from ..operators.jump import Jump, sum_as_matrix, summands
-from ..operators.local import parts, rows
-from ..operators.matrices import dagger, embed
-from ..operators.mpo_exponential import Sized, Wide, powers_of
-from ..tensors import chains as forms
-from ..tensors.mpo import String, summed
+from ..operators.local import mpo_of, parts, rows
+from ..operators.mpo_exponential import MPOExponential, powers_of
+from ..tensors.matrices import dagger, embed
+from ..tensors.mpo import MPO, compressed_sum
+from ..tensors.types import Array, Sites
 from .schedule import Emitter, Op
 
 # A collective jump of up to so many rows is built as a matrix.
 _SMALL_SUM = 16
-# A wide jump acts in several turns in a step in which it could come more often than this.
-_MOST_IN_A_TURN = 1.0
+# Commutators of more rows than this are not worked out, and count as not zero.
+_COMMUTATOR_ROWS = 64
+# A commutator of operators whose largest entry is one is zero below this.
+_COMMUTES = 1e-12
+# So many channels are remembered. A rate that depends on time needs new ones in every step.
+_CHANNELS_KEPT = 1000
 
 
-class _WideSource:
-    def __init__(self, jump: Jump, dims: Sites, rate: float, column: int | None) -> None:
-        terms: list[Any] = [(term.coeff, term) for term in summands(jump)] or [(1, jump)]
-        self.c = Sized.of(summed([(w, String.of(term, dims)) for w, term in terms], dims))
-        self.sites, self.rate, self.column = tuple(sorted(jump.where)), rate, column
-        self.mark = [[(str(term.where), w, parts(term)) for w, term in terms], rate, column]
+class MatrixJump:
+    """This is jump ``number`` of a model, as a matrix ``c`` on ascending sites.
+
+    If it has a ``column`` in the table of coefficients, that multiplies its ``rate``.
+    """
+
+    def __init__(self, number: int, jump: Jump, rate: float, column: int | None, dims: Sites):
+        self.number = number
+        self.rate = rate
+        self.column = column
+        self.sites = tuple(sorted(jump.where))
+        matrix = sum_as_matrix(jump, dims) if summands(jump) else jump.matrix
+        self.c = embed(matrix, jump.where, self.sites, dims)
+        #: Jumps with one key have the same channel at the same ``γ dt``.
+        self.key: bytes | int = self.c.tobytes()
 
     @functools.cached_property
-    def _operators(self) -> tuple[Sized, list[Sequence[Array]]]:
-        (sites, c), size = self.c
-        loss = forms.compressed(forms.applied(forms.adjoint(c), c))
-        return Sized(String(sites, loss), size**2), powers_of(self.c.string)
+    def norm(self) -> float:
+        """This is the operator norm of ``c``."""
+        return float(np.linalg.norm(self.c, 2))
 
-    def turns(self, exposure: float, allowed: float) -> list[Wide]:
-        count = math.ceil(exposure * self.c.size**2 / _MOST_IN_A_TURN)
-        (loss, powers), each = self._operators, exposure / count
-        powers = [forms.scaled(c, n * math.log(each) / 2) for n, c in enumerate(powers, 1)]
-        return [Wide(loss.times(-each / 2), allowed, powers)] * count
+    def fingerprint(self) -> Any:
+        """Return what goes into a hash, in the order that files have it."""
+        return [self.sites, self.c, self.rate, self.column]
+
+    def channels(self, gamma_dt: float, allowed: float) -> list[Any]:
+        """Return its Kraus operators. A large site takes several turns, each of few operators."""
+        is_large = len(self.c) > limits.JUMP_SIZE
+        turns = max(math.ceil(gamma_dt * self.norm**2), 1) if is_large else 1
+        return [jump_kraus(self.c, gamma_dt / turns)] * turns
+
+    def op(self, channel: Any, rate: float, duration: float) -> Op:
+        """Return one of its `channels` as an op."""
+        return Op(self.sites, channel, emitter=Emitter(self.number, self.c, rate, duration))
 
 
-class _Source(NamedTuple):
-    sites: Sites
-    c: Array
-    rate: float
-    #: Of the table of coefficients, which then multiplies ``rate``.
-    column: int | None
+class MPOJump:
+    """This is the same as `MatrixJump`, for a ``c`` that is held as an MPO."""
+
+    def __init__(self, number: int, jump: Jump, rate: float, column: int | None, dims: Sites):
+        self.number = number
+        self.rate = rate
+        self.column = column
+        self.sites = tuple(sorted(jump.where))
+        self._terms: list[Any] = [(term.coeff, term) for term in summands(jump)] or [(1, jump)]
+        self.c = compressed_sum([(w, mpo_of(term, dims)) for w, term in self._terms], dims)
+        self.c = self.c.with_norm()
+        self.norm = self.c.norm
+        self.key: bytes | int = number
+
+    @functools.cached_property
+    def _loss(self) -> MPO:
+        return (self.c.adjoint() @ self.c).compressed().with_norm(self.norm**2)
+
+    @functools.cached_property
+    def _powers(self) -> list[MPO]:
+        return powers_of(self.c)
+
+    def fingerprint(self) -> Any:
+        """Return what goes into a hash, in the order that files have it."""
+        terms = [(str(term.where), weight, parts(term)) for weight, term in self._terms]
+        return [terms, self.rate, self.column]
+
+    def channels(self, gamma_dt: float, allowed: float) -> list[Any]:
+        """Return its exponentials, in so many turns that each expects at most one click."""
+        if gamma_dt * self.norm**2 < NEGLIGIBLE_PROBABILITY:
+            return []
+        turns = math.ceil(gamma_dt * self.norm**2)
+        each = gamma_dt / turns
+        powers = [c.scaled(n * math.log(each) / 2) for n, c in enumerate(self._powers, 1)]
+        return [MPOExponential(-each / 2 * self._loss, allowed, powers)] * turns
+
+    def op(self, channel: Any, rate: float, duration: float) -> Op:
+        """Return one of its `channels` as an op."""
+        return Op.of_exponential(channel, Emitter(self.number, np.zeros(0), rate, duration))
 
 
-class Noise:
-    """Jumps in classes that commute within themselves, applied as ``A(dt/2) B(dt) A(dt/2)``."""
+class Dissipators:
+    """These are all the jumps of a model that do anything."""
 
     def __init__(self, jumps: Sequence[Jump], columns: Sequence[int | None], dims: Sites) -> None:
-        self.sources: list[_Source] = []
-        self.wide: list[_WideSource] = []
-        numbers, wide_numbers = list[int](), list[int]()
+        self.matrix_jumps: list[MatrixJump] = []
+        self.mpo_jumps: list[MPOJump] = []
         for number, (jump, column) in enumerate(zip(jumps, columns, strict=True)):
-            sites, rate = tuple(sorted(jump.where)), 1 if callable(jump.rate) else jump.rate
+            rate = 1 if callable(jump.rate) else jump.rate
             if not rate:
                 continue
-            if is_wide_jump(jump, dims):
-                if (source := _WideSource(jump, dims, rate, column)).c.size:
-                    self.wide.append(source)
-                    wide_numbers.append(number)
-            elif (c := sum_as_matrix(jump, dims) if summands(jump) else jump.matrix).any():
-                self.sources.append(_Source(sites, embed(c, jump.where, sites, dims), rate, column))
-                numbers.append(number)
-        self._all: list[_Source | _WideSource] = [*self.sources, *self.wide]
-        self._numbers, self.acts = numbers + wide_numbers, bool(self._all)
-        self.varies = any(source.column is not None for source in self._all)
-        alone = [[index] for index in range(len(self.sources), len(self._all))]
-        *outer, inner = _classes(self.sources, dims) + alone or [[]]
-        halves = [(index, 0.5) for members in outer for index in members]
-        self._sequence = [*halves, *((index, 1.0) for index in inner), *halves[::-1]]
-        self._known: dict[tuple[bytes | int, float], list[Any]] = {}
+            if jump_needs_mpo(jump, dims):
+                as_mpo = MPOJump(number, jump, rate, column, dims)
+                if as_mpo.norm:
+                    self.mpo_jumps.append(as_mpo)
+            else:
+                as_matrix = MatrixJump(number, jump, rate, column, dims)
+                if as_matrix.c.any():
+                    self.matrix_jumps.append(as_matrix)
+        self._all: list[MatrixJump | MPOJump] = [*self.matrix_jumps, *self.mpo_jumps]
+        self.acts = bool(self._all)
+        self.varies = any(jump.column is not None for jump in self._all)
+        self._dims = dims
+        self._channels: dict[tuple[bytes | int, float], list[Any]] = {}
 
-    def sizes(self) -> Iterator[tuple[Sites, int | None, float]]:
-        """Of each jump: its sites, its column, and the rate that a time step must resolve."""
-        for sites, c, rate, column in self.sources:
-            yield sites, column, rate * float(np.linalg.norm(c, 2)) ** 2
-        for wide in self.wide:
-            yield wide.sites, wide.column, wide.rate * wide.c.size**2
+    @functools.cached_property
+    def _sequence(self) -> list[tuple[MatrixJump | MPOJump, float]]:
+        """These are the jumps in the order in which they act, each with its share of the step."""
+        classes: list[Sequence[MatrixJump | MPOJump]]
+        classes = [*_commuting_classes(self.matrix_jumps, self._dims)]
+        classes += [[jump] for jump in self.mpo_jumps]
+        if not classes:
+            return []
+        halves = [(jump, 0.5) for outer in classes[:-1] for jump in outer]
+        return [*halves, *((jump, 1.0) for jump in classes[-1]), *halves[::-1]]
+
+    def rates(self) -> Iterator[tuple[Sites, int | None, float]]:
+        """Yield each jump's sites, its column, and the rate that a time step must resolve."""
+        for jump in self._all:
+            yield jump.sites, jump.column, jump.rate * jump.norm**2
+
+    def fingerprint(self) -> list[Any]:
+        """Return what goes into a hash."""
+        return [jump.fingerprint() for jump in self._all]
 
     def ops(self, dt: float, row: Array, allowed: float) -> list[Op]:
-        """The noise of a step, with the rates of one ``row`` of the table.
+        """Return the noise of a step, with the rates of one ``row`` of the table.
 
-        Compressing a wide jump may cost the amplitude ``allowed``.
+        Compressing an MPO may cost the amplitude ``allowed``.
         """
-        known = self._known if len(self._known) < 1000 else {}
-        found = []
-        for index, share in self._sequence:
-            source = self._all[index]
-            rate = source.rate * (1 if source.column is None else row[source.column].real)
-            if not (exposure := rate * share * dt):
+        if len(self._channels) >= _CHANNELS_KEPT:
+            self._channels = {}
+        known = self._channels  # Another thread may replace it meanwhile.
+        ops = []
+        for jump, share in self._sequence:
+            rate = jump.rate * (1 if jump.column is None else row[jump.column].real)
+            gamma_dt = rate * share * dt
+            if not gamma_dt:
                 continue
-            if isinstance(source, _WideSource):
-                if exposure * source.c.size**2 < 1e-60:
-                    continue
-                if (index, exposure) not in known:
-                    known[index, exposure] = source.turns(exposure, allowed)
-                turns = known[index, exposure]
-                emitter = Emitter(self._numbers[index], np.zeros(0), rate, share * dt / len(turns))
-                found += [Op.of_wide(wide, emitter) for wide in turns]
-                continue
-            if (key := (source.c.tobytes(), exposure)) not in known:
-                known[key] = _in_turn(source.c, exposure)
-            emitter = Emitter(self._numbers[index], source.c, rate, share * dt / len(known[key]))
-            found += [Op(source.sites, kraus, emitter=emitter) for kraus in known[key]]
-        self._known = known
-        return found
+            if (jump.key, gamma_dt) not in known:
+                known[jump.key, gamma_dt] = jump.channels(gamma_dt, allowed)
+            channels = known[jump.key, gamma_dt]
+            ops += [jump.op(channel, rate, share * dt / len(channels)) for channel in channels]
+        return ops
 
 
-def is_wide_jump(jump: Jump, dims: Sites) -> bool:
-    """Whether it is applied as an MPO."""
+def jump_needs_mpo(jump: Jump, dims: Sites) -> bool:
+    """Return whether a jump is applied as an MPO, and never built as a matrix."""
     if len(jump.where) == 1:
         return False
     if summands(jump):
@@ -125,35 +183,31 @@ def is_wide_jump(jump: Jump, dims: Sites) -> bool:
     return rows(jump) > limits.JUMP_SIZE
 
 
-def _in_turn(c: Array, exposure: float) -> list[Array]:
-    """The channel of a jump. On a large site it is several equal ones, each of few operators."""
-    large = len(c) > limits.JUMP_SIZE
-    count = math.ceil(exposure * np.linalg.norm(c, 2) ** 2) or 1 if large else 1
-    return [jump_kraus(c, exposure / count)] * count
-
-
-def _classes(sources: Sequence[_Source], dims: Sites) -> list[list[int]]:
-    classes: list[list[int]] = []
-    placed: dict[int, list[tuple[int, _Source]]] = defaultdict(list)
-    for number, source in enumerate(sources):
-        neighbours = (pair for site in source.sites for pair in placed[site])
-        barred = {index for index, other in neighbours if not _commute(source, other, dims)}
+def _commuting_classes(jumps: Sequence[MatrixJump], dims: Sites) -> list[list[MatrixJump]]:
+    """Put each jump in the first class with whose jumps it commutes."""
+    classes: list[list[MatrixJump]] = []
+    placed_on: dict[int, list[tuple[int, MatrixJump]]] = defaultdict(list)
+    for jump in jumps:
+        neighbours = (pair for site in jump.sites for pair in placed_on[site])
+        barred = {index for index, other in neighbours if not _commute(jump, other, dims)}
         index = min(set(range(len(classes) + 1)) - barred)
-        classes += [[]] * (index == len(classes))
-        classes[index].append(number)
-        for site in source.sites:
-            placed[site].append((index, source))
+        if index == len(classes):
+            classes.append([])
+        classes[index].append(jump)
+        for site in jump.sites:
+            placed_on[site].append((index, jump))
     return classes
 
 
-def _commute(first: _Source, second: _Source, dims: Sites) -> bool:
-    """Whether two dissipators surely commute: equal, or ``ab = λ ba`` and ``ab† = λ* b†a``."""
+def _commute(first: MatrixJump, second: MatrixJump, dims: Sites) -> bool:
+    """Return whether two dissipators surely commute: if ``ab = λ ba`` and ``ab† = λ* b†a``."""
     if first.sites == second.sites and np.array_equal(first.c, second.c):
         return True
     sites = tuple(sorted({*first.sites, *second.sites}))
-    if math.prod(dims[site] for site in sites) > 64:
+    if math.prod(dims[site] for site in sites) > _COMMUTATOR_ROWS:
         return False
-    a, b = (embed(s.c / np.abs(s.c).max(), s.sites, sites, dims) for s in (first, second))
+    a = embed(first.c / np.abs(first.c).max(), first.sites, sites, dims)
+    b = embed(second.c / np.abs(second.c).max(), second.sites, sites, dims)
     phase = np.exp(1j * np.angle(np.vdot(b @ a, a @ b)))
     defects = a @ b - phase * b @ a, a @ dagger(b) - phase.conjugate() * dagger(b) @ a
-    return bool(np.abs(defects).max() < 1e-12)
+    return bool(np.abs(defects).max() < _COMMUTES)

@@ -1,4 +1,7 @@
-"""Finding the short features of functions of time, which an adaptive step could pass over."""
+"""An adaptive integrator could step over a short pulse, so the pulses are found before it starts.
+
+Each function of time is sampled finely, and the run is halved until a polynomial fits each piece.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -6,29 +9,34 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..operators import limits
-from ..operators.checks import Array
 from ..runtime import deadline
+from ..tensors.types import Array
 from .coefficients import Coefficients
 
-# A stretch is smooth if a polynomial of this degree misses no sample by this share of the peak.
-_DEGREE, _MISS = 8, 1e-7
-# So many samples make a stretch that is not halved again. Their count is a power of two times it.
+# A piece is smooth if a polynomial of this degree misses no sample by this share of the peak.
+_DEGREE = 8
+_MISS = 1e-7
+# So many samples make a piece that is not halved again. All the samples are a power of two times it.
 _FEWEST = 25
+# A sharp feature gets a break at every so many samples. A Runge-Kutta step reads its function at
+# gaps of up to 0.27 of its length, and so then misses none of them.
+_SAMPLES_IN_A_STEP = 3
 
 
 def fine_edges(start: float, end: float) -> Array:
-    """So close that the middle of some interval lies in any pulse which is to be found."""
+    """Return times so close that the middle of some interval lies in any pulse to be found."""
     return np.linspace(start, end, (_FEWEST << (limits.PULSE_SHARE // _FEWEST).bit_length()) + 1)
 
 
 def smooth_pieces(coefficients: Coefficients, start: float, end: float) -> Array:
-    """Times from ``start`` to ``end``, with each function smooth from one to the next.
+    """Return times from ``start`` to ``end``, with each function smooth from one to the next.
 
     Around a sharp feature they are as close as the samples, so a step cannot pass over it.
     """
     edges = fine_edges(start, end)
     breaks = {0, len(edges) - 1}
-    for values in coefficients.columns((edges[1:] + edges[:-1]) / 2, True) if end > start else ():
+    middles = (edges[1:] + edges[:-1]) / 2
+    for values in coefficients.columns(middles, vectorised=True) if end > start else ():
         deadline.check()
         values = values + 0.0
         breaks.update(_breaks(values, 0, _MISS * np.abs(values).max()))
@@ -45,8 +53,7 @@ def _breaks(values: Array, first: int, allowed: float) -> Iterator[int]:
         yield from _breaks(values[:half], first, allowed)
         yield from _breaks(values[half:], first + half, allowed)
     else:
-        # A step reads a function at gaps of up to 0.27 of its length.
-        yield from range(first, first + len(values), 3)
+        yield from range(first, first + len(values), _SAMPLES_IN_A_STEP)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..operators import limits
-from ..operators.checks import Sites
+from ..tensors.types import Sites
 from .schedule import Op, Schedule
 
 
@@ -26,15 +26,15 @@ class Registers(Schedule):
         last = {bit: n for n, (_, op) in enumerate(ops) if op.when for bit in op.when.bits}
         sizes = dict.fromkeys(last, 2)
         for _, op in ops:
-            if op.slot is not None and op.slot in last:
-                sizes[op.slot] = max(sizes[op.slot], 1 + max(op.values or range(len(op.kraus))))
+            if op.bit is not None and op.bit in last:
+                sizes[op.bit] = max(sizes[op.bit], 1 + max(op.values or range(len(op.kraus))))
         held, free = dict[int, int](), list[int]()
         for n, (key, op) in enumerate(ops):
             layer = self._layers.setdefault(key, [])
-            slot = op.slot if op.slot is not None and last.get(op.slot, -1) > n else None
-            if slot is not None and slot not in held:
-                held[slot] = self._take(free, sizes[slot], layer)
-            layer.append(self._controlled(op._replace(slot=slot), held))
+            bit = op.bit if op.bit is not None and last.get(op.bit, -1) > n else None
+            if bit is not None and bit not in held:
+                held[bit] = self._take(free, sizes[bit], layer)
+            layer.append(self._controlled(op._replace(bit=bit), held))
             free += [held.pop(bit) for bit in list(held) if last[bit] <= n]
         self.dims = inner.dims + self.levels
 
@@ -53,18 +53,18 @@ class Registers(Schedule):
 
     def _controlled(self, op: Op, held: dict[int, int]) -> Op:
         """A bit that is not ``held`` has not been written, and is 0."""
-        wanted = {op.slot, *(op.when.bits if op.when else ())}
+        wanted = {op.bit, *(op.when.bits if op.when else ())}
         bits = sorted((bit for bit in held if bit in wanted), key=held.__getitem__)
         shape = [self.levels[held[bit]] for bit in bits]
         size, one = math.prod(shape), np.eye(op.kraus.shape[1])
         if bits and size * len(one) > limits.CONDITIONED_ROWS:
             _refuse(f"a gate that has more than {limits.CONDITIONED_ROWS} rows with its bits")
-        cases = np.zeros((size, self._inner.slots), int)
+        cases = np.zeros((size, self._inner.bit_count), int)
         cases[:, bits] = list(itertools.product(*map(range, shape)))
         holds = op.when(cases) if op.when else np.ones(size, bool)
         kraus = [] if holds.all() else [np.kron(one, np.diag(~holds))]
-        olds = np.zeros(size, int) if op.slot is None else cases[:, op.slot]
-        stride = 0 if op.slot is None else math.prod(shape[bits.index(op.slot) + 1 :])
+        olds = np.zeros(size, int) if op.bit is None else cases[:, op.bit]
+        stride = 0 if op.bit is None else math.prod(shape[bits.index(op.bit) + 1 :])
         for old in np.unique(olds[holds]):
             columns = np.flatnonzero(holds & (olds == old))
             for K, value in zip(op.kraus, op.values or itertools.count(), strict=False):
@@ -80,8 +80,8 @@ class Registers(Schedule):
     def _layer(self, key: Any) -> list[Op]:
         return self._layers[key]
 
-    def identity(self) -> Any:
-        return self._inner.identity()
+    def fingerprint(self) -> Any:
+        return self._inner.fingerprint()
 
 
 def _refuse(need: str) -> None:
@@ -94,7 +94,7 @@ def _refuse(need: str) -> None:
 def without_feedback(schedule: Schedule) -> tuple[Schedule, Sites]:
     """A schedule that has no conditions, and the levels of the sites that it adds at the end."""
     ops = (op for key in schedule.all_keys() for op in schedule.layer(key))
-    if not schedule.slots or not any(op.when for op in ops):
+    if not schedule.bit_count or not any(op.when for op in ops):
         return schedule, ()
     registers = Registers(schedule)
     return registers, registers.levels

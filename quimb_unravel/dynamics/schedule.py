@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operators.checks import Array, Sites
 from ..operators.conditions import Expression
-from ..operators.mpo_exponential import Wide
+from ..operators.mpo_exponential import MPOExponential
+from ..tensors.types import Array, Sites
 from .grid import Grid, Steps
 
 
@@ -30,19 +30,24 @@ class Op(NamedTuple):
     sites: Sites
     kraus: Array
     #: The classical bit that gets the outcome. No unraveling mixes such operators.
-    slot: int | None = None
+    bit: int | None = None
     #: From each trajectory's row of bits, whether it acts. It reads no bit of its own layer.
     when: Expression | None = None
     #: What each outcome writes to the slot, if that is not its own index.
     values: tuple[int, ...] | None = None
     #: The jump whose channel it is, for a detector to watch.
     emitter: Emitter | None = None
-    wide: Wide | None = None
+    exponential: MPOExponential | None = None
 
     @classmethod
-    def of_wide(cls, wide: Wide, emitter: Emitter | None = None) -> "Op":
+    def of_exponential(cls, exponential: MPOExponential, emitter: Emitter | None = None) -> "Op":
         """With an outcome for each of its operators."""
-        return cls((), np.eye(len(wide), dtype=complex)[:, None], emitter=emitter, wide=wide)
+        return cls(
+            (),
+            np.eye(len(exponential), dtype=complex)[:, None],
+            emitter=emitter,
+            exponential=exponential,
+        )
 
 
 class DefaultStep(NamedTuple):
@@ -68,7 +73,7 @@ class Schedule(abc.ABC):
     grid: Grid | None = None
     #: The number of output times, of classical bits, and of jumps.
     outputs: int
-    slots = jumps = 0
+    bit_count = jumps = 0
     #: How many times, at most, one bond is acted on.
     steps: int
     #: Roughly how many times the bond can double.
@@ -80,7 +85,7 @@ class Schedule(abc.ABC):
     #: Whether trajectories from one state can differ.
     noisy = True
     #: Whether it has wide ops, and whether some of those are jumps.
-    wide = wide_jumps = False
+    has_mpo_ops = has_mpo_jumps = False
     #: Whether many distant gates come again and again, so that it may pay to multiply them up.
     long_range = False
 
@@ -107,7 +112,7 @@ class Schedule(abc.ABC):
         return (key for output in range(self.outputs) for key in self.keys(output))
 
     @abc.abstractmethod
-    def identity(self) -> Any:
+    def fingerprint(self) -> Any:
         """What tells this schedule from others in a fingerprint."""
 
     def realisation(self, rng: np.random.Generator) -> "Schedule":

@@ -1,102 +1,127 @@
-"""Time steps of any fineness for a master equation, short where its functions of time act fast."""
+"""Time steps are chosen here at any relative size, and are short where a drive acts fast.
+
+The *relative step* is ``dt`` over the coarsest step at which errors are still of second order. If
+the model's fastest rate varies much in time, the steps are even in the phase ``∫ rate dt``.
+"""
 
 import math
 
 import numpy as np
 
 from ..operators import limits
-from ..operators.checks import Array, Sites
+from ..tensors.types import Array, Sites
 from .coefficients import Coefficients
-from .grid import Grid, Steps
+from .grid import STEP_ROUNDING, Grid, Steps
 from .lindblad import Lindblad
 from .pulses import fine_edges
 from .time_step import fastest_rate
 
-# The coarsest step, in units of the fastest local time scale. Up to here errors are second order.
+# This is the coarsest step, in units of the fastest local time scale.
 _COARSEST = 0.8
-# If the fastest scale is this many times its mean over the run, the steps are uneven.
+# If the fastest rate is this many times its mean over the run, the steps are uneven.
 _UNEVEN = 3
+# A function switches where one change between samples is this many times its neighbour, and is more
+# than this share of the function's peak.
+_SUDDEN = 30
+_SMALLEST_SWITCH = 1e-6
+# So many switches of one function are located, each by so many halvings, which reach rounding.
+_MOST_SWITCHES = 2000
+_BISECTIONS = 40
 
 
-class Pacing:
-    """`steps` of a fineness: their share of the coarsest. Below a ``largest`` they are even."""
+class StepSizes:
+    """This gives the solvers' ``dt`` for each relative step. Below a ``largest`` it is even."""
 
     def __init__(
         self, model: Lindblad, dims: Sites, t0: float, times: Array, largest: float | None
     ) -> None:
         H, noise, coefficients = model._resolve(dims)
-        self._t0, self._times, self._fixed = t0, times, np.zeros(0)
+        self._t0 = t0
+        self._times = times
+        #: Uneven steps end at all of these times: the outputs and the switches.
+        self._fixed_ends = np.zeros(0)
         rate = fastest_rate(H, noise, len(dims))
         if len(coefficients) and times[-1] > t0:
             sizes = np.zeros((len(coefficients), len(dims)))
-            for sites, column, size in (*H.sizes(), *noise.sizes()):
+            for sites, column, size in (*H.energy_scales(), *noise.rates()):
                 if column is not None:
                     sizes[column, list(sites)] += size
-            rate = self._follow(coefficients, sizes, rate)
-        if largest:
-            self._fixed = np.zeros(0)
-        coarsest = min(_COARSEST / (rate or 1e-300), largest or math.inf)
-        self._coarsest = math.inf if self._fixed.size else self._actual(coarsest) or 1.0
+            self._edges = fine_edges(t0, float(times[-1]))
+            rates, switches = _rates_over_time(coefficients, sizes, self._edges)
+            rates += rate + 1 / np.ptp(self._edges)
+            rate = float(rates.max())
+            if not largest and (switches or rate > _UNEVEN * rates.mean()):
+                self._phases = np.append(0, np.cumsum(rates)) * (self._edges[1] - self._edges[0])
+                self._fixed_ends = np.unique([t0, *times, *switches])
+        coarsest = min(_COARSEST / rate if rate else math.inf, largest or math.inf)
+        self._coarsest = math.inf if self._fixed_ends.size else self._longest(coarsest) or 1.0
 
-    def _actual(self, dt: float) -> float:
+    def _longest(self, dt: float) -> float:
+        """Return the longest step that a run with this ``dt`` really takes."""
         return max(Grid(self._t0, self._times, dt).lengths)
 
-    def _follow(self, coefficients: Coefficients, sizes: Array, constant: float) -> float:
-        """The highest rate. Where steps are to be uneven, it also notes how the rate adds up."""
-        edges = fine_edges(self._t0, float(self._times[-1]))
-        middles, gap = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
-        rates, switches = np.zeros(len(middles)), set[float]()
-        for column, values in enumerate(coefficients.columns(middles, hasty=True)):
-            values = values + 0.0
-            jumps = np.abs(np.diff(values))
-            beside = np.minimum(np.append(jumps[1:], jumps[-2]), np.append(jumps[1], jumps[:-1]))
-            sudden = np.flatnonzero(jumps > 30 * beside + 1e-6 * np.abs(values).max())
-            switches.update(
-                _switch(coefficients, column, *middles[n : n + 2]) for n in sudden[:2000]
-            )
-            bends = np.pad(np.abs(np.diff(values, 2)) / gap**2, 1, "edge") * sizes[column].max()
-            own = np.abs(values) * sizes.sum(axis=0)[sizes[column] > 0].max(initial=0)
-            rates = np.maximum(rates, own + np.cbrt(bends))
-        rates += constant + 1 / np.ptp(edges)
-        if switches or rates.max() > _UNEVEN * rates.mean():
-            self._edges, self._phase = edges, np.append(0, np.cumsum(rates)) * gap
-            self._fixed = np.unique([self._t0, *self._times, *switches])
-        return float(rates.max())
-
-    def steps(self, fineness: float) -> tuple[Steps, float]:
-        """The solvers' ``dt``, and the fineness that it really has."""
-        if not self._fixed.size:
-            actual = self._actual(fineness * self._coarsest) or fineness * self._coarsest
-            return actual, actual / self._coarsest
-        split, phases = (
-            math.ceil(1 / fineness - 1e-9),
-            np.interp(self._fixed, self._edges, self._phase),
-        )
-        counts = split * np.ceil(np.diff(phases) / _COARSEST)
+    def steps(self, relative_step: float) -> tuple[Steps, float]:
+        """Return the solvers' ``dt``, and the relative step that it really has."""
+        if not self._fixed_ends.size:
+            dt = self._longest(relative_step * self._coarsest) or relative_step * self._coarsest
+            return dt, dt / self._coarsest
+        parts = math.ceil(1 / relative_step - STEP_ROUNDING)
+        phases = np.interp(self._fixed_ends, self._edges, self._phases)
+        counts = parts * np.ceil(np.diff(phases) / _COARSEST)
         if counts.sum() > limits.STEPS:
             raise ValueError(
                 f"`times` need {counts.sum():.3g} steps; the limit is {limits.STEPS:,}."
             )
-        counts = counts.astype(int)
-        inner = [
-            np.linspace(phases[n], phases[n + 1], count + 1)[1:-1] for n, count in enumerate(counts)
+        inner_phases = [
+            np.linspace(phases[n], phases[n + 1], int(count) + 1)[1:-1]
+            for n, count in enumerate(counts)
         ]
-        between = np.interp(np.concatenate(inner), self._phase, self._edges)
-        return np.union1d(self._fixed, between).tolist(), 1 / split
+        inner_times = np.interp(np.concatenate(inner_phases), self._phases, self._edges)
+        return np.union1d(self._fixed_ends, inner_times).tolist(), 1 / parts
 
 
 def coarsest_step(model: Lindblad, dims: Sites) -> float:
-    """For a model that does not depend on time."""
+    """Return the coarsest step for a model that does not depend on time."""
     H, noise, _ = model._resolve(dims)
     return _COARSEST / fastest_rate(H, noise, len(dims))
 
 
-def _switch(coefficients: Coefficients, column: int, before: float, after: float) -> float:
-    """The time at which a function jumps, by bisection."""
-    first, last = (coefficients.one(column, t) for t in (before, after))
-    for _ in range(40):
-        value = coefficients.one(column, middle := float(before + after) / 2)
-        before, after = (
-            (middle, after) if abs(value - first) < abs(value - last) else (before, middle)
-        )
+def _rates_over_time(
+    coefficients: Coefficients, sizes: Array, edges: Array
+) -> tuple[Array, set[float]]:
+    """Return the drives' fastest rate between each two edges, and the times at which one switches.
+
+    ``sizes[column, site]`` is what a function multiplies on a site. A drive ``f`` is as fast as
+    its strength, plus the cube root of ``|f''|``, which sets the error of reading it mid-step.
+    """
+    middles = (edges[1:] + edges[:-1]) / 2
+    spacing = edges[1] - edges[0]
+    rates = np.zeros(len(middles))
+    switches: set[float] = set()
+    for column, values in enumerate(coefficients.columns(middles, vectorised=True)):
+        values = values + 0.0  # A function may return booleans.
+        changes = np.abs(np.diff(values))
+        following = np.append(changes[1:], changes[-2])
+        preceding = np.append(changes[1], changes[:-1])
+        smooth = _SUDDEN * np.minimum(following, preceding)
+        sudden = np.flatnonzero(changes > smooth + _SMALLEST_SWITCH * np.abs(values).max())
+        for n in sudden[:_MOST_SWITCHES]:
+            switches.add(_switch_time(coefficients, column, middles[n], middles[n + 1]))
+        curvature = np.pad(np.abs(np.diff(values, 2)) / spacing**2, 1, "edge") * sizes[column].max()
+        strength = np.abs(values) * sizes.sum(axis=0)[sizes[column] > 0].max(initial=0)
+        rates = np.maximum(rates, strength + np.cbrt(curvature))
+    return rates, switches
+
+
+def _switch_time(coefficients: Coefficients, column: int, before: float, after: float) -> float:
+    """Return the time at which a function jumps, by bisection."""
+    first = coefficients.one(column, before)
+    last = coefficients.one(column, after)
+    for _ in range(_BISECTIONS):
+        middle = float(before + after) / 2
+        value = coefficients.one(column, middle)
+        if abs(value - first) < abs(value - last):
+            before = middle
+        else:
+            after = middle
     return float(after)

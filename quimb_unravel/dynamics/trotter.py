@@ -1,101 +1,149 @@
-"""The second-order splitting of a master equation.
+"""A master equation is cut into steps by Strang splitting, the second-order Trotter formula.
 
-A step is a palindrome, with the noise in the middle::
+A step is symmetric in time, with the noise in its middle::
 
     outer(dt/2) · middle(dt/2) · even(dt/2) · noise(dt) · even(dt/2) · middle(dt/2) · outer(dt/2)
 
 ``outer`` is the odd bonds, and ``middle`` every term that is not on a bond. The gates of ``outer``
 commute, so its halves merge between steps. If the distant terms are diagonal they commute too, and
 take that place instead, since they cost more. Terms too wide for a matrix come just inside
-``outer``. Functions of time are read at the middle of the step.
+``outer``. Functions of time are read at the middle of the step. The error of a run goes as ``dt²``.
 """
 
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operators.checks import Array, Sites
 from ..operators.mpo_exponential import allowed_in_a_step
-from .gates import Stage, wide_gate
+from ..tensors.matrices import dagger
+from ..tensors.types import Array, Sites
+from .gates import Stage, mpo_gate
 from .grid import Grid, Steps
 from .hamiltonian import Hamiltonian, Parts
-from .noise import Noise
+from .noise import Dissipators
 from .schedule import Op, Schedule
 
+# Multiplying distant gates into one MPO pays only if they come again this many times on average.
+_REPEATS_TO_FUSE = 4
+# The bond dimension doubles about twice at once, and twice more in each time 1 / coupling.
+_DOUBLINGS = 2
 
-class Trotter(Schedule):
-    """The layers of a Lindblad equation. ``table`` has a row of coefficients for each step."""
+
+class _Key(NamedTuple):
+    """This names a layer: a step's core, or the outer halves of one or two steps."""
+
+    is_core: bool
+    dt: float
+    #: These are the rows of the table of coefficients. They are 0 if nothing depends on them.
+    rows: tuple[int, ...]
+
+
+class StrangSplitting(Schedule):
+    """These are the layers of a Lindblad equation. ``table`` has each step's coefficients."""
 
     grid: Grid
 
-    def __init__(self, H: Hamiltonian, noise: Noise, grid: Grid, table: Array, dt: Steps) -> None:
-        self.dt, self._noise, self.grid, self._table = dt, noise, grid, table
-        self.steps, self.noisy = grid.steps, noise.acts
-        self.outputs, self._H, self._allowed = len(grid.before), H, allowed_in_a_step(grid.steps)
-        self.wide, self.wide_jumps = bool(H.wide or noise.wide), bool(noise.wide)
-        self.growth = _growth(H, noise, table, float(np.ptp(grid.edges)))
-        split: list[dict[Sites, Parts]] = [{}, {}, {}]
-        for sites, parts in H.shared().parts.items():
-            split[sites[0] % 2 if sites[-1] - sites[0] <= 1 else 2][sites] = parts
-        # A field with no bond beside it overlaps no other bond or field.
-        split[0] |= {sites: split[1].pop(sites) for sites in list(split[1]) if len(sites) == 1}
-        self._even, odd, far = map(Stage, split)
-        self._outer, self._middle = (far, odd) if far.wheres and far.diagonal else (odd, far)
-        self.long_range = (
-            len(far.wheres) > 2 and not far.varies and len(set(grid.lengths)) <= grid.steps / 4
-        )
-        varies = any(parts.keys() - {None} for parts in H.wide.values())
-        self._core_varies = self._even.varies or self._middle.varies or noise.varies or varies
-        self._constant: dict[tuple[Sites, float], Op] = {}
+    def __init__(
+        self, H: Hamiltonian, noise: Dissipators, grid: Grid, table: Array, dt: Steps
+    ) -> None:
+        self._H = H
+        self._noise = noise
+        self._table = table
+        self._allowed = allowed_in_a_step(grid.steps)
+        self._constant_gates: dict[tuple[Sites, float], Op] = {}
+        self._even, odd, distant = _stages(H)
+        if distant.wheres and distant.diagonal:
+            self._outer = distant
+            self._middle = odd
+        else:
+            self._outer = odd
+            self._middle = distant
+        mpos_vary = any(parts.keys() - {None} for parts in H.mpo_parts.values())
+        self._core_varies = self._even.varies or self._middle.varies or noise.varies or mpos_vary
 
-    def keys(self, output: int) -> Iterator[Hashable]:
+        self.dt = dt
+        self.grid = grid
+        self.steps = grid.steps
+        self.outputs = len(grid.before)
+        self.noisy = noise.acts
+        self.has_mpo_ops = bool(H.mpo_parts or noise.mpo_jumps)
+        self.has_mpo_jumps = bool(noise.mpo_jumps)
+        self.growth = _bond_doublings(H, noise, table, float(np.ptp(grid.edges)))
+        repeats = len(set(grid.lengths)) <= grid.steps / _REPEATS_TO_FUSE
+        self.long_range = len(distant.wheres) > 2 and not distant.varies and repeats
+
+    def keys(self, output: int) -> Iterator[_Key]:
         for steps, dt, _ in self.grid.before[output]:
-            yield from self._keys(steps, dt)
+            for step in steps:
+                yield from self._outer_key(dt, [step] if step == steps.start else [step - 1, step])
+                yield _Key(True, dt, (step if self._core_varies else 0,))
+            if steps:
+                yield from self._outer_key(dt, [steps[-1]])
 
-    def _keys(self, steps: range, dt: float) -> Iterator[Hashable]:
-        outer, varies = bool(self._outer.wheres), self._outer.varies
-        for step in steps:
-            if outer:
-                halves = (step,) if step == steps.start else (step - 1, step)
-                yield "outer", dt, halves if varies else (0,) * len(halves)
-            yield "core", dt, (step if self._core_varies else 0,)
-        if outer and steps:
-            yield "outer", dt, (steps[-1] if varies else 0,)
+    def _outer_key(self, dt: float, steps: list[int]) -> Iterator[_Key]:
+        if self._outer.wheres:
+            yield _Key(False, dt, tuple(steps) if self._outer.varies else (0,) * len(steps))
 
     def has_noise_step(self, key: Any) -> bool:
-        return bool(key[0] == "core")
+        return bool(key.is_core)
 
     def _layer(self, key: Any) -> list[Op]:
-        part, dt, steps = key
-        rows = [self._table[step] for step in steps]
-        stages = [self._outer] if part == "outer" else [self._middle, self._even]
-        half = [op for s in stages for op in map(Op, s.wheres, s.gates(dt / 2, *rows))]
-        if part == "outer":
-            return half
-        half = [self._wide_gate(sites, dt / 2, rows[0]) for sites in self._H.wide] + half
-        return half + self._noise.ops(dt, rows[0], self._allowed) + half[::-1]
+        rows = [self._table[row] for row in key.rows]
 
-    def _wide_gate(self, sites: Sites, dt: float, row: Array) -> Op:
-        parts = self._H.wide[sites]
-        if (op := self._constant.get((sites, dt))) is None:
-            op = wide_gate(parts, dt, row, self._allowed)
-            if parts.keys() == {None}:
-                self._constant[sites, dt] = op
+        def half_step(stage: Stage) -> list[Op]:
+            return list(map(Op, stage.wheres, stage.gates(key.dt / 2, *rows)))
+
+        if not key.is_core:
+            return half_step(self._outer)
+        half = [self._mpo_gate(sites, key.dt / 2, rows[0]) for sites in self._H.mpo_parts]
+        half += half_step(self._middle) + half_step(self._even)
+        return half + self._noise.ops(key.dt, rows[0], self._allowed) + half[::-1]
+
+    def _mpo_gate(self, sites: Sites, dt: float, row: Array) -> Op:
+        parts = self._H.mpo_parts[sites]
+        op = self._constant_gates.get((sites, dt)) or mpo_gate(parts, dt, row, self._allowed)
+        if parts.keys() == {None}:
+            self._constant_gates[sites, dt] = op
         return op
 
-    def identity(self) -> Any:
-        jumps = [*self._noise.sources, *(source.mark for source in self._noise.wide)]
-        uneven = [np.array(self.dt)] if isinstance(self.dt, list) else []
-        return [self.grid.counts, self._H.identity(), jumps, list(self._table.T), *uneven]
+    def fingerprint(self) -> Any:
+        found = [self.grid.counts, self._H.fingerprint(), self._noise.fingerprint()]
+        found.append(list(self._table.T))
+        if isinstance(self.dt, list):
+            found.append(np.array(self.dt))
+        return found
 
 
-def _growth(H: Hamiltonian, noise: Noise, table: Array, span: float) -> float:
-    """A coupling doubles the bond about twice in its own time, after a quick start."""
+def _stages(H: Hamiltonian) -> tuple[Stage, Stage, Stage]:
+    """Return the stages of the even bonds, of the odd bonds, and of all other sets of sites."""
+    even: dict[Sites, Parts] = {}
+    odd: dict[Sites, Parts] = {}
+    distant: dict[Sites, Parts] = {}
+    for sites, parts in H.on_bonds().parts.items():
+        if sites[-1] - sites[0] > 1:
+            distant[sites] = parts
+        elif len(sites) == 2 and sites[0] % 2:
+            odd[sites] = parts
+        else:  # A field with no bond beside it overlaps no other bond or field, so it fits here.
+            even[sites] = parts
+    return Stage(even), Stage(odd), Stage(distant)
+
+
+def _bond_doublings(H: Hamiltonian, noise: Dissipators, table: Array, span: float) -> float:
+    """Return roughly how many times the strongest coupling can double the bond dimension."""
+    couplings: list[tuple[int | None, Any]] = []
+    for sites, parts in H.parts.items():
+        if len(sites) > 1:
+            couplings += parts.items()
+    for mpos in H.mpo_parts.values():
+        couplings += [(column, mpo.norm) for column, mpo in mpos.items()]
+    for jump in noise.matrix_jumps:
+        if len(jump.sites) > 1:
+            couplings.append((jump.column, jump.rate * jump.c @ dagger(jump.c)))
+    couplings += [(jump.column, jump.rate * jump.norm**2) for jump in noise.mpo_jumps]
+    if not couplings:
+        return 0.0
     peaks = np.abs(table).max(axis=0, initial=0)
-    parts = [(c, m) for sites, p in H.parts.items() if len(sites) > 1 for c, m in p.items()]
-    parts += [(s.column, s.rate * s.c @ s.c.conj().T) for s in noise.sources if len(s.sites) > 1]
-    parts += [(c, np.array(part.size)) for p in H.wide.values() for c, part in p.items()]
-    parts += [(s.column, np.array(s.rate * s.c.size**2)) for s in noise.wide]
-    sizes = [np.abs(m).max() * (1 if column is None else peaks[column]) for column, m in parts]
-    return 2 + 2 * span * float(max(sizes)) if sizes else 0.0
+    sizes = [np.abs(m).max() * (1 if column is None else peaks[column]) for column, m in couplings]
+    return _DOUBLINGS + _DOUBLINGS * span * float(max(sizes))

@@ -1,4 +1,4 @@
-"""A dense density matrix."""
+"""The exact solver holds ``ρ`` as a plain matrix."""
 
 import math
 from collections.abc import Sequence
@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.schedule import Op
-from ..operators.checks import Array, Sites
 from ..runtime import deadline
-from ..states.initial import Start
-from ..tensors import chains as forms
+from ..states.initial import InitialState
+from ..tensors import chains
+from ..tensors.mpo import MPO
 from ..tensors.probes import Probes
 from ..tensors.superoperators import apply_kraus
-from .protocol import Choice, Reading, undrawn
+from ..tensors.types import Array, Sites
+from .protocol import Choice, Reading, no_outcomes
 from .route import Route
 from .vector.measure import entropies
 
@@ -24,15 +25,16 @@ class _Program(NamedTuple):
 
 
 class DenseDensity:
-    """``ρ`` as a plain matrix. It shares no arithmetic with the engines, and so can check them."""
+    """This shares no arithmetic with the other engines, and so can check them."""
 
-    def __init__(self, start: Start) -> None:
-        rho = sum(weight * forms.to_matrix(arrays) for weight, arrays in start.operators)
-        if start.kets:
-            kets = np.array([math.sqrt(weight) * ket.vector for weight, ket in start.kets])
+    def __init__(self, initial: InitialState) -> None:
+        rho = sum(weight * mpo.to_matrix() for weight, mpo in initial.operators)
+        if initial.kets:
+            kets = np.array([math.sqrt(weight) * ket.vector for weight, ket in initial.kets])
             rho = rho + kets.T @ kets.conj()
-        self.rho, self._dims = np.array((rho + np.conj(rho).T) / 2, complex), start.dims
-        self._shown = start.dims[: len(start.dims) - start.hidden]
+        self.rho = np.array((rho + np.conj(rho).T) / 2, complex)
+        self._dims = initial.dims
+        self._shown = initial.dims[: len(initial.dims) - initial.bit_sites]
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
         return _Program(ops, sum(op.kraus.nbytes for op in ops))
@@ -43,36 +45,35 @@ class DenseDensity:
             deadline.check()
             tensor = apply_kraus(op.kraus, tensor, op.sites, [L + site for site in op.sites])
         self.rho = tensor.reshape(self.rho.shape)
-        return undrawn(uniforms)
+        return no_outcomes(uniforms)
 
     def _visible(self) -> Array:
-        """Without the sites that hold classical bits."""
+        """Return ``ρ`` with the sites that hold classical bits traced out."""
         return _reduced(self.rho, tuple(range(len(self._shown))), self._dims)
 
     def measure(self, probes: Probes) -> Reading:
         rho, dims, L = self._visible(), self._shown, len(self._shown)
-        values = [_expectation(_reduced(rho, s.sites, dims), s.arrays) for s in probes.strings]
+        values = [_expectation(_reduced(rho, mpo.sites, dims), mpo) for mpo in probes.mpos]
         paired = rho.reshape(dims * 2).transpose([axis for i in range(L) for axis in (i, L + i)])
         vector = paired.reshape(1, -1) if probes.regions else np.zeros((1, 0))
         return Reading(
             np.array([values]),
             entropies(vector, probes.regions, tuple(d * d for d in dims)),
-            np.array([forms.full_bond(dims) ** 2]),
+            np.array([chains.full_bond_dim(dims) ** 2]),
             np.zeros(1),
             tuple(_reduced(rho, sites, dims)[None].copy() for sites in probes.reduced),
         )
 
-    def copy(self, member: int) -> list[Any]:
-        return forms.from_matrix(self._visible(), self._shown)
+    def copy(self, batch_index: int) -> list[Any]:
+        return list(MPO.from_matrix(self._visible(), self._shown).tensors)
 
 
-def _expectation(rho: Array, arrays: Sequence[Array]) -> complex:
-    """``tr(ρ string)``, one site at a time, on the string's own sites."""
+def _expectation(rho: Array, mpo: MPO) -> complex:
+    """Return ``tr(ρ W)``, one site at a time, for a ``ρ`` on the MPO's own sites."""
     rest = rho[None]
-    for W in arrays:
-        d = math.isqrt(W.shape[1])
+    for W, d in zip(mpo.opened, mpo.dims, strict=True):
         opened = rest.reshape(len(W), *(d, rest.shape[1] // d) * 2)
-        rest = np.tensordot(W.reshape(len(W), d, d, -1), opened, ((0, 1, 2), (0, 3, 1)))
+        rest = np.tensordot(W, opened, ((0, 1, 2), (0, 3, 1)))
     return complex(rest.item())
 
 

@@ -1,4 +1,10 @@
-"""The density matrix as a real vector with ``d²`` levels a site, which any engine can carry."""
+"""A density matrix is evolved as a real vector with ``d²`` levels a site, which any engine can hold.
+
+Its components are those in a basis of Hermitian matrices, such as the Pauli strings. Each factor
+that is not the identity is divided by ``reweight``, so that truncation favours few-body operators.
+That is the reweighted TEBD of Guha Roy and Slagle, arXiv:2412.08730. Truncation does not keep the
+trace, so every value is divided by it.
+"""
 
 import cmath
 import copy
@@ -11,196 +17,232 @@ import numpy as np
 import scipy.sparse
 
 from ..dynamics.schedule import Op
-from ..operators.checks import Array, Sites
-from ..operators.matrices import per_channel
-from ..operators.mpo_exponential import Wide
-from ..tensors import chains as forms
-from ..tensors.mpo import String
+from ..operators.mpo_exponential import MPOExponential
+from ..tensors import chains
+from ..tensors.matrices import per_channel
+from ..tensors.mpo import MPO
 from ..tensors.probes import Probes
 from ..tensors.superoperators import apply_kraus, hermitian_basis, superoperator
 from ..tensors.traces import Traces
-from ..tensors.truncation import CAPPED, DISCARDED, LOG_NORM
-from .mpo_ops import Widened
-from .mps.measure import PureChain
+from ..tensors.truncation import CAPPED, DISCARDED, LOG_NORM, truncation_rank
+from ..tensors.types import Array, Sites
+from .mpo_ops import WithMPOOps
+from .mps.measure import CanonicalMPS
 from .mps.sweep import Sweep
 from .protocol import Choice, Program, Reading, Transform
 from .route import Route
 from .vector.engine import Vectors
 
+#: A smaller weight than this, lost in setting up a density matrix, is rounding.
+SETUP_ROUNDING = 1e-24
 # Above this many rows, Kraus operators are applied one by one: their superoperator is too large.
 _LARGEST_SUPEROPERATOR = 32
 # Among equal singular values, as a Bell pair has, this much reweighting keeps the trace.
 _TIE_BREAK = 1e-9
+# A trace whose logarithm is larger than this is lost whole, and would overflow.
+_LARGEST_LOG_TRACE = 100
+
+#: This makes an engine's state of some real, normalised tensors.
+NewVector = Callable[[list[Array]], Any]
+#: Reweighting is safe by default for observables whose terms are on at most so many sites.
+FEW_BODY = 4
 
 
 class _Program(NamedTuple):
     inner: Program
-    wide: bool
+    has_mpo_ops: bool
 
     @property
     def nbytes(self) -> int:
         return self.inner.nbytes
 
 
-def _weights(d: int, reweight: float) -> Array:
-    return np.where(np.arange(d * d) == 0, 1, max(reweight, 1 + _TIE_BREAK))
+class _Basis(NamedTuple):
+    """These matrices take one site of a flattened ``ρ`` into the reweighted basis, and out of it."""
 
-
-@functools.lru_cache(maxsize=16)
-def _frame(d: int, reweight: float) -> tuple[Any, Any]:
-    """Into the Hermitian basis with all but the identity divided by ``reweight``, and out of it."""
-    weights = _weights(d, reweight)
-    into = scipy.sparse.diags_array(1 / weights) @ hermitian_basis(d)
-    out_of = hermitian_basis(d).conj().T @ scipy.sparse.diags_array(weights)
-    return (into, out_of) if d > _LARGEST_SUPEROPERATOR else (into.toarray(), out_of.toarray())
-
-
-def _on_each_site(matrices: Sequence[Any], theta: Array) -> Array:
-    shape, before = theta.shape, len(theta)
-    for matrix in matrices:
-        opened = theta.reshape(before, matrix.shape[0], -1)
-        dense = isinstance(matrix, np.ndarray)
-        theta = matrix @ opened if dense else np.array([matrix @ part for part in opened])
-        before *= matrix.shape[0]
-    return theta.reshape(shape)
-
-
-@functools.lru_cache(maxsize=16)
-def _matrix_of(dims: Sites, reweight: float) -> Callable[[Array], Array]:
-    into, out_of = (
-        functools.reduce(np.kron, [_frame(d, reweight)[i] for d in dims]) for i in (0, 1)
-    )
-    return per_channel(lambda kraus: np.array([(into @ superoperator(kraus, dims) @ out_of).real]))
-
-
-def reweighted(arrays: Sequence[Array], reweight: float) -> list[Array]:
-    """A superoperator's chain in the Hermitian basis, for the frame of a `Density`."""
-    weights = [_weights(math.isqrt(math.isqrt(W.shape[1])), reweight) for W in arrays]
-    return [W * np.outer(1 / w, w).reshape(-1, 1) for W, w in zip(arrays, weights, strict=True)]
-
-
-@functools.lru_cache(maxsize=256)
-def _reweighted(wide: Wide, reweight: float) -> String:
-    sites, arrays = wide.superoperator()
-    return String(sites, reweighted(arrays, reweight))
+    into: Any
+    out_of: Any
 
 
 class Density:
-    """``ρ`` from its tensors. ``carry`` makes a state of the real, normalised ones.
-
-    The last ``hidden`` sites hold classical bits, and are traced out of all that it shows.
-    """
+    """This is ``ρ``. Its last ``bit_sites`` hold classical bits, and are traced out when shown."""
 
     def __init__(
-        self, arrays: Sequence[Array], reweight: float, max_bond: int | None, cutoff: float,
-        carry: Callable[[list[Array]], Any], hidden: int,
-    ) -> None:  # fmt: skip
-        self._dims, self._reweight = tuple(math.isqrt(a.shape[1]) for a in arrays), reweight
-        self._cutoff, self._hidden = cutoff, hidden
-        self.restart_(forms.real_part(self._turned(arrays, 0)), max_bond, carry)
-
-    def restart_(
-        self, real: Sequence[Array], max_bond: int | None, carry: Callable[[list[Array]], Any]
+        self,
+        rho: MPO,
+        reweight: float,
+        max_bond: int | None,
+        cutoff: float,
+        new_vector: NewVector,
+        bit_sites: int,
     ) -> None:
-        """Become the state of these tensors, which are in the frame of `snapshot`."""
-        initial = forms.canonical(real, max_bond)
-        self._carrier, cutoff = carry(initial.arrays), self._cutoff
-        self.ledger: Array = self._carrier.ledger
-        self.ledger[[DISCARDED, LOG_NORM]] = initial.discarded, initial.log_norm
-        self.ledger[CAPPED] = initial.discarded * (initial.discarded > max(cutoff, 1e-24))
-        #: The furthest that the trace has been from one, when measured. Values are divided by it.
+        self._dims = rho.dims
+        self._reweight = reweight
+        self._cutoff = cutoff
+        self._bit_sites = bit_sites
+        self._bases = [_basis(d, reweight) for d in rho.dims]
+        pairs = zip(self._bases, rho.tensors, strict=True)
+        components = [_on_each_site([basis.into], tensor) for basis, tensor in pairs]
+        self.restart_(chains.real_part(components), max_bond, new_vector)
+
+    def restart_(self, real: Sequence[Array], max_bond: int | None, new_vector: NewVector) -> None:
+        """Become the state of these tensors, which are in the basis of `snapshot`."""
+        initial = chains.canonical(real, max_bond)
+        self._vector = new_vector(initial.tensors)
+        self.truncation: Array = self._vector.truncation
+        self.truncation[DISCARDED] = initial.discarded
+        self.truncation[LOG_NORM] = initial.log_norm
+        if initial.discarded > max(self._cutoff, SETUP_ROUNDING):
+            self.truncation[CAPPED] = initial.discarded
+        #: This is the furthest that the trace has been from one, when it was measured.
         self.lost_trace = 0.0
 
     def snapshot(self) -> list[Array]:
-        """Its real tensors, with trace one, for sums of states."""
-        arrays, log_trace = self._carrier.arrays(), Traces(self._visible()).log_trace
-        first, *rest = forms.scaled(arrays, -log_trace.real)
-        return [first * round(math.cos(log_trace.imag)), *rest]
+        """Return its real tensors with trace one, from which sums of states can be made."""
+        log_trace = Traces(self._as_mpo()).log_trace
+        sign = round(math.cos(log_trace.imag))
+        first, *rest = chains.scaled(self._vector.tensors(), -log_trace.real)
+        return [first * sign, *rest]
 
     def coarsened(self, cutoff: float) -> "Density":
         """Return a copy that is truncated at another cutoff. Its `lost_trace` is what that cost."""
-        tensors = forms.canonical(self.snapshot(), None, cutoff)
+        found = chains.canonical(self.snapshot(), None, cutoff)
         coarse = copy.copy(self)
-        coarse.restart_(
-            forms.scaled(tensors.arrays, tensors.log_norm),
-            None,
-            lambda arrays: Sweep(arrays, float, None, cutoff),
-        )
+        tensors = chains.scaled(found.tensors, found.log_norm)
+        coarse.restart_(tensors, None, lambda real: Sweep(real, float, None, cutoff))
         return coarse
 
-    def _turned(self, arrays: Sequence[Array], way: int) -> list[Array]:
-        pairs = zip(self._dims, arrays, strict=True)
-        return [_on_each_site([_frame(d, self._reweight)[way]], array) for d, array in pairs]
-
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
-        whole, transforms = list[Op](), list[Choice]()
+        superoperators = []
+        transforms: list[Choice] = []
         for op in ops:
-            if op.wide:
-                whole.append(op._replace(kraus=np.ones((1, 1, 1))))
-                transforms.append(None)
-                continue
             dims = tuple(self._dims[site] for site in op.sites)
-            large = op.kraus.shape[1] > _LARGEST_SUPEROPERATOR
-            matrix = np.zeros((1, 1, 1)) if large else _matrix_of(dims, self._reweight)(op.kraus)
-            whole.append(op._replace(kraus=matrix))
-            transform = functools.partial(self._channel, op.kraus, dims)
-            transforms.append(Transform(transform) if large else None)
-        wide = any(op.wide for op in ops)
-        return _Program(self._runner(wide).prepare(whole, transforms, route), wide)
-
-    def _runner(self, wide: bool) -> Any:
-        return Widened(self._carrier, None, self._superoperator) if wide else self._carrier
-
-    def _superoperator(self, op: Op, outcome: int) -> String:
-        assert op.wide
-        return _reweighted(op.wide, self._reweight)
-
-    def _channel(self, kraus: Array, dims: Sites, theta: Array) -> Array:
-        into, out_of = zip(*(_frame(d, self._reweight) for d in dims), strict=True)
-        return _on_each_site(into, channel_on(kraus, dims, _on_each_site(out_of, theta))).real
+            transform = None
+            if op.exponential:
+                matrix = np.ones((1, 1, 1))
+            elif op.kraus.shape[1] > _LARGEST_SUPEROPERATOR:
+                matrix = np.zeros((1, 1, 1))
+                transform = Transform(functools.partial(self._channel, op.kraus, dims))
+            else:
+                matrix = _superoperators_on(dims, self._reweight)(op.kraus)
+            superoperators.append(op._replace(kraus=matrix))
+            transforms.append(transform)
+        has_mpo_ops = any(op.exponential for op in ops)
+        inner = self._engine(has_mpo_ops).prepare(superoperators, transforms, route)
+        return _Program(inner, has_mpo_ops)
 
     def run(self, program: _Program, uniforms: Array) -> Array:
-        return np.asarray(self._runner(program.wide).run(program.inner, uniforms))
+        return np.asarray(self._engine(program.has_mpo_ops).run(program.inner, uniforms))
 
-    def _visible(self) -> list[Array]:
-        rho = self._turned(self._carrier.arrays(), 1)
-        for d in self._dims[len(rho) - self._hidden :][::-1]:
-            traced = rho.pop()[:, :: d + 1].sum(axis=1)
-            rho[-1] = rho[-1] @ traced
-        return rho
+    def _engine(self, has_mpo_ops: bool) -> Any:
+        return WithMPOOps(self._vector, None, self._step_mpo) if has_mpo_ops else self._vector
+
+    def _step_mpo(self, op: Op, outcome: int) -> MPO:
+        assert op.exponential
+        return _reweighted_step(op.exponential, self._reweight)
+
+    def _channel(self, kraus: Array, dims: Sites, theta: Array) -> Array:
+        bases = [_basis(d, self._reweight) for d in dims]
+        plain = _on_each_site([basis.out_of for basis in bases], theta)
+        return _on_each_site([basis.into for basis in bases], channel_on(kraus, dims, plain)).real
+
+    def _as_mpo(self) -> MPO:
+        """Return ``ρ`` in the usual basis, with the sites of classical bits traced out."""
+        pairs = zip(self._bases, self._vector.tensors(), strict=True)
+        tensors = [_on_each_site([basis.out_of], tensor) for basis, tensor in pairs]
+        for d in self._dims[len(tensors) - self._bit_sites :][::-1]:
+            traced = tensors.pop()[:, :: d + 1].sum(axis=1)
+            tensors[-1] = tensors[-1] @ traced
+        return MPO.on_chain(tensors)
 
     def measure(self, probes: Probes) -> Reading:
-        rho = self._visible()
+        rho = self._as_mpo()
         traces = Traces(rho)
-        log_trace = traces.log_trace + self.ledger[LOG_NORM]
-        lost = abs(cmath.exp(log_trace) - 1) if abs(log_trace.real) < 100 else 1.0
+        log_trace = traces.log_trace + self.truncation[LOG_NORM]
+        lost = abs(cmath.exp(log_trace) - 1) if abs(log_trace.real) < _LARGEST_LOG_TRACE else 1.0
         self.lost_trace = max(self.lost_trace, lost)
         # With no trace left there is nothing to divide by, and the solver warns of that.
         with np.errstate(all="ignore"):
             values = traces.expectations(probes)[None]
             reduced = [traces.reduced(sites)[None] for sites in probes.reduced]
-        exact = isinstance(self._carrier, Vectors)  # Then the bond is what an MPO would need.
-        arrays, spectra, _, _ = forms.canonical(rho) if probes.regions or exact else (rho, [], 0, 0)
-        chain = PureChain(arrays, 0) if probes.regions else None
-        bonds = (
-            [forms.kept(s, len(s), self._cutoff)[0] for s in spectra] if exact else map(len, rho)
-        )
+        entropies = []
+        bond_dim = rho.bond_dim
+        is_dense = isinstance(self._vector, Vectors)
+        if probes.regions or is_dense:
+            schmidt_form = chains.canonical(rho.tensors)
+            vector = CanonicalMPS(schmidt_form.tensors, 0)
+            entropies = [vector.entropy(region) for region in probes.regions]
+        if is_dense:  # It reports the bond dimension that an MPO would need.
+            ranks = [truncation_rank(s, len(s), self._cutoff)[0] for s in schmidt_form.spectra]
+            bond_dim = max(ranks, default=1)
         return Reading(
-            np.where(np.isfinite(values), values, 0),
-            np.array([[chain.entropy(region) for region in probes.regions] if chain else []]),
-            np.array([max(bonds, default=1)]),
-            self.ledger[[DISCARDED]],
-            tuple(np.where(np.isfinite(matrix), matrix, 0) for matrix in reduced),
+            expectations=np.where(np.isfinite(values), values, 0),
+            entropies=np.array([entropies]),
+            bond_dim=np.array([bond_dim]),
+            discarded=self.truncation[[DISCARDED]],
+            matrices=tuple(np.where(np.isfinite(matrix), matrix, 0) for matrix in reduced),
         )
 
-    def copy(self, member: int) -> list[Any]:
-        rho = self._visible()
+    def copy(self, batch_index: int) -> list[Any]:
+        rho = self._as_mpo()
         traces = Traces(rho)
-        return rho if traces.log_trace == -math.inf else traces.normalised(0, len(rho) - 1)
+        if traces.log_trace == -math.inf:
+            return list(rho.tensors)
+        return traces.normalised(0, len(rho.sites) - 1)
 
 
 def channel_on(kraus: Array, dims: Sites, theta: Array) -> Array:
-    """A channel on ``θ[left, each site's row and column, right]``."""
-    opened = theta.reshape(len(theta), *(d for d in dims for _ in "rc"), -1)
+    """Return a channel's image of ``θ[left, each site's row and column, right]``."""
+    opened = theta.reshape(len(theta), *np.repeat(dims, 2), -1)
     axes = range(1, opened.ndim - 1)
     return apply_kraus(kraus, opened, axes[::2], axes[1::2]).reshape(theta.shape)
+
+
+def reweighted(operator: MPO, reweight: float) -> MPO:
+    """Return a superoperator of the Hermitian basis in the reweighted one."""
+    tensors = []
+    for W, levels in zip(operator.tensors, operator.dims, strict=True):
+        weights = _weights(levels, reweight)
+        tensors.append(W * np.outer(1 / weights, weights).reshape(-1, 1))
+    return operator.with_tensors(tensors)
+
+
+@functools.lru_cache(maxsize=256)
+def _reweighted_step(exponential: MPOExponential, reweight: float) -> MPO:
+    return reweighted(exponential.superoperator(), reweight)
+
+
+def _weights(levels: int, reweight: float) -> Array:
+    return np.where(np.arange(levels) == 0, 1, max(reweight, 1 + _TIE_BREAK))
+
+
+@functools.lru_cache(maxsize=16)
+def _basis(d: int, reweight: float) -> _Basis:
+    weights = _weights(d * d, reweight)
+    into = scipy.sparse.diags_array(1 / weights) @ hermitian_basis(d)
+    out_of = hermitian_basis(d).conj().T @ scipy.sparse.diags_array(weights)
+    if d > _LARGEST_SUPEROPERATOR:
+        return _Basis(into, out_of)
+    return _Basis(into.toarray(), out_of.toarray())
+
+
+def _on_each_site(matrices: Sequence[Any], theta: Array) -> Array:
+    """Return ``θ`` with one matrix, dense or sparse, applied to each of its sites."""
+    shape = theta.shape
+    rows_before = len(theta)
+    for matrix in matrices:
+        opened = theta.reshape(rows_before, matrix.shape[0], -1)
+        if isinstance(matrix, np.ndarray):
+            theta = matrix @ opened
+        else:
+            theta = np.array([matrix @ part for part in opened])
+        rows_before *= matrix.shape[0]
+    return theta.reshape(shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _superoperators_on(dims: Sites, reweight: float) -> Callable[[Array], Array]:
+    """Return what gives the real superoperator of Kraus operators on sites of these dimensions."""
+    into = functools.reduce(np.kron, [_basis(d, reweight).into for d in dims])
+    out_of = functools.reduce(np.kron, [_basis(d, reweight).out_of for d in dims])
+    return per_channel(lambda kraus: np.array([(into @ superoperator(kraus, dims) @ out_of).real]))

@@ -1,4 +1,9 @@
-"""Any engine, made to take wide ops. The stretches between them run as layers of their own."""
+"""This lets any engine take ops that are MPOs.
+
+The stretches between them run as layers of their own.
+
+On an MPS, a stretch of many distant gates may be multiplied into one MPO too, to save their swaps.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -7,134 +12,150 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.schedule import Op
-from ..operators.checks import Array
 from ..runtime import deadline
-from ..tensors.mpo import String
+from ..tensors.apply_mpo import MPOProduct
+from ..tensors.mpo import MPO
 from ..tensors.sample import draw
+from ..tensors.types import Array
 from .mps import fusion
-from .protocol import Body, Choice, Image, Watch, undrawn
+from .protocol import Choice, MPOTarget, Watch, no_outcomes
 from .route import Route
 
+#: No MPO is compressed to a smaller amplitude than this, which is rounding.
+FINEST_TOLERANCE = 1e-13
 # An MPO of gates is compressed for a typical state. Where it changes the norm of the state at hand
-# by this many times its tolerance for each site, a finer one is tried, and then the swaps.
-_STRAY, _FINER = 10, 1e-4
+# by this many times its tolerance for each site, one that is so much finer is tried, and then swaps.
+_STRAY = 10
+_FINER = 1e-4
+# An MPO op takes about so many bytes, and any other about so many copies of its Kraus operators.
+_MPO_BYTES = 10**5
+_COPIES = 3
 
 
-class _Stretch(NamedTuple):
-    numbers: list[int]
-    #: Its program for the engine, made when it is first needed. None if its ops are wide.
-    program: Callable[[Any], Any] | None
-    #: The largest bond at which its gates run as one MPO, or 0.
-    most_bond: int = 0
+class _Stretch:
+    """These are ops of a layer that run together. An engine prepares them when first needed."""
+
+    def __init__(self, numbers: list[int], are_mpos: bool, fused_bond_dim: int) -> None:
+        self.numbers = numbers
+        self.are_mpos = are_mpos
+        #: Its gates run as one MPO if that has no larger bond dimension than this.
+        self.fused_bond_dim = fused_bond_dim
+        self.program: Any = None
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.are_mpos and not self.fused_bond_dim
 
 
 class _Program(NamedTuple):
     ops: Sequence[Op]
     choices: Sequence[Choice]
+    route: Route
     stretches: list[_Stretch]
     nbytes: int
 
 
-class Widened:
+class WithMPOOps:
     """With a ``tolerance``, distant gates run as one MPO of that accuracy, where that pays.
 
-    ``operator(op, outcome)`` is the MPO that a wide op applies.
+    ``operator(op, outcome)`` gives the MPO that an op applies.
     """
 
     def __init__(
         self, state: Any, tolerance: float | None = None,
-        operator: Callable[[Op, int], String] | None = None,
+        operator: Callable[[Op, int], MPO] | None = None,
     ) -> None:  # fmt: skip
         self._state, self._tolerance, self._operator = state, tolerance, operator or _mixture
         self.measure, self.copy, self.sample = state.measure, state.copy, state.sample
         self.expectations = state.expectations
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
-        runs: list[tuple[list[int], bool, int]] = []
+        stretches: list[_Stretch] = []
         for kind, numbers in route.stretches():
-            own, most = [ops[n] for n in numbers], 0
-            if kind == "distant" and self._tolerance and all(len(op.kraus) == 1 for op in own):
-                most = fusion.most_bond(own, route.part(numbers))
-            if runs and runs[-1][1:] == (False, 0) and kind != "wide" and not most:
-                numbers = runs.pop()[0] + numbers
-            runs.append((numbers, kind == "wide", most))
-
-        def maker(numbers: list[int]) -> Callable[[Any], Any]:
-            made: list[Any] = []
-
-            def program(state: Any) -> Any:
-                if not made:
-                    own = [ops[n] for n in numbers], [choices[n] for n in numbers]
-                    made.append(state.prepare(*own, route.part(numbers)))
-                return made[0]
-
-            return program
-
-        stretches = [_Stretch(run, None if wide else maker(run), most) for run, wide, most in runs]
-        return _Program(
-            ops, choices, stretches, sum(10**5 if op.wide else 3 * op.kraus.nbytes for op in ops)
-        )
+            own = [ops[n] for n in numbers]
+            may_fuse = (
+                kind == "distant" and self._tolerance and all(len(op.kraus) == 1 for op in own)
+            )
+            bond_dim = fusion.largest_bond_dim(own, route.part(numbers)) if may_fuse else 0
+            stretch = _Stretch(numbers, kind == "mpo", bond_dim)
+            if stretches and stretches[-1].is_plain and stretch.is_plain:
+                stretches[-1].numbers += numbers
+            else:
+                stretches.append(stretch)
+        nbytes = sum(_MPO_BYTES if op.exponential else _COPIES * op.kraus.nbytes for op in ops)
+        return _Program(ops, choices, route, stretches, nbytes)
 
     def run(self, program: _Program, uniforms: Array) -> Array:
-        drawn = undrawn(uniforms)
-        for numbers, made, most_bond in program.stretches:
-            if most_bond and self._fused([program.ops[n] for n in numbers], most_bond):
-                continue
-            if made:
-                own = np.ascontiguousarray(uniforms[:, numbers])
-                drawn[:, :, numbers] = self._state.run(made(self._state), own)
-                continue
-            with self._state.opened() as body:
-                for n in numbers:
-                    deadline.check()
-                    operator = functools.partial(self._operator, program.ops[n])
-                    if isinstance(watch := program.choices[n], Watch):
-                        watch.chances[1] += body.image(operator(1), np.arange(1)).chances[0]
-                    drawn[0, :, n] = _drawn(
-                        body, operator, len(program.ops[n].kraus), uniforms[:, n]
-                    )
+        drawn = no_outcomes(uniforms)
+        for stretch in program.stretches:
+            numbers = stretch.numbers
+            ops = [program.ops[n] for n in numbers]
+            if stretch.are_mpos:
+                with self._state.opened() as target:
+                    for n, op in zip(numbers, ops, strict=True):
+                        drawn[0, :, n] = self._apply(target, op, program.choices[n], uniforms[:, n])
+            elif not (stretch.fused_bond_dim and self._fused(ops, stretch.fused_bond_dim)):
+                if stretch.program is None:
+                    choices = [program.choices[n] for n in numbers]
+                    stretch.program = self._state.prepare(ops, choices, program.route.part(numbers))
+                own_uniforms = np.ascontiguousarray(uniforms[:, numbers])
+                drawn[:, :, numbers] = self._state.run(stretch.program, own_uniforms)
         return drawn
 
-    def _fused(self, ops: list[Op], most_bond: int) -> bool:
+    def _apply(self, target: MPOTarget, op: Op, choice: Choice, uniforms: Array) -> Array:
+        deadline.check()
+        operator = functools.partial(self._operator, op)
+        if isinstance(choice, Watch):
+            choice.probabilities[1] += target.image(operator(1), np.arange(1)).probabilities[0]
+        return _drawn(target, operator, len(op.kraus), uniforms)
+
+    def _fused(self, ops: list[Op], largest_bond_dim: int) -> bool:
         """Apply the gates as one MPO, if there is one that is small and right for this state."""
         assert self._tolerance
-        for tolerance in self._tolerance, max(self._tolerance * _FINER, 1e-13):
+        for tolerance in self._tolerance, max(self._tolerance * _FINER, FINEST_TOLERANCE):
             deadline.check()
-            if (operator := fusion.product(ops, self._state.dims, tolerance, most_bond)) is None:
+            if (
+                operator := fusion.product(ops, self._state.dims, tolerance, largest_bond_dim)
+            ) is None:
                 break
-            with self._state.opened() as body:
-                image = body.image(operator, np.arange(1))
+            with self._state.opened() as target:
+                image = target.image(operator, np.arange(1))
                 allowed = _STRAY * self._tolerance * len(operator.sites)
-                if right := abs(image.chances[0] - 1) < max(allowed, self._state.rounding):
+                is_right = abs(image.probabilities[0] - 1) < max(allowed, self._state.rounding)
+                if is_right:
                     image.keep(np.ones(1, bool))
-            if right:
+            if is_right:
                 return True
         return False
 
 
-def _mixture(op: Op, outcome: int) -> String:
-    assert op.wide
-    return op.wide.mixture(op.kraus[outcome, 0])
+def _mixture(op: Op, outcome: int) -> MPO:
+    assert op.exponential
+    return op.exponential.mixture(op.kraus[outcome, 0])
 
 
-def _drawn(body: Body, operator: Callable[[int], String], count: int, uniforms: Array) -> Array:
+def _drawn(target: MPOTarget, operator: Callable[[int], MPO], count: int, uniforms: Array) -> Array:
     """Draw by Born's rule and apply. An outcome is weighed only if those before it did not come."""
     outcomes, total = np.zeros(len(uniforms), np.int64), np.zeros(len(uniforms))
-    waiting, tried = np.arange(len(uniforms)), list[tuple[Array, Image]]()
+    waiting, tried = np.arange(len(uniforms)), list[tuple[Array, MPOProduct]]()
     for outcome in range(count):
-        image = body.image(operator(outcome), waiting)
-        total[waiting] += image.chances
-        image.keep(came := uniforms[waiting] < total[waiting])
+        image = target.image(operator(outcome), waiting)
+        total[waiting] += image.probabilities
+        came = uniforms[waiting] < total[waiting]
+        image.keep(came)
         tried.append((waiting, image))
         outcomes[waiting], waiting = outcome, waiting[~came]
         if not len(waiting):
             return outcomes
     # The chances add up to one only to second order. What they lack is shared out among them.
-    for member in waiting:
-        chances = np.array([image.chances[members == member][0] for members, image in tried])
-        outcomes[member] = draw(
-            chances, (uniforms[member] - total[member]) / (1 - total[member] or 1)
+    for batch_index in waiting:
+        probabilities = np.array(
+            [image.probabilities[batch == batch_index][0] for batch, image in tried]
         )
-        members, image = tried[outcomes[member]]
-        image.keep(members == member)
+        outcomes[batch_index] = draw(
+            probabilities,
+            (uniforms[batch_index] - total[batch_index]) / (1 - total[batch_index] or 1),
+        )
+        batch, image = tried[outcomes[batch_index]]
+        image.keep(batch == batch_index)
     return outcomes

@@ -1,4 +1,8 @@
-"""What a solver needs of any state."""
+"""This is what the time loop needs of any engine.
+
+An engine holds a *batch*: some kets that evolve side by side, or one density matrix. Only the
+vector engine has more than one ket in it.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeAlias
@@ -6,23 +10,24 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from ..dynamics.schedule import Op
-from ..operators.checks import Array
-from ..tensors.mpo import String
+from ..tensors.apply_mpo import MPOProduct
+from ..tensors.mpo import MPO
 from ..tensors.probes import Probes
+from ..tensors.types import Array
 from ..unravelings.protocol import Adaptive
 from .route import Route
 
 
 class Transform(NamedTuple):
-    """Stands for a matrix that is too large to build: a function of ``θ[left, D, right]``."""
+    """This stands for a matrix that is too large to build, as a function of ``θ[left, D, right]``."""
 
     apply: Callable[[Array], Array]
 
 
 class Watch(NamedTuple):
-    """Asks that the chance of a wide jump's click be added to ``chances[1]`` whenever it acts."""
+    """This asks that the probability of an MPO jump's click be added to ``probabilities[1]``."""
 
-    chances: Array
+    probabilities: Array
 
 
 #: What an op needs during the run. With None, Born's rule draws one of its matrices as they are.
@@ -30,27 +35,29 @@ Choice: TypeAlias = Adaptive | Transform | Watch | None
 
 
 class Reading(NamedTuple):
-    """A measurement of a state. Each array has a row for each member."""
+    """A reading is one measurement of a state. Each array has a row for each ket of the batch."""
 
     expectations: Array
     entropies: Array
-    bond: Array
+    bond_dim: Array
     #: The sum, over all splits so far, of the share of the squared norm that was dropped.
     discarded: Array
-    #: The reduced states, and after them whatever a solver adds.
+    #: These are the reduced density matrices.
     matrices: tuple[Array, ...] = ()
+    #: These are the values of users' functions, which the engines leave to `Measurements`.
+    function_values: tuple[Array, ...] = ()
 
 
 class Program(Protocol):
-    """A layer, as one kind of state has prepared it."""
+    """A program is a layer, as one kind of engine has prepared it."""
 
     @property
     def nbytes(self) -> int:
-        """Roughly the memory that it takes."""
+        """This is roughly the memory that it takes."""
 
 
 class State(Protocol):
-    """Some kets that evolve side by side, or one density matrix: its *members*."""
+    """A state runs programs on its batch, and measures it."""
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
         """A program that any state of this kind and these sites can run."""
@@ -64,30 +71,21 @@ class State(Protocol):
         """
 
     def measure(self, probes: Probes) -> Reading:
-        """Measuring never changes the state."""
+        """Return a reading, and leave the state as it is."""
 
-    def copy(self, member: int) -> list[Any]:
-        """The tensors ``A[left, site, right]`` of a member, to keep."""
-
-
-class Image(NamedTuple):
-    """What a wide operator would make of some members."""
-
-    #: The squared norm of each.
-    chances: Array
-    #: Makes it the state, normalised, for the members that a mask picks among these.
-    keep: Callable[[Array], None]
+    def copy(self, batch_index: int) -> list[Any]:
+        """Return the tensors ``A[left, site, right]`` of one ket of the batch, to keep."""
 
 
-class Body(Protocol):
-    """A state, opened to wide operators."""
+class MPOTarget(Protocol):
+    """This is a state that has been opened for MPOs to act on it."""
 
-    def image(self, operator: String, members: Array) -> Image:
-        """The state is not changed until the image is kept."""
+    def image(self, operator: MPO, batch: Array) -> MPOProduct:
+        """Return an MPO's product with some kets. They change only if that is kept."""
 
 
 class Kets(State, Protocol):
-    """A state that bit strings can be drawn from."""
+    """This is a state that bit strings can be drawn from."""
 
     def expectations(self, probes: Probes) -> Array:
         """Return the means of the strings. Not even the rounding of the state is changed."""
@@ -99,7 +97,7 @@ class Kets(State, Protocol):
         """
 
 
-def undrawn(uniforms: Array) -> Array:
+def no_outcomes(uniforms: Array) -> Array:
     """The answer of `State.run` before anything is drawn or chosen."""
     drawn = np.zeros((2, *uniforms.shape), np.int64)
     drawn[1] = -1
@@ -107,10 +105,13 @@ def undrawn(uniforms: Array) -> Array:
 
 
 def pooled(arrays: Sequence[Array], dtype: Any) -> tuple[Array, list[tuple[int, int]]]:
-    """For compiled code: the distinct ones end to end, and where each begins and ends."""
-    spans, distinct, end = dict[int, tuple[int, int]](), [], 0
+    """Return the distinct arrays end to end, for compiled code, and where each begins and ends."""
+    spans: dict[int, tuple[int, int]] = {}
+    distinct = [np.zeros(0)]
+    end = 0
     for array in arrays:
         if id(array) not in spans:
-            spans[id(array)] = end, (end := end + array.size)
+            spans[id(array)] = end, end + array.size
+            end += array.size
             distinct.append(array)
     return np.concatenate(distinct, axis=None).astype(dtype), [spans[id(a)] for a in arrays]

@@ -1,8 +1,9 @@
-"""The order in which a layer's operations act, and the windows by which an MPS follows it.
+"""A route is the order in which a layer's operations act, and the windows by which an MPS follows
+it.
 
-Every state keeps to this order, so that all draw the same outcomes from the same numbers. An MPS
-merges the tensors of a window, applies the window's operations, and splits it again. Only
-operations on different sites are ever reordered.
+Every engine keeps to this order, so that all draw the same outcomes from the same numbers. An MPS
+merges the tensors of a window, applies the window's operations, and splits it again, as in TEBD.
+Only operations on different sites are ever reordered.
 """
 
 import functools
@@ -13,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..operators.checks import Array, Sites
+from ..tensors.types import Array, Sites
 
 
 class Place(NamedTuple):
-    """Operation ``number`` of a layer, on ``width`` sites from ``offset`` in its window."""
+    """This is operation ``number`` of a layer, on ``width`` sites from ``offset`` in its window."""
 
     number: int
     offset: int
@@ -26,7 +27,7 @@ class Place(NamedTuple):
 
 @dataclass
 class Window:
-    """``width`` positions from ``start``, and what happens to them."""
+    """A window has ``width`` positions from ``start``, and says what happens to them."""
 
     start: int
     width: int
@@ -39,7 +40,7 @@ class Window:
 
 @dataclass
 class _Group:
-    """Operations that one window can hold."""
+    """These are operations that one window can hold."""
 
     sites: Sites
     numbers: list[int]
@@ -50,9 +51,9 @@ class _Group:
 
 
 class Route:
-    """The way through operations on ``wheres``, each ascending. Every site ends in its place.
+    """This is the way through operations on ``wheres``. Every site ends in its own place.
 
-    A wide operation has no sites and no window, and nothing is moved past it.
+    An operation that is an MPO has no sites and no window, and nothing is moved past it.
     """
 
     def __init__(self, wheres: Sequence[Sites], groups: Sequence[_Group]) -> None:
@@ -62,14 +63,14 @@ class Route:
 
     @functools.cached_property
     def windows(self) -> list[Window]:
-        """With the swaps that bring distant sites together."""
+        """These are its windows, with the swaps that bring distant sites together."""
         windows = _place([group for group in self._groups if group.sites], self._wheres)
         _aim_(windows)
         return windows
 
     @classmethod
     def starting_near(cls, site: int, wheres: Sequence[Sites]) -> "Route":
-        """Sweeps to and fro, the first from the end that is nearer ``site``."""
+        """Return a route that sweeps to and fro, first from the end that is nearer ``site``."""
         groups: list[_Group] = []
         for local, run in itertools.groupby(enumerate(wheres), lambda pair: bool(pair[1])):
             pairs = list(run)
@@ -77,10 +78,10 @@ class Route:
         return cls(wheres, groups)
 
     def stretches(self) -> list[tuple[str, list[int]]]:
-        """The numbers in runs of one kind: "wide", "near", or "distant" if each needs swaps."""
+        """Return the numbers in runs of one kind: "mpo", "near", or "distant" if they need swaps."""
 
         def kind(group: _Group) -> str:
-            return "wide" if not group.sites else "near" if group.compact else "distant"
+            return "mpo" if not group.sites else "near" if group.compact else "distant"
 
         runs = itertools.groupby(self._groups, kind)
         return [(name, [n for group in run for n in group.numbers]) for name, run in runs]
@@ -98,7 +99,7 @@ class Route:
 
     @property
     def end(self) -> int:
-        """The site on which it stops."""
+        """This is the site on which it stops."""
         last = self.windows[-1] if self.windows else Window(0, 1)
         return last.start + (last.width - 1) * last.rightward
 
@@ -109,16 +110,22 @@ class Route:
         return Route(moved, groups)
 
     @functools.cached_property
-    def pairs(self) -> tuple[Array, Array]:
-        """As `tables`, with each group as its first and last site, for a state with no swaps."""
-        groups = [window for window in self.windows if window.places]
-        ends = np.cumsum([0, *(len(window.places) for window in groups)])
-        rows = [(g.sites[0], g.sites[-1], *ends[i : i + 2]) for i, g in enumerate(self._groups)]
-        return np.array(rows, np.int64), self.tables[1]
+    def pair_tables(self) -> tuple[Array, Array]:
+        """These are as `tables`, for a dense state, which needs no swaps.
+
+        A row of the first has a group's first and last site, and its first and end place.
+        """
+        ends = np.cumsum([0, *(len(window.places) for window in self.windows if window.places)])
+        rows = [(g.sites[0], g.sites[-1], ends[i], ends[i + 1]) for i, g in enumerate(self._groups)]
+        _, places = self.tables
+        return np.array(rows, np.int64), places
 
     @functools.cached_property
     def tables(self) -> tuple[Array, Array]:
-        """The windows and the places in them, for compiled code."""
+        """These are the windows and the places, as rows of integers for compiled code.
+
+        A window's row has its start, width, swap and direction, and then its first and end place.
+        """
         ends = np.cumsum([0, *(len(w.places) for w in self.windows)])
         rows = [
             (w.start, w.width, w.swap, w.rightward, ends[i], ends[i + 1])
@@ -152,18 +159,20 @@ def _fuse(wheres: Iterable[tuple[int, Sites]]) -> list[_Group]:
     return list(groups.values())
 
 
-def _sweeps(groups: list[_Group], centre: int) -> Iterator[_Group]:
+def _sweeps(groups: list[_Group], orthogonality_centre: int) -> Iterator[_Group]:
     """Order each level of disjoint groups as one sweep, from the end nearer the centre."""
     for level in _levels(groups):
         level.sort(key=lambda group: group.sites)
-        if abs(centre - level[0].sites[0]) > abs(centre - level[-1].sites[-1]):
+        if abs(orthogonality_centre - level[0].sites[0]) > abs(
+            orthogonality_centre - level[-1].sites[-1]
+        ):
             level.reverse()
         yield from level
-        centre = level[-1].sites[0]
+        orthogonality_centre = level[-1].sites[0]
 
 
 def _levels(groups: list[_Group]) -> Iterator[list[_Group]]:
-    """Sets of disjoint groups, each as early as can be. Distant groups keep their order."""
+    """Yield sets of disjoint groups, each as early as can be. Distant groups keep their order."""
     levels: list[list[_Group]] = []
     depth: dict[int, int] = {}
     for group in groups:

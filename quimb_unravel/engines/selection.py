@@ -1,8 +1,9 @@
-"""Choosing an engine and how it truncates, and making its states."""
+"""An engine and its truncation are chosen here, and its states are made."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import autoray as ar
@@ -11,34 +12,48 @@ import numpy as np
 from ..adapters.quimb_networks import to_mps
 from ..dynamics.schedule import Schedule
 from ..operators import checks, limits
-from ..operators.checks import Array, Sites
 from ..operators.mpo_exponential import allowed_in_a_step
-from ..states.initial import Ket, Start, density
-from ..tensors import chains as forms
+from ..states.initial import InitialState, Ket
+from ..tensors import chains
 from ..tensors.probes import Region
 from ..tensors.truncation import CAPPED, DISCARDED
-from .density import Density
-from .mpo_ops import Widened
+from ..tensors.types import Array, Sites
+from .density import SETUP_ROUNDING, Density
+from .mpo_ops import FINEST_TOLERANCE, WithMPOOps
 from .mps.measure import easier_side
 from .mps.quimb_engine import QuimbMPS
 from .mps.sweep import Sweep
 from .protocol import Kets, State
 from .vector.engine import Vectors
 
-#: The default cutoff of a short run, for kets and for a density matrix.
-KET_CUTOFF, DENSITY_CUTOFF = 1e-10, 1e-16
+#: These are the default cutoffs of a short run, for kets and for a density matrix.
+KET_CUTOFF = 1e-10
+DENSITY_CUTOFF = 1e-16
 # A split may lose an amplitude of √cutoff, and a weak coupling loses it again in every step. So
 # past this many steps, the default cutoff falls with the square of their number.
 _SHORT_RUN = 100
-# Up to the first size a vector is always the faster, and past the second it is never picked.
-_SMALL, _LARGE = 2**12, 2**16
+# Up to the first size a dense vector is always the faster, and past the second it is never picked.
+_SMALL = 2**12
+_LARGE = 2**16
+# For each site, an MPS of bond dimension χ costs about as much as a vector of a + b χ³ amplitudes.
+# These are a and b, fitted to `small.py` among the benchmarks.
+_MPS_OVERHEAD = 3000
+_MPS_CUBE = 4
+# So many doublings fill any bond of a state that a vector could hold.
+_MOST_DOUBLINGS = 20
+# An MPO of fused gates may err by this share of the amplitude that a split may drop.
+_FUSION_SHARE = 100
+# The first cut of an initial ρ keeps so many times ``max_bond``, and at least so many values, since
+# it does not know what the reweighted truncation will favour.
+_GENEROSITY = 4
+_LEAST_INITIAL_BOND_DIM = 256
 # A mixture that is only to be measured is cut to this bond dimension, which takes about a second.
 _PLAIN_BOND = 128
 
 
 @dataclasses.dataclass(frozen=True)
 class EngineOptions:
-    """``like`` is an array of the library that the states are to be in, or None."""
+    """These say how a state is stored. ``like`` is an array of its library, or None for NumPy."""
 
     engine: str
     max_bond: int | None
@@ -48,25 +63,25 @@ class EngineOptions:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Its part of a result's settings."""
+        """This is its part of a result's settings."""
         return {name: value for name, value in vars(self).items() if name != "like"}
 
     @property
     def least_cutoff(self) -> float:
-        """What a split really uses. Below the square of rounding, singular values are noise."""
+        """This is the cutoff that a split uses. Below rounding squared, weights are only noise."""
         return self.cutoff and max(self.cutoff, 4 * float(np.finfo(self.dtype(True)).eps) ** 2)
 
     def dtype(self, real: bool) -> np.dtype:
-        """Of the states."""
+        """Return the type of the states' entries."""
         bits = 64 if self.precision == "double" else 32
         return np.dtype(f"float{bits}" if real else f"complex{2 * bits}")
 
 
-def native(arrays: Sequence[Array], like: Any) -> list[Any]:
-    """NumPy arrays in the library of ``like``, if there is one."""
+def native(tensors: Sequence[Array], like: Any) -> list[Any]:
+    """Return NumPy arrays in the library of ``like``, if there is one."""
     if like is None:
-        return list(arrays)
-    return [ar.do("asarray", np.array(array), like=like) for array in arrays]
+        return list(tensors)
+    return [ar.do("asarray", np.array(array), like=like) for array in tensors]
 
 
 def default_cutoff(short: float, schedule: Schedule) -> float:
@@ -85,7 +100,7 @@ def read_options(
     precision = checks.choice("precision", precision, ("double", "single"))
     if like is not None and engine not in ("auto", "quimb"):
         raise ValueError(f"`engine` {engine!r} needs a state of NumPy arrays. Use 'quimb'.")
-    could_bind = max_bond is not None and max_bond < forms.full_bond(levels)
+    could_bind = max_bond is not None and max_bond < chains.full_bond_dim(levels)
     if engine == "auto":
         vector = vector_pays and given is None and not could_bind
         engine = "quimb" if like is not None else "vector" if vector else "sweep"
@@ -99,19 +114,21 @@ def read_options(
     return EngineOptions(engine, max_bond, default if given is None else given, precision, like)
 
 
-def vector_pays(start: Start, schedule: Schedule, adaptive: bool, needed: bool) -> bool:
+def vector_pays(initial: InitialState, schedule: Schedule, adaptive: bool, needed: bool) -> bool:
     """Whether dense kets should be faster than an MPS at the bond that the run can reach.
 
     They are ``needed`` if an MPS could not measure what is asked.
     """
-    size = math.prod(start.dims)
+    size = math.prod(initial.dims)
     if needed:
         return size <= limits.VECTOR_SIZE
     if size > _LARGE or adaptive or (schedule.random and size < _SMALL):
         return False
-    # For each site, an MPS of bond χ costs about as much as a vector of 3000 + 4 χ³ amplitudes.
-    bond = min(start.bond * 2 ** min(schedule.growth, 20), forms.full_bond(start.dims))
-    return bool(size <= _SMALL or size < 3000 + 4 * bond**3)
+    bond_dim = min(
+        initial.bond_dim * 2 ** min(schedule.growth, _MOST_DOUBLINGS),
+        chains.full_bond_dim(initial.dims),
+    )
+    return bool(size <= _SMALL or size < _MPS_OVERHEAD + _MPS_CUBE * bond_dim**3)
 
 
 def too_scattered(regions: Sequence[Region], levels: Sites) -> ValueError | None:
@@ -128,55 +145,53 @@ def too_scattered(regions: Sequence[Region], levels: Sites) -> ValueError | None
 
 
 def new_kets(options: EngineOptions, kets: Sequence[Ket], dims: Sites, schedule: Schedule) -> Kets:
-    """A state with these members. Only the vector engine takes more than one."""
+    """Return a state with this batch of kets. Only the vector engine takes more than one."""
     if options.engine == "vector":
-        vectors = Vectors(np.array([ket.vector for ket in kets], options.dtype(False)), dims)
-        return Widened(vectors) if schedule.wide else vectors
+        vectors = Vectors(np.array([ket.vector for ket in kets], options.dtype(real=False)), dims)
+        return WithMPOOps(vectors) if schedule.has_mpo_ops else vectors
     (ket,) = kets
-    chain = ket.within(options.max_bond)
-    state = _chain(options, chain.arrays, False)
-    state.ledger[DISCARDED] = chain.discarded
+    mps = ket.within(options.max_bond)
+    state = _new_mps(options, mps.tensors, real=False)
+    state.truncation[DISCARDED] = mps.discarded
     if schedule.long_range:
-        fine = max(math.sqrt(options.cutoff) / 100, 1e-13)
-        return Widened(state, min(allowed_in_a_step(schedule.steps), fine))
-    return Widened(state) if schedule.wide else state
+        tolerance = max(math.sqrt(options.cutoff) / _FUSION_SHARE, FINEST_TOLERANCE)
+        return WithMPOOps(state, min(allowed_in_a_step(schedule.steps), tolerance))
+    return WithMPOOps(state) if schedule.has_mpo_ops else state
 
 
-def carrier(options: EngineOptions) -> Callable[[list[Array]], Any]:
-    """What makes a state of a density matrix's real tensors."""
-
-    def carry(arrays: list[Array]) -> Any:
-        if options.engine != "vector":
-            return _chain(options, arrays, True)
-        vector = forms.to_dense(arrays)[None].astype(options.dtype(True))
-        return Vectors(vector, tuple(array.shape[1] for array in arrays))
-
-    return carry
+def new_real_vector(options: EngineOptions, tensors: list[Array]) -> Sweep | QuimbMPS | Vectors:
+    """Return the state that holds a density matrix's real tensors."""
+    if options.engine != "vector":
+        return _new_mps(options, tensors, real=True)
+    vector = chains.to_dense(tensors)[None].astype(options.dtype(real=True))
+    return Vectors(vector, tuple(tensor.shape[1] for tensor in tensors))
 
 
-def new_density(options: EngineOptions, start: Start, reweight: float) -> Density:
-    """The state of the MPO solver."""
-
-    # The first cut is generous: it does not know what the reweighted truncation will favour.
-    arrays, lost = density(start, options.max_bond and max(4 * options.max_bond, 256))
-    state = Density(
-        arrays, reweight, options.max_bond, options.least_cutoff, carrier(options), start.hidden
+def new_density(options: EngineOptions, initial: InitialState, reweight: float) -> Density:
+    """Return the state of the MPO solver."""
+    max_bond = options.max_bond
+    rho, lost = initial.density_mpo(
+        max_bond and max(_GENEROSITY * max_bond, _LEAST_INITIAL_BOND_DIM)
     )
-    state.ledger[[DISCARDED, CAPPED]] += lost, lost * (lost > 1e-24)
+    new_vector = functools.partial(new_real_vector, options)
+    state = Density(rho, reweight, max_bond, options.least_cutoff, new_vector, initial.bit_sites)
+    state.truncation[DISCARDED] += lost
+    if lost > SETUP_ROUNDING:
+        state.truncation[CAPPED] += lost
     return state
 
 
-def plain_state(start: Start) -> State:
+def plain_state(initial: InitialState) -> State:
     """Return the initial state itself, to be measured."""
     options = EngineOptions("sweep", None, 0.0, "double", None)
-    if len(start.kets) == 1 and not start.operators:
-        return _chain(options, start.kets[0][1].chain.arrays, False)
-    return new_density(dataclasses.replace(options, max_bond=_PLAIN_BOND), start, 1.0)
+    if initial.is_pure:
+        return _new_mps(options, initial.kets[0][1].mps.tensors, real=False)
+    return new_density(dataclasses.replace(options, max_bond=_PLAIN_BOND), initial, 1.0)
 
 
-def _chain(options: EngineOptions, arrays: Sequence[Array], real: bool) -> Sweep | QuimbMPS:
+def _new_mps(options: EngineOptions, tensors: Sequence[Array], real: bool) -> Sweep | QuimbMPS:
     dtype, cutoff = options.dtype(real), options.least_cutoff
     if options.engine == "sweep":
-        return Sweep(arrays, dtype, options.max_bond, cutoff)
-    psi = to_mps(native([array.astype(dtype) for array in arrays], options.like))
+        return Sweep(tensors, dtype, options.max_bond, cutoff)
+    psi = to_mps(native([array.astype(dtype) for array in tensors], options.like))
     return QuimbMPS(psi, (0, 0), {"max_bond": options.max_bond, "cutoff": cutoff})

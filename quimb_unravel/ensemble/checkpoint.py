@@ -43,9 +43,9 @@ class Checkpoint:
         """Its seed and engine, and its settings for the ``defaults`` that it too was left with."""
         if self.earlier is None or not self.earlier.trajectories:
             return {}
-        theirs, marks = self.earlier.settings, requested(self.earlier.settings)
+        theirs, fingerprints = self.earlier.settings, requested(self.earlier.settings)
         names = {"dynamics": "dt", "unraveling": "unraveling", "cutoff": "cutoff"}
-        shared = [name for part, name in names.items() if marks[part] == defaults.get(part)]
+        shared = [name for part, name in names.items() if fingerprints[part] == defaults.get(part)]
         return {name: theirs[name] for name in (*shared, "engine")} | {"seed": theirs["seeds"][0]}
 
     def check(self, settings: dict[str, Any], states: Callable[[int], str]) -> None:
@@ -59,8 +59,8 @@ class Checkpoint:
         reason = mismatch(settings, theirs, strict=True)
         if not reason and theirs["seeds"] != settings["seeds"]:
             reason = f"it has the `seed` {', '.join(map(str, theirs['seeds']))}"
-        count, mark = theirs.get("parent_states") or (0, states(0))
-        if not reason and (theirs["salt"] != settings["salt"] or states(count) != mark):
+        count, fingerprint = theirs.get("parent_states") or (0, states(0))
+        if not reason and (theirs["salt"] != settings["salt"] or states(count) != fingerprint):
             reason = "it goes on from another `state`"
         if reason and theirs["versions"]["quimb_unravel"] == _MISREADING_RELEASE:
             reason += _misread_note(settings, theirs)
@@ -96,7 +96,7 @@ class InMemory(Checkpoint):
         pass
 
 
-def opened(checkpoint: Any) -> Checkpoint | None:
+def open_checkpoint(checkpoint: Any) -> Checkpoint | None:
     """What a solver's argument stands for."""
     return (
         checkpoint

@@ -1,9 +1,9 @@
 """Sharing trajectories out to a pool, and getting them back in order."""
 
-import concurrent.futures as futures
 import pickle
 import uuid
 from collections.abc import Callable, Generator
+from concurrent import futures
 
 from ..results.tally import Trajectory
 from ..runtime import deadline

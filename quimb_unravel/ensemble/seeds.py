@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..operators.checks import Array
+from ..tensors.types import Array
 
 # Separate streams, so that one use of random numbers never shifts another.
 OUTCOMES, REALISATION, SHOTS, DETECTOR_NOISE = range(4)

@@ -1,4 +1,4 @@
-"""The warnings by which a solver says that its answer may be wrong, and what mends it."""
+"""These are the warnings by which a solver says that its answer may be wrong, and what mends it."""
 
 import math
 from collections import Counter
@@ -7,21 +7,22 @@ import numpy as np
 
 from ..dynamics.schedule import Schedule
 from ..dynamics.time_step import ALLOWED
-from ..engines.selection import EngineOptions
-from ..operators.checks import Sites
 from ..results.result import Result, TruncationWarning
 from ..runtime.progress import is_muted, warn
+from ..tensors.types import Sites
 from .problem import Problem
+from .setup import RunSetup
 
-#: The discarded weight from which a bias may show: beside the usual error bars of trajectories,
-#: and in an MPO, whose error goes with the square root of that weight, or worse.
-KET_BIASING, DENSITY_BIASING = 1e-3, 1e-6
+#: From this discarded weight, a bias may show beside the usual error bars of trajectories.
+KET_BIASING = 1e-3
+#: An MPO's error goes with the square root of its discarded weight, or worse, so its limit is lower.
+DENSITY_BIASING = 1e-6
 # A coupling is in danger if its amplitude in one step is within this factor of √cutoff.
 _NEAR_CUTOFF = 30
 
 
-def of_start(problem: Problem, one_to_one: bool = False) -> None:
-    """Going on from a result. With ``one_to_one`` each of its trajectories goes on by itself."""
+def check_initial_state(problem: Problem, one_to_one: bool = False) -> None:
+    """Warn of going on from a result. With ``one_to_one`` each trajectory goes on by itself."""
     for _, parent in problem.parents:
         if not problem.t0_given and parent.times[-1] > 0:
             warn(
@@ -36,8 +37,8 @@ def of_start(problem: Problem, one_to_one: bool = False) -> None:
             )
 
 
-def of_step(schedule: Schedule) -> None:
-    """A run so long that the default step could not be made fine enough."""
+def check_time_step(schedule: Schedule) -> None:
+    """Warn of a run so long that the default step could not be made fine enough."""
     if schedule.default and isinstance(schedule.dt, float) and schedule.dt > schedule.default.safe:
         warn(
             f"The run is so long that the default time step of {schedule.dt:.2g} may leave an "
@@ -46,27 +47,29 @@ def of_step(schedule: Schedule) -> None:
         )
 
 
-def of_truncation(
-    result: Result, biasing: float, problem: Problem,
-    schedule: Schedule | None = None, options: EngineOptions | None = None,
+def check_truncation(
+    result: Result,
+    biasing: float,
+    problem: Problem,
+    setup: RunSetup | None = None,
     at_the_edge: bool = False,
-) -> None:  # fmt: skip
-    """At most one warning, of the worst that truncation has done."""
-    discarded, lost = float(result.discarded[-1]), result.settings.get("lost_trace", 0)
-    capped = result.bond.max() == result.settings.get("max_bond")
-    cure = "a larger `max_bond`" if capped else "a smaller `cutoff`"
+) -> None:
+    """Warn of the worst that truncation has done. The exact solver has no ``setup``."""
+    discarded = float(result.discarded[-1])
+    lost_trace = result.settings.get("lost_trace", 0)
+    is_capped = result.bond.max() == result.settings.get("max_bond")
+    cure = "a larger `max_bond`" if is_capped else "a smaller `cutoff`"
     if problem.discarded > discarded / 2:
         cure = "a larger `max_bond` in the run that `state` came from"
-    own = discarded - problem.discarded
-    if schedule and options and not capped and _erases(own, problem, schedule, options):
+    if setup and not is_capped and _erases_a_coupling(discarded - problem.discarded, setup):
         message = (
-            f"`cutoff` = {options.least_cutoff:.2g} may erase a weak coupling anew in each of the "
-            f"{schedule.steps:,} steps, though it discarded only {discarded:.2g}. Leave `cutoff` "
-            "out, in double `precision`, to keep it."
+            f"`cutoff` = {setup.engine.least_cutoff:.2g} may erase a weak coupling anew in each of "
+            f"the {setup.schedule.steps:,} steps, though it discarded only {discarded:.2g}. Leave "
+            "`cutoff` out, in double `precision`, to keep it."
         )
-    elif lost > ALLOWED / 2:
+    elif lost_trace > ALLOWED / 2:
         message = (
-            f"Truncation changed the trace by {lost:.2g}, and discarded a weight of "
+            f"Truncation changed the trace by {lost_trace:.2g}, and discarded a weight of "
             f"{discarded:.2g}. A very mixed part of ρ has a tiny norm, and may have been dropped "
             f"whole. Check the result against {cure}, a larger `reweight`, or evolve_trajectories."
         )
@@ -86,19 +89,23 @@ def of_truncation(
     warn(message, TruncationWarning)
 
 
-def _erases(discarded: float, problem: Problem, schedule: Schedule, options: EngineOptions) -> bool:
-    """Whether steps too small to pass the cutoff add up to something that shows."""
-    steps, amplitude = schedule.steps, math.sqrt(options.least_cutoff)
-    could_lose = min(steps * amplitude, math.sqrt(steps * max(discarded, 0)))
+def _erases_a_coupling(discarded: float, setup: RunSetup) -> bool:
+    """Return whether steps too small to pass the cutoff add up to something that shows.
+
+    A gate's coupling is the ratio of its two largest operator Schmidt values.
+    """
+    schedule = setup.schedule
+    amplitude = math.sqrt(setup.engine.least_cutoff)
+    could_lose = min(schedule.steps * amplitude, math.sqrt(schedule.steps * max(discarded, 0)))
     if could_lose < ALLOWED or schedule.random or is_muted(TruncationWarning):
         return False
     totals = Counter[Sites]()
     for key, repeats in Counter(schedule.all_keys()).items():
-        for sites, kraus, *_ in schedule.layer(key):
-            if len(sites) > 1:
-                d = problem.dims[sites[0]]
-                halves = kraus[0].reshape((d, kraus.shape[1] // d) * 2).swapaxes(1, 2)
+        for op in schedule.layer(key):
+            if len(op.sites) > 1:
+                d = setup.problem.dims[op.sites[0]]
+                halves = op.kraus[0].reshape((d, op.kraus.shape[1] // d) * 2).swapaxes(1, 2)
                 values = np.linalg.svd(halves.reshape(d * d, -1), compute_uv=False)
                 if values[1] < _NEAR_CUTOFF * amplitude * values[0]:
-                    totals[sites] += repeats * values[1] / values[0]
+                    totals[op.sites] += repeats * values[1] / values[0]
     return max(totals.values(), default=0) > ALLOWED / 2

@@ -1,4 +1,4 @@
-"""A schedule's layers, with the unraveling applied, prepared for a state once each."""
+"""A schedule's layers get their unraveling here, and are prepared for an engine once each."""
 
 import functools
 import zlib
@@ -10,48 +10,61 @@ import numpy as np
 from ..dynamics.schedule import Op, Schedule
 from ..engines.protocol import Program, State, Watch
 from ..engines.route import Route
-from ..operators.checks import Array, Sites
-from ..operators.matrices import frozen, per_channel
 from ..operators.products import one_site_factors
-from ..unravelings.mixing import kind, mix, pivot_of
-from ..unravelings.photon_number import on_ladder
+from ..tensors.matrices import frozen, per_channel
+from ..tensors.types import Array, Sites
+from ..unravelings.mixing import JUMP, kind, mix, pivot_of
+from ..unravelings.photon_number import in_fock_basis
 from ..unravelings.protocol import Adaptive, BuiltIn, choice_for, factorises, merges_up_to
 
-# Bytes of prepared layers that are kept. Later layers are prepared each time that they come.
-_BUDGET = 2**26
-#: In the place of a kind of choice, where none is made ahead of the run.
+#: This stands in the place of a kind of choice, where none is made ahead of the run.
 NO_CHOICE = -1
+#: So many outcomes of a channel are tracked, as the bits of one integer.
+TRACKED_OUTCOMES = 63
+# Prepared layers are kept up to so many bytes, at so many for each op beside its program. The first
+# few are kept at any size. Later ones are prepared each time that they come.
+_BYTES_KEPT = 2**26
+_BYTES_AN_OP = 500
+_LAYERS_ALWAYS_KEPT = 16
+_ROUTES_KEPT = 64
+# An outcome matters if its probability over the run could pass this. A run counts as having so many
+# more steps, since a channel may come several times in one.
+_LIKELY_ENOUGH = 1e-5
+_EXTRA_STEPS = 10
+# A channel is known by its second operator, scaled to this and rounded. The odd scale keeps round
+# entries away from ties. Saved results hold these fingerprints, so it must not change.
+_FINGERPRINT_SCALE = 7.3
 
 
-class Mixed(NamedTuple):
-    """What an unraveling makes of a channel ahead of the run."""
+class UnraveledChannel(NamedTuple):
+    """This is what an unraveling makes of a channel ahead of the run."""
 
     kraus: Array
     choice: Adaptive | Watch | None
     kind: int
     #: A number that it shares with the same noise at other strengths.
-    mark: int = 0
+    fingerprint: int = 0
     #: One bit for each of its outcomes that is likely enough to matter.
     possible: int = 0
 
 
 class Layer(NamedTuple):
-    """Ops, ready to run."""
+    """A layer holds ops that are ready to run."""
 
     ops: list[Op]
-    mixed: list[Mixed]
+    mixed: list[UnraveledChannel]
     program: Program
     #: The site near which the next layer starts.
     end: int
     conditions: list[tuple[int, Callable[[Array], Array]]]
     #: Each op that writes a bit, the bit, and the value that each outcome writes.
-    slots: list[tuple[int, int, Array]]
+    bit_writes: list[tuple[int, int, Array]]
     #: Room for what a solver works out about this layer, and wants to keep with it.
     notes: dict[Any, Any]
 
 
 class Layers:
-    """The cache. With no ``unraveling``, channels are applied whole."""
+    """This prepares layers, and keeps them. With no ``unraveling``, channels are applied whole."""
 
     def __init__(self, schedule: Schedule, unraveling: BuiltIn | None = None) -> None:
         self._schedule, self._unraveling = schedule, unraveling
@@ -61,7 +74,9 @@ class Layers:
         self._mixed = functools.cache(lambda dims: per_channel(lambda K: self._mix(K, dims)))
 
     def prepared(self, key: Any, near: int, state: State) -> Layer | None:
-        """The layer of ``key``, starting from the end that is ``near``. None if it is empty."""
+        """Return the layer of ``key``, starting from the end that is ``near``, or None if it is
+        empty.
+        """
         repeats = not isinstance(key, list)
         if repeats and (key, near) in self._known:
             return self._known[key, near]
@@ -73,7 +88,7 @@ class Layers:
             ops = _paired(ops, most)
         wheres, mixed = tuple(op.sites for op in ops), [self.mixed(op) for op in ops]
         route = self._routes.get((wheres, near)) or Route.starting_near(near, wheres)
-        if len(self._routes) < 64:
+        if len(self._routes) < _ROUTES_KEPT:
             self._routes[wheres, near] = route
         final = [
             op if m.kraus is op.kraus else op._replace(kraus=m.kraus)
@@ -86,55 +101,61 @@ class Layers:
             route.end,
             [(number, op.when) for number, op in enumerate(ops) if op.when],
             [
-                (number, op.slot, np.array(op.values or range(len(op.kraus))))
+                (number, op.bit, np.array(op.values or range(len(op.kraus))))
                 for number, op in enumerate(ops)
-                if op.slot is not None
+                if op.bit is not None
             ],
             {},
         )
-        if repeats and (self._bytes < _BUDGET or len(self._known) < 16):
-            self._bytes += layer.program.nbytes + 500 * len(ops)
+        if repeats and (self._bytes < _BYTES_KEPT or len(self._known) < _LAYERS_ALWAYS_KEPT):
+            self._bytes += layer.program.nbytes + _BYTES_AN_OP * len(ops)
             self._known[key, near] = layer
         return layer
 
-    def mixed(self, op: Op) -> Mixed:
+    def mixed(self, op: Op) -> UnraveledChannel:
         """The operators that the state is to draw from."""
         if self._unraveling is None or len(op.kraus) == 1:
-            return Mixed(op.kraus, None, NO_CHOICE)
-        if op.wide:
-            isometry, _ = on_ladder(self._unraveling, len(op.kraus))
+            return UnraveledChannel(op.kraus, None, NO_CHOICE)
+        if op.exponential:
+            isometry, _ = in_fock_basis(self._unraveling, len(op.kraus))
             made = kind(isometry, 0)
-            # A jump's mark is its number, from 1. Only a click can be so rare as never to be drawn.
-            mark = op.emitter.jump + 1 if op.emitter else 0
-            return Mixed(isometry[:, None], None, made, mark, 0b11 * (made == 0))
-        if op.slot is not None:
-            return self._marked(op.kraus, op.kraus, None, NO_CHOICE)
+            # A jump is known by its number, from 1. Only a click can be too rare to be drawn.
+            fingerprint = op.emitter.jump + 1 if op.emitter else 0
+            return UnraveledChannel(
+                isometry[:, None], None, made, fingerprint, 0b11 if made == JUMP else 0
+            )
+        if op.bit is not None:
+            return self._with_fingerprint(op.kraus, op.kraus, None, NO_CHOICE)
         return self._mixed(self._dims(op))(op.kraus)
 
     def _dims(self, op: Op) -> Sites:
         return tuple(self._schedule.dims[site] for site in op.sites)
 
     def _factors(self, op: Op) -> list[Op]:
-        noise = len(op.kraus) > 1 and len(op.sites) > 1 and op.slot is None
+        noise = len(op.kraus) > 1 and len(op.sites) > 1 and op.bit is None
         if factors := noise and _factors_on(self._dims(op))(op.kraus):
             return [
                 op._replace(sites=(i,), kraus=K) for i, K in zip(op.sites, factors, strict=True)
             ]
         return [op]
 
-    def _mix(self, kraus: Array, dims: Sites) -> Mixed:
+    def _mix(self, kraus: Array, dims: Sites) -> UnraveledChannel:
         assert self._unraveling is not None
         choice = choice_for(self._unraveling, frozen(kraus), dims)
         later, ahead = (choice, choice.usual) if isinstance(choice, Adaptive) else (None, choice)
         if ahead is None:
-            return self._marked(kraus, kraus, later, NO_CHOICE)
-        return self._marked(kraus, mix(ahead, kraus), later, kind(ahead, pivot_of(kraus)))
+            return self._with_fingerprint(kraus, kraus, later, NO_CHOICE)
+        return self._with_fingerprint(kraus, mix(ahead, kraus), later, kind(ahead, pivot_of(kraus)))
 
-    def _marked(self, given: Array, kraus: Array, choice: Adaptive | None, made: int) -> Mixed:
-        direction = np.rint(7.3 * given[1] / (np.abs(given[1]).max() or 1)) + 0j
-        chances = np.linalg.norm(kraus[:63], axis=(1, 2)) ** 2 * (self._schedule.steps + 10)
-        possible = sum(1 << row for row in np.flatnonzero(chances > 1e-5).tolist())
-        return Mixed(kraus, choice, made, zlib.crc32(direction.tobytes()), possible)
+    def _with_fingerprint(
+        self, given: Array, kraus: Array, choice: Adaptive | None, made: int
+    ) -> UnraveledChannel:
+        direction = np.rint(_FINGERPRINT_SCALE * given[1] / (np.abs(given[1]).max() or 1)) + 0j
+        probabilities = np.linalg.norm(kraus[:TRACKED_OUTCOMES], axis=(1, 2)) ** 2 * (
+            self._schedule.steps + _EXTRA_STEPS
+        )
+        possible = sum(1 << row for row in np.flatnonzero(probabilities > _LIKELY_ENOUGH).tolist())
+        return UnraveledChannel(kraus, choice, made, zlib.crc32(direction.tobytes()), possible)
 
 
 @functools.lru_cache(maxsize=16)
@@ -148,7 +169,7 @@ def _paired(ops: list[Op], most: int) -> list[Op]:
     for number, op in enumerate(ops):
         for site in op.sites:
             waiting.pop(site, None)
-        if len(op.sites) != 1 or len(op.kraus) == 1 or op.slot is not None or op.when:
+        if len(op.sites) != 1 or len(op.kraus) == 1 or op.bit is not None or op.when:
             continue
         partner = waiting.get(op.sites[0] ^ 1)
         if partner is None or len(op.kraus) * len(ops[partner].kraus) > most:

@@ -1,4 +1,4 @@
-"""The time loop. Every solver that takes steps runs this one."""
+"""This is the time loop. Every solver that takes steps runs this one."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -7,13 +7,13 @@ import numpy as np
 
 from ..dynamics.schedule import Schedule
 from ..engines.protocol import Reading, State
-from ..operators.checks import Array
 from ..runtime import deadline
+from ..tensors.types import Array
 from .layers import Layer, Layers
 
 
-class Applied(NamedTuple):
-    """A layer that has run: for each member and op, its number, outcome and kind of choice."""
+class AppliedLayer(NamedTuple):
+    """This is a layer that has run, with each ket's uniform number, outcome and choice in each op."""
 
     layer: Layer
     uniforms: Array
@@ -30,15 +30,16 @@ def run_layers(
     read: Callable[[State], Reading],
     draw: Callable[[int], Array] = lambda count: np.zeros((1, count)),
     bits: Array | None = None,
-) -> Iterator[Applied | Reading]:
+) -> Iterator[AppliedLayer | Reading]:
     """Change ``state`` layer by layer, and report each layer and each output time.
 
-    ``draw(n)`` gives each member ``n`` uniform numbers. ``bits[member, slot]`` is kept up to date.
+    ``draw(n)`` gives each ket ``n`` uniform numbers. ``bits[batch, bit]`` is kept up to date.
     """
     near, step = 0, -1
     for output in range(schedule.outputs):
         for key in schedule.keys(output):
-            step += (noisy := schedule.has_noise_step(key))
+            noisy = schedule.has_noise_step(key)
+            step += noisy
             if (layer := layers.prepared(key, near, state)) is None:
                 continue
             uniforms, near = draw(len(layer.ops)), layer.end
@@ -47,9 +48,9 @@ def run_layers(
                     uniforms[~holds(bits), number] = -1
             outcomes, kinds = state.run(layer.program, uniforms)
             if bits is not None:
-                for number, slot, values in layer.slots:
+                for number, bit, values in layer.bit_writes:
                     acted = uniforms[:, number] >= 0
-                    bits[acted, slot] = values[outcomes[acted, number]]
-            yield Applied(layer, uniforms, outcomes, kinds, step if noisy else None)
+                    bits[acted, bit] = values[outcomes[acted, number]]
+            yield AppliedLayer(layer, uniforms, outcomes, kinds, step if noisy else None)
         deadline.check()
         yield read(state)

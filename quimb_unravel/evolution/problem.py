@@ -1,9 +1,9 @@
-"""The arguments that all solvers share, checked and brought into one form."""
+"""The arguments that all solvers share are checked here, and brought into one form."""
 
 import functools
 import importlib.metadata
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,30 +13,51 @@ from ..dynamics.registers import without_feedback
 from ..dynamics.schedule import Dynamics, Schedule, check_dynamics, known_dims, schedule_of
 from ..engines.protocol import Reading
 from ..engines.selection import native
-from ..observables.inputs import listed, revealed_dims
-from ..observables.measurements import Measurements
+from ..observables.base import Context
+from ..observables.inputs import Request, read_observables, revealed_dims
+from ..observables.measurements import Measurements, Perturbation
 from ..operators import checks, limits
-from ..operators.checks import Sites
 from ..operators.matrices import subsystems
 from ..results.result import Result
-from ..states.initial import Start, density, foreign_array, read_start
-from ..states.inputs import components, resolve_dims
+from ..states.initial import InitialState, foreign_array, read_initial_state
+from ..states.inputs import Weighted, components, resolve_dims
+from ..tensors.types import Sites
+
+# A user's function is first tried on a density matrix of at most this bond dimension.
+_EXAMPLE_BOND_DIM = 256
 
 
 class Perturbed(NamedTuple):
-    """A ``state`` that is no density matrix, as ``weight`` times a mixture of kets.
+    """This is a ``state`` that is no density matrix, as a mixture of kets and a `Perturbation`."""
 
-    If ``paired`` the kets have one more qubit after ``dims``, and it is ``⟨0|ρ|1⟩`` of that qubit.
-    """
-
-    kets: list[tuple[float, Any]]
+    kets: Weighted
     dims: Sites
-    weight: float
-    paired: bool
+    perturbation: Perturbation
+
+
+class _Example:
+    """This makes the tensors of a state that users' functions are tried on, once, if any asks."""
+
+    def __init__(self, state: Any, dims: Sites, kets: bool) -> None:
+        self._arguments = state, dims, kets
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}  # Workers get observables that are made already.
+
+    def __call__(self) -> list[Any]:
+        return self._tensors
+
+    @functools.cached_property
+    def _tensors(self) -> list[Any]:
+        state, dims, kets = self._arguments
+        initial = read_initial_state([(1, state)], dims, kets)
+        if kets:
+            return native(initial.kets[-1][1].mps.tensors, initial.like)
+        return native(initial.density_mpo(_EXAMPLE_BOND_DIM)[0].tensors, initial.like)
 
 
 class Problem:
-    """A dynamics, a state, output times and observables that fit one another."""
+    """A problem has a dynamics, a state, output times and observables that fit one another."""
 
     def __init__(
         self, dynamics: Any, state: Any, times: Any, observables: Any, t0: Any, dims: Any,
@@ -47,37 +68,36 @@ class Problem:
                 f"`dynamics` must be a Lindblad or a NoisyCircuit, not {type(dynamics).__name__}."
             )
         self.dynamics = dynamics
-        self.t0, self.t0_given = checks.real("t0", 0 if t0 is None else t0), t0 is not None
+        self.t0 = checks.real("t0", 0 if t0 is None else t0)
+        self.t0_given = t0 is not None
         self.times = checks.times(times, self.t0)
-        #: The results that ``state`` goes on from, each with its weight.
+        #: These are the results that ``state`` goes on from, each with its weight.
         self.parents: list[tuple[float, Result]] = []
+        #: This is the result whose trajectories go on one by one, if ``state`` is such a result.
+        self.continued = state if isinstance(state, Result) and state.trajectories else None
         self._told_dims: list[Sites] = []
         perturbed = state if isinstance(state, Perturbed) else None
+        perturbation = perturbed.perturbation if perturbed else None
+        self._pairing_qubit = (2,) if perturbation and perturbation.paired else ()
         self.parts = components(perturbed.kets if perturbed else state, self._opened)
-        observables, self._extra = listed(observables), (2,) * bool(perturbed and perturbed.paired)
-        (known, everywhere), (own, usual) = revealed_dims(observables), known_dims(dynamics)
-        self.dims = (
-            perturbed.dims
-            if perturbed
-            else resolve_dims(self.parts, dims, known | own, everywhere or usual, self._told_dims)
-        )
+        requests = read_observables(observables)
+        self.dims = perturbed.dims if perturbed else self._resolved_dims(dims, requests)
         check_dynamics(dynamics, self.dims, size_limit)
-        example = functools.cache(functools.partial(self._example, kets))
-        self.measurements = Measurements(observables, self.dims, self.times, kets, example)
-        if perturbed:
-            self.measurements.perturb_(perturbed.weight, perturbed.paired)
+        context = Context(self.dims, self.times, kets, _Example(self.parts[0][1], self.dims, kets))
+        self.measurements = Measurements(requests, context, perturbation)
 
-    def _example(self, kets: bool) -> list[Any]:
-        """The tensors of a state that a user's function may be tried on."""
-        start = read_start([(1, self.parts[0][1])], self.dims, kets)
-        arrays = start.kets[-1][1].chain.arrays if kets else density(start, 256)[0]
-        return native(arrays, start.like)
+    def _resolved_dims(self, dims: Any, requests: Mapping[str, Request]) -> Sites:
+        observed, everywhere = revealed_dims(requests)
+        acted_on, usual = known_dims(self.dynamics)
+        known = observed | acted_on
+        return resolve_dims(self.parts, dims, known, everywhere or usual, self._told_dims)
 
-    def in_library_of_state(self, arrays: Sequence[Any]) -> list[Any]:
+    def in_library_of_state(self, tensors: Sequence[Any]) -> list[Any]:
         """Return NumPy arrays in the array library that the initial state is in."""
-        return native(arrays, foreign_array(self.parts[0][1]))
+        return native(tensors, foreign_array(self.parts[0][1]))
 
     def _opened(self, state: Any, weight: float) -> Any:
+        """Return a part of ``state``, with a result opened into the mixture of its final states."""
         if own_dims := subsystems("state", state):
             self._told_dims.append(own_dims)
         if not isinstance(state, Result):
@@ -89,12 +109,12 @@ class Problem:
 
     @property
     def discarded(self) -> float:
-        """The weight that was lost before ``t0``."""
+        """This is the weight that was lost before ``t0``."""
         return math.fsum(weight * parent.discarded[-1] for weight, parent in self.parents)
 
-    def start(self, kets_only: bool = False) -> Start:
+    def initial_state(self, kets_only: bool = False) -> InitialState:
         """The state at ``t0``."""
-        return read_start(self.parts, self.dims + self._extra, kets_only)
+        return read_initial_state(self.parts, self.dims + self._pairing_qubit, kets_only)
 
     def schedule(self, dt: Any, allow_random: bool = False) -> Schedule:
         """The layers of the dynamics, with steps of at most ``dt``."""
@@ -110,14 +130,14 @@ class Problem:
             )
         return schedule
 
-    def deterministic(self, dt: Any) -> tuple[Schedule, Start]:
+    def deterministic(self, dt: Any) -> tuple[Schedule, InitialState]:
         """The layers and the state of a solver that applies whole channels."""
         schedule, levels = without_feedback(self.schedule(dt))
-        return schedule, self.start().with_bits(levels)
+        return schedule, self.initial_state().with_bits(levels)
 
-    def reach(self, schedule: Schedule, start: Start) -> float:
+    def reach(self, schedule: Schedule, initial: InitialState) -> float:
         """The most that one jump can move a value. A rare part of a mixture is like a jump."""
-        random = ((self.times > self.t0) & schedule.noisy) | (len(start.kets) > 1)
+        random = ((self.times > self.t0) & schedule.noisy) | (len(initial.kets) > 1)
         return float(self.measurements.ranges[random].max(initial=0))
 
     def settings(self, solver: str, **more: Any) -> dict[str, Any]:
@@ -134,7 +154,7 @@ class Problem:
             mean=layout.named(table),
             stderr=layout.named(np.zeros(table.shape)),
             discarded=np.concatenate([reading.discarded for reading in readings]) + self.discarded,
-            bond=np.concatenate([reading.bond for reading in readings]),
+            bond=np.concatenate([reading.bond_dim for reading in readings]),
             **fields,
         )
 

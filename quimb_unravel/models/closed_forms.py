@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from ..operators import checks
-from ..operators.checks import Array
+from ..tensors.types import Array
 from .chains import even_length
 
 # The two-fermion density matrix has L⁴/4 entries.
@@ -35,13 +35,13 @@ def xx_correlations(L: int, gamma: float, times: ArrayLike) -> Array:
     first, second = np.transpose(list(index))
     occupied = np.eye(L)[first] + np.eye(L)[second]
     one = scipy.sparse.eye_array(len(index))
-    generator = -1j * (scipy.sparse.kron(h, one) - scipy.sparse.kron(one, h)).tocsr()
-    generator -= gamma * scipy.sparse.diags_array((2 - occupied @ occupied.T).ravel())
+    liouvillian = -1j * (scipy.sparse.kron(h, one) - scipy.sparse.kron(one, h)).tocsr()
+    liouvillian -= gamma * scipy.sparse.diags_array((2 - occupied @ occupied.T).ravel())
 
     v = (first % 2 == 0) & (second == first + 1)
     Gamma = ((np.eye(len(index)) + np.outer(v, v)) / 4).ravel().astype(complex)
     correlations = np.ones((len(outputs), L, L))
     for row, step in zip(correlations, np.diff(outputs, prepend=0), strict=True):
-        Gamma = scipy.sparse.linalg.expm_multiply(step * generator, Gamma) if step else Gamma
+        Gamma = scipy.sparse.linalg.expm_multiply(step * liouvillian, Gamma) if step else Gamma
         row[first, second] = row[second, first] = 4 * Gamma[:: len(index) + 1].real - 1
     return correlations

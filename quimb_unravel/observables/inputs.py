@@ -1,67 +1,94 @@
-"""Reading the observables of a call, before the sites are known."""
+"""The observables of a call are sorted into their kinds here, before the sites are known."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..adapters.quimb_hamiltonians import is_hamiltonian, read_hamiltonian
-from ..adapters.quimb_networks import MPO, is_quimb
+from ..adapters.quimb_networks import QUIMB_MPO, is_quimb
 from ..operators.local import LocalOperator, site_dims
+from .base import Observable
 from .kinds import Correlations, Entropy, Profile, Reduced
+from .linear import CorrelationMeans, MeanOfMPO, MeanOfTerms, ProfileMeans, ReducedState
+from .nonlinear import Entropies, FunctionValues
+
+_KINDS: dict[type, type[Observable]] = {
+    Profile: ProfileMeans,
+    Correlations: CorrelationMeans,
+    Reduced: ReducedState,
+    Entropy: Entropies,
+}
 
 
-def called(name: str) -> str:
-    """An observable, as messages name it."""
-    return f"observables[{name!r}]"
+class Request(NamedTuple):
+    """This is a user's object, with the class that measures it and its name in messages."""
+
+    kind: type[Observable]
+    label: str
+    value: Any
 
 
-def is_function(value: Any) -> bool:
-    """Whether an observable is a user's function of the state."""
-    return callable(value) and not is_hamiltonian(value) and not hasattr(value, "shape")
-
-
-def depends_on_method(value: Any) -> bool:
-    """Whether an observable need not be linear in ``ρ``, so that methods need not agree on it."""
-    return isinstance(value, Entropy) or is_function(value)
-
-
-def listed(observables: Any) -> dict[str, Any]:
-    """The observables by name. Whatever could be a Hamiltonian is read as one, but for an MPO."""
+def read_observables(observables: Any) -> dict[str, Request]:
+    """Return a request for each name."""
     if observables is None:
         return {}
     if not isinstance(observables, Mapping):
         raise TypeError(
             f"`observables` must map names to observables, but got {type(observables).__name__}."
         )
-    found = {}
+    requests = {}
     for name, value in observables.items():
         if not isinstance(name, str):
             raise TypeError(f"`observables` must have strings for names, but got {name!r}.")
-        ours = isinstance(value, Profile | Correlations | Reduced | Entropy)
-        if isinstance(value, list | tuple) and not value:
-            raise ValueError(f"`{called(name)}` must hold at least one Term.")
-        if isinstance(value, type):
-            raise TypeError(f"`{called(name)}` must be an instance: write {value.__name__}(...).")
-        if ours or is_quimb(value, MPO) or is_function(value):
-            found[name] = value
-        elif is_hamiltonian(value):
-            found[name] = read_hamiltonian(value, called(name))
-        else:
-            raise TypeError(
-                f"`{called(name)}` must be a Term, a Hamiltonian, a Profile, Correlations, "
-                f"Reduced, an Entropy or a function, but got {type(value).__name__}."
-            )
-    return found
+        requests[name] = _request(f"observables[{name!r}]", value)
+    return requests
 
 
-def revealed_dims(observables: Mapping[str, Any]) -> tuple[dict[int, int], int | None]:
-    """The dimensions of single sites that observables show, and of all sites, if one does."""
+def _request(label: str, value: Any) -> Request:
+    if isinstance(value, list | tuple) and not value:
+        raise ValueError(f"`{label}` must hold at least one Term.")
+    if isinstance(value, type):
+        raise TypeError(f"`{label}` must be an instance: write {value.__name__}(...).")
+    for public_class, kind in _KINDS.items():
+        if isinstance(value, public_class):
+            return Request(kind, label, value)
+    if is_quimb(value, QUIMB_MPO):
+        return Request(MeanOfMPO, label, value)
+    if is_hamiltonian(value):
+        return Request(MeanOfTerms, label, read_hamiltonian(value, label))
+    if callable(value) and not hasattr(value, "shape"):
+        return Request(FunctionValues, label, value)
+    raise TypeError(
+        f"`{label}` must be a Term, a Hamiltonian, a Profile, Correlations, "
+        f"Reduced, an Entropy or a function, but got {type(value).__name__}."
+    )
+
+
+def linear_only(observables: Any) -> dict[str, Any]:
+    """Return those of a user's observables on which all methods agree."""
+    requests = read_observables(observables)
+    return {name: observables[name] for name, r in requests.items() if not r.kind.depends_on_method}
+
+
+def without_functions(observables: Any) -> dict[str, Any]:
+    """Return those of a user's observables that fit a ket and a density matrix alike."""
+    requests = read_observables(observables)
+    return {name: observables[name] for name, r in requests.items() if r.kind is not FunctionValues}
+
+
+def first_nonlinear(observables: Any) -> str | None:
+    """Return the label of the first observable that depends on the method, if there is one."""
+    requests = read_observables(observables).values()
+    return next((request.label for request in requests if request.kind.depends_on_method), None)
+
+
+def revealed_dims(requests: Mapping[str, Request]) -> tuple[dict[int, int], int | None]:
+    """Return the dimensions of single sites that the observables show, and of all if one does."""
     terms: dict[str, LocalOperator] = {}
-    everywhere, known = None, dict[int, int]()
-    for name, value in observables.items():
-        if isinstance(value, Profile | Correlations):
-            sizes = list(map(len, value.factors if isinstance(value, Profile) else [value.a]))
-            everywhere = sizes[0] if value.sites is None else everywhere
-            known |= {site + n: d for site in value.sites or () for n, d in enumerate(sizes)}
-        else:
-            terms |= {f"{called(name)}[{i}]": t for i, t in enumerate(getattr(value, "listed", ()))}
-    return known | site_dims(terms), everywhere
+    sites: dict[int, int] = {}
+    everywhere = None
+    for kind, label, value in requests.values():
+        revealed = kind.revealed_dims(label, value)
+        terms.update(revealed.terms)
+        sites.update(revealed.sites)
+        everywhere = revealed.everywhere or everywhere
+    return sites | site_dims(terms), everywhere

@@ -1,32 +1,23 @@
-"""Observables that are not terms."""
+"""These are the observables that users can ask for, beside terms, MPOs and functions."""
 
 import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from ..operators import checks
-from ..operators.checks import Sites, Where
+from ..operators.checks import Where
 from ..operators.local import parts
 from ..operators.matrices import is_stack
-from ..operators.term import Term
+from ..operators.term import Term, one_site
+from ..tensors.types import Array, Sites
 
 
 def _listed(sites: Any) -> Sites | None:
     return None if sites is None else checks.sites(sites, "sites")
 
 
-def one_site(name: str, op: Any) -> checks.Array:
-    """The matrix of an argument that must be an operator on one site."""
-    if (isinstance(op, str) or is_stack(op)) and len(op) != 1:
-        raise ValueError(f"`{name}` must act on one site, but has {len(op)} factors.")
-    try:
-        return Term(op, 0).matrix
-    except (TypeError, ValueError) as error:
-        raise type(error)(str(error).replace("`op`", f"`{name}`")) from None
-
-
 class Profile:
-    """An operator measured at every place along the chain: one value a place.
+    """A profile measures an operator at every place along the chain, and has one value a place.
 
     Parameters
     ----------
@@ -43,7 +34,7 @@ class Profile:
         self.factors = parts(self._term)
 
     @property
-    def matrix(self) -> checks.Array:
+    def matrix(self) -> Array:
         """The operator at one place."""
         return self._term.matrix
 
@@ -52,7 +43,7 @@ class Profile:
 
 
 class Correlations:
-    """The matrix ``⟨a_i b_j⟩`` between all pairs of sites. Its diagonal is ``⟨(a b)_i⟩``.
+    """This is the matrix ``⟨a_i b_j⟩`` of all pairs of sites. Its diagonal is ``⟨(a b)_i⟩``.
 
     Parameters
     ----------
@@ -74,7 +65,7 @@ class Correlations:
 
 @dataclass(frozen=True)
 class Reduced:
-    """The density matrix of a few sites.
+    """This is the reduced density matrix of a few sites.
 
     Parameters
     ----------
@@ -90,7 +81,7 @@ class Reduced:
 
 @dataclass(frozen=True)
 class Entropy:
-    """Entropy in bits: a trajectory's entanglement, or the operator entanglement of ``ρ``.
+    """This is an entropy in bits: a trajectory's entanglement, or ``ρ``'s operator entanglement.
 
     Parameters
     ----------

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..tensors.matrices import frozen
+from ..tensors.types import Array
 from . import checks
-from .checks import Array, Where
+from .checks import Where
 from .conditions import Expression, checked_bit, read_when
 from .local import check_fits, check_size, told_dims
-from .matrices import ROUNDED, check_spans, frozen, is_stack, restored, square, subsystems
+from .matrices import ROUNDED, check_spans, is_stack, restored, square, subsystems
 
 
 class Channel:
@@ -104,10 +106,12 @@ def conditioned(channel: Channel, condition: Expression | None) -> Channel:
     return new
 
 
-def writing(channel: Channel, bit: int, chances: Array) -> Channel:
+def writing(channel: Channel, bit: int, probabilities: Array) -> Channel:
     """The channel whose outcome ``j`` writes ``v`` to ``bit`` with the chance ``chances[j, v]``."""
-    outcomes, values = np.nonzero(chances)
+    outcomes, values = np.nonzero(probabilities)
     new = copy.copy(channel)
-    new.kraus = frozen(channel.kraus[outcomes] * np.sqrt(chances[outcomes, values, None, None]))
+    new.kraus = frozen(
+        channel.kraus[outcomes] * np.sqrt(probabilities[outcomes, values, None, None])
+    )
     new.bit, new._values = bit, tuple(values.tolist())
     return new

@@ -1,17 +1,15 @@
-"""Checks on plain arguments. Each returns the clean value, or names the argument."""
+"""These check plain arguments. Each returns the clean value, or raises an error that names it."""
 
 import cmath
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..tensors.kernels import Array as Array
+from ..tensors.types import Array, Sites
 
-Sites: TypeAlias = tuple[int, ...]
-Dims: TypeAlias = Sequence[int] | Mapping[int, int]
 Where: TypeAlias = int | Iterable[int]
 Coefficient: TypeAlias = complex | Callable[[float], complex]
 
@@ -59,7 +57,7 @@ def positive(name: str, value: Any) -> float:
 
 
 def flag(name: str, value: Any) -> bool:
-    """True or false."""
+    """Return True or False."""
     if not isinstance(value, int | np.bool_):
         raise TypeError(f"`{name}` must be True or False, but got {value!r}.")
     return bool(value)
@@ -85,7 +83,7 @@ def sites(where: Any, name: str = "where") -> Sites:
 
 
 def list_of(name: str, values: Any, kind: type) -> tuple[Any, ...]:
-    """Instances of ``kind`` as a tuple. A lone instance counts as a list of one."""
+    """Return instances of ``kind`` as a tuple. A lone instance counts as a list of one."""
     if isinstance(values, kind):
         return (values,)
     if isinstance(values, str) or not isinstance(values, Iterable):
@@ -102,7 +100,7 @@ def list_of(name: str, values: Any, kind: type) -> tuple[Any, ...]:
 
 
 def times(values: Any, t0: float) -> Array:
-    """Output times: finite, ascending, and none before ``t0``."""
+    """Return the output times, which must be finite, ascending, and not before ``t0``."""
     try:
         found = np.array(values, ndmin=1)
     except ValueError as error:

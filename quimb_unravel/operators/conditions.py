@@ -1,4 +1,4 @@
-"""Conditions on classical bits."""
+"""A condition is an expression in the classical bits of a circuit."""
 
 import functools
 import operator
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..tensors.types import Array
 from . import checks, limits
-from .checks import Array
 
 _OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "bit_and": operator.and_, "bit_or": operator.or_, "bit_xor": operator.xor,
@@ -25,7 +25,7 @@ _OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
 
 @dataclass(frozen=True)
 class Expression:
-    """An integer that depends on classical bits. As a condition it holds unless it is zero.
+    """This is an integer that depends on classical bits. As a condition it holds unless it is zero.
 
     ``kind`` is an operation on two expressions, or ``"value"``, or ``"bits"``, lowest first.
     """
@@ -33,9 +33,16 @@ class Expression:
     kind: str
     operands: tuple[Any, ...]
 
+    def fingerprint(self) -> str:
+        """Return the text that goes into a hash. Files hold such hashes, so it must not change."""
+        is_operation = self.kind in _OPERATIONS
+        operands = [each.fingerprint() if is_operation else repr(each) for each in self.operands]
+        listed = ", ".join(operands) + ("," if len(operands) == 1 else "")
+        return f"Expression(kind={self.kind!r}, operands=({listed}))"
+
     @functools.cached_property
     def bits(self) -> frozenset[int]:
-        """Those that it reads."""
+        """These are the bits that it reads."""
         if self.kind in _OPERATIONS:
             return frozenset(self.operands[0].bits | self.operands[1].bits)
         return frozenset(self.operands if self.kind == "bits" else ())
@@ -58,14 +65,14 @@ class Expression:
 
 
 def combined(kind: str, left: Expression, right: Expression | int) -> Expression:
-    """``left`` and ``right`` under the operation of that name."""
+    """Return ``left`` and ``right`` under the operation of that name."""
     if kind not in _OPERATIONS:
         raise ValueError(f"the classical operation {kind!r} is not supported.")
     return Expression(kind, (left, right if isinstance(right, Expression) else constant(right)))
 
 
 def constant(value: int) -> Expression:
-    """A number."""
+    """Return the expression of a number."""
     return Expression("value", (value,))
 
 
@@ -75,7 +82,7 @@ def register(*bits: int) -> Expression:
 
 
 def every(*conditions: Expression | None) -> Expression | None:
-    """All of them together. None always holds."""
+    """Return the condition that all of these hold. None always holds."""
     given = [condition for condition in conditions if condition]
     while len(given) > 1:  # In pairs, so that many conditions do not nest deeply.
         pairs = zip(given[::2], given[1::2], strict=False)

@@ -1,4 +1,8 @@
-"""The exact channel of one jump operator over a time step."""
+"""One jump operator has the exact channel ``exp(γ dt D[c])``, where ``D[c] ρ = cρc† − ½{c†c, ρ}``.
+
+Its Kraus operators are the eigenvectors of its Choi matrix. A small site gets that matrix from a
+superoperator. A large one starts from the Dyson series of a tiny step, and doubles the step.
+"""
 
 import math
 from typing import Any
@@ -7,27 +11,42 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..tensors.matrices import dagger, frozen
+from ..tensors.types import Array
 from . import limits
-from .checks import Array
-from .matrices import dagger, frozen
 
-# Up to this many rows a superoperator is the quickest way.
+#: A smaller probability of a jump changes nothing, and would underflow when it is squared.
+NEGLIGIBLE_PROBABILITY = 1e-60
+# Up to this many rows, a superoperator is the quickest way, and a search for blocks does not pay.
 _SMALL = 16
-# A smaller chance of a jump changes nothing, and would underflow when it is squared.
-_NEVER = 1e-60
-# The share of a Choi matrix's trace below which an eigenvalue is rounding.
+# Below this share of a Choi matrix's trace, an eigenvalue is rounding.
 _FLOOR = 2e-15
+# A product of two operators is left out if its weight is this share of that floor.
+_NEGLIGIBLE_PRODUCT = 1e-2
+# At this probability of a jump, three orders of the Dyson series reach rounding.
+_TINY_STEP = 1e-5
+# Dense operators cost more, so they may be only a third as many as the limit allows.
+_DENSE_COST = 3
+# An operator's phase is fixed by ``c``, unless their overlap is below the first share. Then it is
+# fixed by its first entry that is above the second share of the largest.
+_ORTHOGONAL = 1e-6
+_LARGE_ENTRY = 0.7
+# An operator is merged into K0 if that is not zero, if their angle is below the second number, and
+# if that changes the channel by less than the third.
+_ZERO = 1e-15
+_PARALLEL = 1e-3
+_UNCHANGED = 1e-14
 
 
-def jump_kraus(c: Array, exposure: float) -> Array:
-    """Kraus operators of ``E = exp(γ dt D[c])``, where ``exposure`` is ``γ dt``.
+def jump_kraus(c: Array, gamma_dt: float) -> Array:
+    """Return the Kraus operators of ``E = exp(γ dt D[c])``.
 
     ``K0 = exp(−γ dt c†c / 2)``. The others are the Choi eigenvectors of ``E − K0 · K0†``, largest
     first. Splitting ``K0`` off keeps the trajectories those of the ``c`` that the user wrote.
     """
     size = len(c)
-    c = c * np.sqrt(exposure)
-    if np.abs(c).max() < math.sqrt(_NEVER):
+    c = c * np.sqrt(gamma_dt)
+    if np.abs(c).max() < math.sqrt(NEGLIGIBLE_PROBABILITY):
         return frozen(np.eye(size, dtype=complex)[None])
     drift = -dagger(c) @ c / 2
     others = None if size <= _SMALL else _by_doubling(c)
@@ -56,7 +75,7 @@ def _by_doubling(c: Array) -> Array | None:
     sparse = np.count_nonzero(c) <= d and np.count_nonzero(squared) <= d
     rates, V = (squared.diagonal().real, np.eye(d)) if sparse else np.linalg.eigh(squared)
     # The work is done in the eigenbasis of c†c, where K0 is a vector.
-    doublings = max(math.ceil(math.log2(rates.max() / 1e-5)), 0)
+    doublings = max(math.ceil(math.log2(rates.max() / _TINY_STEP)), 0)
     step = 0.5**doublings
     c = (c if sparse else dagger(V) @ c @ V) * math.sqrt(step)
     form, join = (scipy.sparse.csr_array, scipy.sparse.vstack) if sparse else (np.array, np.vstack)
@@ -69,7 +88,7 @@ def _by_doubling(c: Array) -> Array | None:
     terms += [wait(1 / 3)[:, None] * c * wait(1 / 3) @ c * wait(1 / 3), c @ c @ c / math.sqrt(3)]
     rows = _compressed(form(np.reshape(terms, (4, -1)) / math.sqrt(2)))
     for _ in range(doublings):
-        if rows.shape[0] > limits.JUMP_OPERATORS / (1 if sparse else 3):
+        if rows.shape[0] > limits.JUMP_OPERATORS / (1 if sparse else _DENSE_COST):
             return None
         first = form(np.diag(wait(1)).reshape(1, -1))
         rows, step = _compressed(_products(join([first, rows]), d)), 2 * step
@@ -81,7 +100,7 @@ def _products(rows: Any, d: int) -> Any:
     weights = (abs(rows) ** 2).sum(axis=1)
     bounds = np.outer(weights, weights)
     bounds[0, 0] = 0
-    i, j = np.nonzero(bounds > 1e-2 * _FLOOR * weights[1:].sum())
+    i, j = np.nonzero(bounds > _NEGLIGIBLE_PRODUCT * _FLOOR * weights[1:].sum())
     if isinstance(rows, np.ndarray):
         return (rows[i].reshape(-1, d, d) @ rows[j].reshape(-1, d, d)).reshape(len(i), -1)
     left, size = rows[i].reshape(-1, d).tocoo(), len(i) * d
@@ -120,16 +139,17 @@ def spectrum(matrix: Any, apart: bool = False) -> tuple[Array, Array]:
         weights, vectors = np.linalg.eigh(part if isinstance(part, np.ndarray) else part.toarray())
         for weight, entries in zip(weights, vectors.T, strict=True):
             if weight > least:
-                found.append((weight, vector := np.zeros(matrix.shape[0], complex)))
+                vector = np.zeros(matrix.shape[0], complex)
                 vector[block[1].ravel()] = entries
+                found.append((weight, vector))
     found.sort(key=lambda pair: -pair[0])
     return np.array([weight for weight, _ in found]), np.transpose([vector for _, vector in found])
 
 
 def _blocks(pattern: Any, apart: bool = False) -> list[tuple[Array, ...]]:
-    """Indices of the diagonal blocks of a sparsity pattern. A boson's are small."""
+    """Return the indices of the diagonal blocks of a sparsity pattern. A boson's are small."""
     labels = np.zeros(pattern.shape[0])
-    if apart or len(labels) > 16 or not isinstance(pattern, np.ndarray):
+    if apart or len(labels) > _SMALL or not isinstance(pattern, np.ndarray):
         from scipy.sparse.csgraph import connected_components
 
         _, labels = connected_components(pattern, directed=False)
@@ -140,9 +160,9 @@ def _blocks(pattern: Any, apart: bool = False) -> list[tuple[Array, ...]]:
 def _fix_phase(operator: Array, c: Array) -> Array:
     """Make ``tr(c† K)`` positive, or else the first of the large entries of ``K``."""
     anchor = np.vdot(c, operator)
-    if abs(anchor) < 1e-6 * np.linalg.norm(c) * np.linalg.norm(operator):
+    if abs(anchor) < _ORTHOGONAL * np.linalg.norm(c) * np.linalg.norm(operator):
         sizes = np.abs(operator).ravel()
-        anchor = operator.flat[np.argmax(sizes > 0.7 * sizes.max())]
+        anchor = operator.flat[np.argmax(sizes > _LARGE_ENTRY * sizes.max())]
     fixed: Array = operator * (abs(anchor) / anchor)
     return fixed
 
@@ -154,10 +174,10 @@ def _add_(operators: list[Array], new: Array) -> None:
     """
     first = operators[0]
     old_norm, new_norm = np.linalg.norm(first), np.linalg.norm(new)
-    if old_norm > 1e-15:
+    if old_norm > _ZERO:
         apart = np.linalg.norm(new - np.vdot(first, new) / old_norm**2 * first)
         # Merging changes the channel by about `apart * new_norm`.
-        if apart < 1e-3 * new_norm and apart * new_norm < 1e-14:
+        if apart < _PARALLEL * new_norm and apart * new_norm < _UNCHANGED:
             operators[0] = first * np.hypot(1, new_norm / old_norm)
             return
     operators.append(new)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..tensors.matrices import embed, frozen
+from ..tensors.types import Array, Dims
 from . import checks, limits
 from .channel import Channel
-from .checks import Array, Dims, Where
+from .checks import Where
 from .dissipator import jump_kraus
 from .local import LocalOperator, check_size, is_matrix, site_dims
-from .matrices import embed, frozen
 from .term import Term
 
 

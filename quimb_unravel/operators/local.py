@@ -1,4 +1,4 @@
-"""An operator on a few named sites: what terms and jumps have in common."""
+"""Terms and jumps are both operators on a few named sites, and share what is defined here."""
 
 import functools
 import math
@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..tensors.matrices import embed, frozen
+from ..tensors.mpo import MPO
+from ..tensors.types import Array, Dims, Sites
 from . import checks, limits
-from .checks import Array, Sites, Where
-from .matrices import PAULI, check_spans, frozen, is_stack, keeps_whole, square, subsystems
+from .checks import Where
+from .matrices import PAULI, check_spans, is_stack, keeps_whole, square, subsystems
 
 
 def paulis(name: str, letters: str) -> tuple[Array, ...]:
@@ -52,7 +55,7 @@ def check_fits(
 
 
 class LocalOperator:
-    """An operator on the sites ``where``.
+    """This is an operator on the sites ``where``.
 
     A tensor product is kept as its factors, so a Pauli string may be of any length.
     """
@@ -84,16 +87,30 @@ class LocalOperator:
         check_size("op", self._size, self.where)
         return frozen(functools.reduce(np.kron, self._parts))
 
+    def _factors(self) -> dict[int, Array]:
+        is_product = len(self._parts) == len(self.where)
+        return dict(zip(self.where, self._parts, strict=True)) if is_product else {}
+
+    def _mpo(self, dims: Dims) -> MPO:
+        sites = tuple(sorted(self.where))
+        if product := self._factors():
+            return MPO.product(sites, [product[site] for site in sites])
+        return MPO.from_matrix(embed(self.matrix, self.where, sites, dims), dims, sites)
+
 
 def parts(operator: LocalOperator) -> tuple[Array, ...]:
-    """Its factors, one for each site, or its one matrix, or the tensors of its MPO."""
+    """Return its factors, one for each site, or its one matrix, or the tensors of its MPO."""
     return operator._parts
 
 
 def factors(operator: LocalOperator) -> dict[int, Array]:
-    """Its matrix on each site if it was given as a product, and otherwise nothing."""
-    is_product = len(operator._parts) == len(operator.where) and operator._parts[0].ndim == 2
-    return dict(zip(operator.where, operator._parts, strict=True)) if is_product else {}
+    """Return its matrix on each site if it was given as a product, and otherwise nothing."""
+    return operator._factors()
+
+
+def mpo_of(operator: LocalOperator, dims: Dims) -> MPO:
+    """Return a term or a jump as an MPO, without its coefficient or its rate."""
+    return operator._mpo(dims)
 
 
 def is_matrix(operator: LocalOperator) -> bool:
@@ -102,7 +119,7 @@ def is_matrix(operator: LocalOperator) -> bool:
 
 
 def rows(operator: LocalOperator) -> int:
-    """Of its matrix, which is not built."""
+    """Return the number of rows of its matrix, without building that."""
     return operator._size
 
 

@@ -1,18 +1,16 @@
-"""Reading users' matrices, and moving them between sets of sites."""
+"""Matrices come from NumPy, SciPy, quimb, QuTiP and Qiskit, and are read and checked here."""
 
-import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ..tensors.matrices import dagger, frozen
+from ..tensors.types import Array, Sites
 from . import limits
-from .checks import Array, Dims, Sites
-
-T = TypeVar("T")
 
 PAULI = {
     "I": np.array([[1, 0], [0, 1]], complex),
@@ -28,19 +26,8 @@ ROUNDED = 2e-5
 _EXACT = 1e-8
 
 
-def frozen(array: Array) -> Array:
-    """The same array, made read-only so that it can be shared."""
-    array.flags.writeable = False
-    return array
-
-
-def dagger(matrices: Array) -> Array:
-    """The adjoint of a matrix, or of each in a stack."""
-    return np.conj(matrices).swapaxes(-1, -2)
-
-
 def restored(columns: Array) -> tuple[Array, float]:
-    """The isometry ``A (A†A)^(−1/2)`` if rounding is all that ``A`` lacks, and its defect."""
+    """Return the isometry ``A (A†A)^(−1/2)`` if ``A`` lacks only rounding, and ``A``'s defect."""
     gram = dagger(columns) @ columns
     defect = float(np.abs(gram - np.eye(len(gram))).max())
     if _EXACT < defect <= ROUNDED:
@@ -151,49 +138,3 @@ def check_spans(name: str, size: int, where: Sites) -> None:
             f"`{name}` is {size} × {size}, which cannot act on the {len(where)} sites "
             f"of `where` = {where}."
         )
-
-
-def embed(matrices: Array, where: Sites, onto: Sites, dims: Dims) -> Array:
-    """Write a matrix on the sites ``where``, or a stack of them, on the sites ``onto``."""
-    if where == onto:
-        return matrices
-    order = where + tuple(site for site in onto if site not in where)
-    shape = [dims[site] for site in order]
-    size = math.prod(shape)
-    wide = np.kron(matrices, np.eye(size // matrices.shape[-1]))
-    axes = [1 + order.index(site) for site in onto]
-    wide = wide.reshape(-1, *shape, *shape).transpose(0, *axes, *(a + len(onto) for a in axes))
-    return np.ascontiguousarray(wide).reshape(*matrices.shape[:-2], size, size)
-
-
-def is_hermitian(matrix: Array, tolerance: float = 1e-12) -> bool:
-    """Whether ``A = A†``, relative to the size of ``A``."""
-    return bool(np.abs(matrix - dagger(matrix)).max() <= tolerance * np.abs(matrix).max())
-
-
-def propagator(hamiltonians: Array, dt: float) -> Array:
-    """``exp(−i H dt)`` of a Hermitian matrix, or of each in a stack."""
-    energies, vectors = np.linalg.eigh(hamiltonians)
-    unitaries: Array = (vectors * np.exp(-1j * dt * energies)[..., None, :]) @ dagger(vectors)
-    return unitaries
-
-
-def per_channel(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    """Remember what ``function`` makes of the latest stacks of Kraus operators."""
-
-    def remembering(stacks: int) -> Callable[[bytes, int, int], T]:
-        @functools.lru_cache(maxsize=stacks)
-        def remembered(data: bytes, count: int, size: int) -> T:
-            return function(np.frombuffer(data, complex).reshape(count, size, size))
-
-        return remembered
-
-    # The more rows a stack has, the fewer are remembered.
-    tiers = {4: remembering(2048), 16: remembering(128), math.inf: remembering(6)}
-
-    @functools.wraps(function)
-    def lookup(kraus: Array) -> T:
-        tier = next(tier for rows, tier in tiers.items() if kraus.shape[1] <= rows)
-        return tier(np.asarray(kraus, complex).tobytes(), *kraus.shape[:2])
-
-    return lookup

@@ -1,164 +1,160 @@
-"""One time step of an operator that is too wide for a matrix.
+"""An operator that is too wide for a matrix is exponentiated as an MPO, for one time step.
 
-An exponential is held as ``1 + Δ``, and only ``Δ`` is compressed. Beside the identity, a long
-string of projectors would have too small a norm to be kept.
+The exponential comes from Taylor's series, with scaling and squaring. It is held as ``1 + Δ``, and
+only ``Δ`` is compressed. Beside the identity, a long string of projectors would have too small a
+norm to be kept.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime import deadline
-from ..tensors import chains as forms
-from ..tensors.mpo import String, strength, summed, trimmed
+from ..tensors import chains
+from ..tensors.mpo import MPO, compressed_sum, weighted_sum
 from ..tensors.superoperators import hermitian_basis
+from ..tensors.types import Array, Dims
 from . import limits
-from .checks import Array, Dims
 
-Chain = Sequence[Array]
-# The amplitude that compressing the operators may cost at one bond, over a whole run.
-_ALLOWED = 1e-5
-# Up to so many jumps of one operator can happen in one step.
+# Compressing the operators may cost this amplitude at one bond, over a whole run. A run counts as
+# having at least so many steps.
+_ALLOWED_IN_A_RUN = 1e-5
+_FEWEST_STEPS = 100
+# Up to so many jumps of one operator can happen in one step, which is right to second order.
 _MOST_JUMPS = 3
-# A series ends once it has this bond and the second order. For a jump on ρ it ends sooner.
-_ENOUGH, _ENOUGH_FOR_JUMPS = 32, 10
+# A power of a jump operator is zero if its norm is below this share of what it could be.
+_VANISHING_POWER = 1e-7
+# A series ends once it has passed this bond dimension, and has its second order. For a jump on ρ,
+# whose terms grow fastest, it ends sooner.
+_ENOUGH_BOND_DIM = 32
+_ENOUGH_BOND_DIM_FOR_JUMPS = 10
+_MOST_TAYLOR_TERMS = 40
+# Compression may cost this share of the second-order term. On a polarised state that term counts
+# for far more than its norm says. The share is fitted, and `wide.py` among the benchmarks checks it.
+_SHARE_OF_SECOND_ORDER = 0.003
+# The relative error of one compression, and of a whole series, lies between rounding and the
+# point where it would spoil the step.
+_COMPRESSION_ERRORS = 3e-14, 1e-2
+_SERIES_ERRORS = 1e-13, 1e-4
+# The series' error is shared among so many compressions, and a term so many times smaller ends it.
+_COMPRESSIONS = 3
+_NEGLIGIBLE_TERM = 10
 
 
 def allowed_in_a_step(steps: int) -> float:
-    """The amplitude that compressing an operator may cost at one bond."""
-    return _ALLOWED / max(steps, 100)
+    """Return the amplitude that compressing an operator may cost at one bond, in one step."""
+    return _ALLOWED_IN_A_RUN / max(steps, _FEWEST_STEPS)
 
 
-class Sized(NamedTuple):
-    """An operator on unbroken sites, and nearly its norm."""
-
-    string: String
-    size: float
-
-    @classmethod
-    def of(cls, string: String) -> "Sized":
-        """With its norm measured."""
-        return cls(string, strength(string.arrays))
-
-    def times(self, factor: complex) -> "Sized":
-        """A multiple of it."""
-        sites, (first, *rest) = self.string
-        return Sized(String(sites, [factor * first, *rest]), abs(factor) * self.size)
-
-
-def powers_of(c: String) -> list[Chain]:
-    """``c``, ``c²`` and ``c³``, as far as they are not zero."""
-    found = [c.arrays]
-    while len(found) < _MOST_JUMPS:
-        power = forms.compressed(forms.applied(c.arrays, found[-1]))
-        if strength(power) <= 1e-7 * strength(c.arrays) ** (len(found) + 1):
+def powers_of(c: MPO) -> list[MPO]:
+    """Return ``c``, ``c²`` and ``c³``, as far as they are not zero."""
+    powers = [c]
+    while len(powers) < _MOST_JUMPS:
+        power = (c @ powers[-1]).compressed()
+        if power.norm <= _VANISHING_POWER * c.norm ** (len(powers) + 1):
             break
-        found.append(power)
-    return found
+        powers.append(power)
+    return powers
 
 
-class Wide:
-    """The gate ``e^X`` for ``X = −i H dt``, or with ``powers`` of ``c`` the step of a jump.
+class MPOExponential:
+    """This is the gate ``e^X`` for ``X = −i H dt``, or with ``powers`` of ``c`` a jump's step.
 
-    For a jump ``c`` includes ``√(γ dt)``, and ``X = −c†c / 2``. To second order in ``dt`` its
+    For a jump ``c`` includes ``√(γ dt)``, and ``X = −c†c / 2``. To second order in ``dt`` its Kraus
     operators are ``K_0 = e^X`` and ``K_n = e^(X/2) cⁿ e^(X/2) / √n!``, for ``n`` clicks.
     """
 
-    def __init__(self, X: Sized, allowed: float, powers: Sequence[Chain] = ()) -> None:
-        self._X, self._powers, self._sites = X, powers, X.string.sites
-        self._allowed, self._known = allowed, dict[bytes, String]()
-
-    @property
-    def clicks_expected(self) -> float:
-        """How many clicks a jump has in this step, in the state that has the most."""
-        return 2 * self._X.size
+    def __init__(self, X: MPO, allowed: float, powers: Sequence[MPO] = ()) -> None:
+        self._X = X
+        self._powers = powers
+        self._allowed = allowed
+        self._dims = dict(zip(X.sites, X.dims, strict=True))
+        self._mixtures: dict[bytes, MPO] = {}
 
     def __len__(self) -> int:
         return 1 + len(self._powers)
 
-    @functools.cached_property
-    def _dims(self) -> dict[int, int]:
-        return dict(zip(self._sites, self._X.string.dims, strict=True))
+    @property
+    def clicks_expected(self) -> float:
+        """This is how many clicks a jump has in this step, in the state that has the most."""
+        return 2 * self._X.norm
+
+    def mixture(self, weights: Array) -> MPO:
+        """Return ``Σ weights[n] K_n``."""
+        key = weights.tobytes()
+        if key not in self._mixtures:
+            used = np.flatnonzero(weights)
+            total = weighted_sum([self._kraus_parts[n] for n in used], weights[used].tolist())
+            total = self._shortened(total).trimmed()
+            self._mixtures[key] = total.plus_identity(weights[0]) if weights[0] else total
+        return self._mixtures[key]
+
+    def superoperator(self) -> MPO:
+        """Return the whole step on ``ρ``, as a real operator in the Hermitian basis."""
+        liouvillian = vectorised_liouvillian([(1, self._X)], self._powers[:1], self._dims)
+        if self._powers:
+            delta = _expm1(liouvillian.with_norm(0), self._tolerance, _ENOUGH_BOND_DIM_FOR_JUMPS)
+        else:
+            delta = _expm1(liouvillian.with_norm(2 * self._X.norm), self._tolerance)
+        return delta.plus_identity()
 
     @functools.cached_property
     def _tolerance(self) -> float:
-        """On a polarised state the second order counts for far more than its norm says."""
-        return min(self._allowed, 0.003 * forms.typical(self._X.string.arrays) ** 2)
-
-    def _delta(self, share: float) -> Chain:
-        """``e^(share X) − 1``."""
-        X = self._X.times(share)
-        sites, arrays = trimmed(X.string)
-        return String(sites, _expm1(arrays, X.size, self._tolerance)).chain(self._dims, self._sites)
-
-    def _shortened(self, arrays: Chain) -> Chain:
-        return _within(arrays, self._tolerance / (forms.typical(arrays) or 1))
+        return min(self._allowed, _SHARE_OF_SECOND_ORDER * self._X.rms_singular_value() ** 2)
 
     @functools.cached_property
-    def _parts(self) -> list[Chain]:
-        """``K_0 − 1``, and the other operators."""
-        found = [self._delta(1)]
-        half = _plus_one(self._delta(0.5)) if self._powers else []
+    def _kraus_parts(self) -> list[MPO]:
+        """These are ``K_0 − 1``, and the other Kraus operators."""
+        parts = [self._delta(1)]
+        if self._powers:
+            half = self._delta(0.5).plus_identity()
         for n, power in enumerate(self._powers, 1):
-            K = self._shortened(forms.applied(self._shortened(forms.applied(half, power)), half))
-            found.append(forms.scaled(K, -math.lgamma(n + 1) / 2))
-        return found
+            K = self._shortened(self._shortened(half @ power) @ half)
+            parts.append(K.scaled(-math.lgamma(n + 1) / 2))
+        return parts
 
-    def mixture(self, weights: Array) -> String:
-        """``Σ weights[n] K_n``."""
-        if (key := weights.tobytes()) not in self._known:
-            used = np.flatnonzero(weights)
-            rest: Chain = forms.total([self._parts[n] for n in used], weights[used].tolist())
-            sites, rest = trimmed(String(self._sites, self._shortened(rest)))
-            self._known[key] = String(sites, _plus_one(rest, weights[0]) if weights[0] else rest)
-        return self._known[key]
+    def _delta(self, share: float) -> MPO:
+        """Return ``e^(share X) − 1``."""
+        X = share * self._X
+        return _expm1(X.trimmed().with_norm(X.norm), self._tolerance).padded(self._dims, X.sites)
 
-    def superoperator(self) -> String:
-        """The whole step on ``ρ``: a real operator in the Hermitian basis."""
-        jumps = [String(self._sites, c) for c in self._powers[:1]]
-        generator = generator_of([(1, self._X.string)], jumps, self._dims).arrays
-        size, enough = (0, _ENOUGH_FOR_JUMPS) if self._powers else (2 * self._X.size, _ENOUGH)
-        return String(self._sites, _plus_one(_expm1(generator, size, self._tolerance, enough)))
+    def _shortened(self, operator: MPO) -> MPO:
+        return _compressed(operator, self._tolerance / (operator.rms_singular_value() or 1))
 
 
-def generator_of(
-    drift: Sequence[tuple[complex, String]], jumps: Sequence[String], dims: Dims
-) -> String:
-    """``ρ → Gρ + ρG† + Σ cρc†`` in the Hermitian basis, where ``G`` is the sum of ``drift``."""
-    sites, G = summed(drift, dims)
-    one = forms.identity([dims[site] for site in sites])
-    parts = [(2, String(sites, list(map(_two_sided, G, one))))]
-    parts += [(1, String(at, list(map(_two_sided, c, c)))) for at, c in jumps]
-    both = summed(parts, {site: dims[site] ** 2 for site in sites})
-    return String(sites, forms.compressed(forms.real_part(both.arrays)))
+def vectorised_liouvillian(
+    drift: Sequence[tuple[complex, MPO]], jumps: Sequence[MPO], dims: Dims
+) -> MPO:
+    """Return ``ρ → Gρ + ρG† + Σ cρc†`` in the Hermitian basis, where ``G`` is the sum ``drift``.
+
+    In that basis ``ρG†`` is the complex conjugate of ``Gρ``, so the two are twice a real part.
+    """
+    G = compressed_sum(drift, dims)
+    parts: list[tuple[complex, MPO]]
+    parts = [(2, _two_sided(G, MPO.product(G.sites, map(np.eye, G.dims))))]
+    parts += [(1, _two_sided(c, c)) for c in jumps]
+    total = compressed_sum(parts, {site: dims[site] ** 2 for site in G.sites})
+    return total.with_tensors(chains.real_part(total.tensors)).compressed()
 
 
-def _two_sided(A: Array, B: Array) -> Array:
-    """One site of ``ρ → A ρ B†``."""
-    d = math.isqrt(A.shape[1])
-    A, B, basis = (
-        A.reshape(len(A), d, d, -1),
-        B.reshape(len(B), d, d, -1),
-        hermitian_basis(d).toarray(),
-    )
-    both = np.einsum("arsb,ctue->acbertsu", A, B.conj()).reshape(len(A) * len(B), -1, d * d, d * d)
-    turned = (basis @ both @ basis.conj().T).reshape(*both.shape[:2], -1).swapaxes(1, 2)
-    return np.asarray(turned)
+def _two_sided(left: MPO, right: MPO) -> MPO:
+    """Return ``ρ → left ρ right†`` in the Hermitian basis."""
+    tensors = []
+    for A, B, d in zip(left.opened, right.opened, left.dims, strict=True):
+        basis = hermitian_basis(d).toarray()
+        both = np.einsum("arsb,ctue->acbertsu", A, B.conj())
+        both = both.reshape(len(A) * len(B), -1, d * d, d * d)
+        tensors.append((basis @ both @ basis.conj().T).reshape(*both.shape[:2], -1).swapaxes(1, 2))
+    return left.with_tensors(tensors)
 
 
-def _plus_one(arrays: Chain, weight: complex = 1) -> Chain:
-    one = forms.identity([math.isqrt(W.shape[1]) for W in arrays])
-    return forms.total([one, arrays], [weight, 1])
-
-
-def _within(arrays: Chain, share: float) -> Chain:
-    """Compressed, so that no bond loses more than this share of the amplitude."""
+def _compressed(operator: MPO, error: float) -> MPO:
+    """Return it compressed, so that no bond loses more than this share of the amplitude."""
     deadline.check()
-    found = forms.compressed(arrays, min(max(share, 3e-14), 1e-2) ** 2)
-    if max(map(len, found)) > limits.WIDE_BOND:
+    found = operator.compressed(float(np.clip(error, *_COMPRESSION_ERRORS)) ** 2)
+    if found.bond_dim > limits.WIDE_BOND:
         raise ValueError(
             f"A step of a wide term or jump needs an MPO of a bond over the limit of "
             f"{limits.WIDE_BOND}. Lower `dt`, or write the operator as several shorter ones."
@@ -166,23 +162,25 @@ def _within(arrays: Chain, share: float) -> Chain:
     return found
 
 
-def _expm1(X: Chain, size: float, tolerance: float, enough: int = _ENOUGH) -> Chain:
-    """``e^X − 1`` for ``‖X‖ ≈ size``, by Taylor's series and squaring."""
-    if not (typical := forms.typical(X)):
+def _expm1(X: MPO, tolerance: float, enough_bond_dim: int = _ENOUGH_BOND_DIM) -> MPO:
+    """Return ``e^X − 1``. ``X`` is halved until its norm is at most one, and the result squared."""
+    size = X.rms_singular_value()
+    if not size:
         return X
-    squarings = math.ceil(math.log2(max(size, 1)))
-    share = min(max(tolerance / typical, 1e-13), 1e-4)
-    X = forms.scaled(X, -squarings * math.log(2))
-    total: Chain = X
-    term, least = total, share * typical / 2**squarings
-    for n in range(2, 40):
-        term = forms.scaled(forms.applied(X, term), -math.log(n))
-        if (norm := forms.typical(term)) < least / 10:
+    squarings = math.ceil(math.log2(max(X.norm, 1)))
+    error = float(np.clip(tolerance / size, *_SERIES_ERRORS))
+    allowed = error * size / 2**squarings
+    X = X.scaled(-squarings * math.log(2))
+    total = term = X
+    for n in range(2, _MOST_TAYLOR_TERMS):
+        term = (X @ term).scaled(-math.log(n))
+        term_size = term.rms_singular_value()
+        if term_size < allowed / _NEGLIGIBLE_TERM:
             break
-        term = _within(term, least / norm / 3)
-        total = _within(forms.add(total, term), share / 3)
-        if max(map(len, total)) > enough:
+        term = _compressed(term, allowed / term_size / _COMPRESSIONS)
+        total = _compressed(total + term, error / _COMPRESSIONS)
+        if total.bond_dim > enough_bond_dim:
             break
-    for _ in range(squarings):
-        total = _within(forms.total([total, forms.applied(total, total)], [2, 1]), share / 3)
+    for _ in range(squarings):  # (1 + Δ)² = 1 + 2Δ + Δ².
+        total = _compressed(2 * total + total @ total, error / _COMPRESSIONS)
     return total

@@ -1,15 +1,18 @@
-"""Telling a channel that is a product of one-site channels, as Qiskit's ``error.tensor(error)``."""
+"""A channel may be a product of one-site channels, as Qiskit's ``error.tensor(error)`` is."""
 
 import math
 
 import numpy as np
 
 from ..tensors.superoperators import hermitian_basis
-from .checks import Array, Sites
+from ..tensors.types import Array, Sites
 from .dissipator import spectrum
 
 # Wider channels are not looked at: their process matrices have this many rows squared.
 _ROWS = 16
+# A Choi matrix is a product if it misses one by less than this. Its smaller entries are rounding.
+_PRODUCT_ROUNDING = 1e-14
+_ENTRY_ROUNDING = 1e-15
 
 
 def one_site_factors(kraus: Array, dims: Sites) -> list[Array] | None:
@@ -20,7 +23,7 @@ def one_site_factors(kraus: Array, dims: Sites) -> list[Array] | None:
     paired = kraus.reshape(-1, d, rest, d, rest).swapaxes(2, 3).reshape(len(kraus), d * d, -1)
     choi = np.einsum("kab,kcd->acbd", paired, paired.conj())
     first, second = np.einsum("acbb->ac", choi) / rest, np.einsum("aabd->bd", choi) / d
-    if np.abs(choi - np.multiply.outer(first, second)).max() > 1e-14:
+    if np.abs(choi - np.multiply.outer(first, second)).max() > _PRODUCT_ROUNDING:
         return None
     others = (
         [_operators(second)] if len(dims) == 2 else one_site_factors(_operators(second), dims[1:])
@@ -29,9 +32,9 @@ def one_site_factors(kraus: Array, dims: Sites) -> list[Array] | None:
 
 
 def _operators(choi: Array) -> Array:
-    """In the Hermitian basis, so that Pauli noise gets Pauli matrices."""
+    """Return Kraus operators from the Hermitian basis, so that Pauli noise gets Pauli matrices."""
     d = math.isqrt(len(choi))
     basis = hermitian_basis(d).toarray()
     process = basis @ choi @ basis.conj().T
-    weights, vectors = spectrum(np.where(np.abs(process) > 1e-15, process, 0), True)
+    weights, vectors = spectrum(np.where(np.abs(process) > _ENTRY_ROUNDING, process, 0), True)
     return np.asarray((vectors * np.sqrt(weights)).T @ basis.conj()).reshape(-1, d, d)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..tensors.matrices import frozen
+from ..tensors.types import Array, Sites
 from . import checks
 from .channel import Channel, check_channel
-from .checks import Array, Sites
 from .local import check_fits
-from .matrices import ROUNDED, frozen, square
+from .matrices import ROUNDED, square
 
 
 class Readout:

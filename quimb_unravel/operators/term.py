@@ -1,16 +1,18 @@
-"""A term of a Hamiltonian, or of an observable."""
+"""A term is a part of a Hamiltonian, or an observable."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
+from ..tensors.mpo import MPO
+from ..tensors.types import Array, Dims
 from . import checks
-from .checks import Array, Coefficient, Where
+from .checks import Coefficient, Where
 from .local import LocalOperator
+from .matrices import is_stack
 
 
 class Term(LocalOperator):
-    """``coeff · op`` on the sites ``where``: part of a Hamiltonian, or an observable.
+    """This is ``coeff · op`` on the sites ``where``: a part of a Hamiltonian, or an observable.
 
     Parameters
     ----------
@@ -39,12 +41,31 @@ class Term(LocalOperator):
         return f"Term(<{self._size} × {self._size}>, where={self.where}, coeff={self.coeff!r})"
 
 
-class Network(Term):
-    """A term on the whole chain, as the tensors ``W[left, row and column, right]`` of an MPO."""
+class MPOTerm(Term):
+    """This term is given as an MPO, and has neither factors nor a small matrix."""
 
-    def __init__(self, arrays: Sequence[Array]) -> None:
-        self.where, self._parts, self.coeff = tuple(range(len(arrays))), tuple(arrays), 1
+    def __init__(self, operator: MPO) -> None:
+        self.where = operator.sites
+        self.coeff = 1
+        self._operator = operator
+        self._parts = tuple(operator.tensors)
 
     @property
     def _size(self) -> int:
-        return math.prod(math.isqrt(W.shape[1]) for W in self._parts)
+        return math.prod(self._operator.dims)
+
+    def _factors(self) -> dict[int, Array]:
+        return {}
+
+    def _mpo(self, dims: Dims) -> MPO:
+        return self._operator
+
+
+def one_site(name: str, op: Any) -> Array:
+    """Return the matrix of an argument that must be an operator on one site."""
+    if (isinstance(op, str) or is_stack(op)) and len(op) != 1:
+        raise ValueError(f"`{name}` must act on one site, but has {len(op)} factors.")
+    try:
+        return Term(op, 0).matrix
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("`op`", f"`{name}`")) from None

@@ -13,8 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..adapters.quimb_networks import MPO, is_quimb, site_array, to_mpo, to_mps, to_numpy
-from ..operators.checks import Array
+from ..adapters.quimb_networks import QUIMB_MPO, is_quimb, site_array, to_mpo, to_mps, to_numpy
+from ..tensors.types import Array
 
 FORMAT = "quimb-unravel result"
 VERSION = 2
@@ -61,7 +61,7 @@ def write(path: Any, fields: Mapping[str, Any]) -> None:
     header = {key: fields[key] for key in _PLAIN} | {
         "format": FORMAT,
         "names": {group: list(fields[group]) for group in _NAMED},
-        "states": "mpo" if states and is_quimb(states[0], MPO) else "mps",
+        "states": "mpo" if states and is_quimb(states[0], QUIMB_MPO) else "mps",
     }
     tensors = [[to_numpy(site_array(state, i)) for i in range(state.L)] for state in states]
     entries = [tensor for state in tensors for tensor in state] or [np.zeros(0, complex)]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..operators.checks import Array
+from ..tensors.types import Array
 
 
 def entropy_kind(settings: dict[str, Any]) -> str:

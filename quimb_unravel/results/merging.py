@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.checks import Array
+from ..tensors.types import Array
 from .moments import Moments
 
 # Beside the problem, two runs must agree on what they keep.
@@ -36,8 +36,8 @@ def mismatch(first: dict[str, Any], second: dict[str, Any], strict: bool) -> str
     dependent = any(settings.get("depends_on_unraveling") for settings in (first, second))
     differing = [
         f"`{part}`"
-        for part, mark in first["problem"].items()
-        if second["problem"].get(part) != mark
+        for part, fingerprint in first["problem"].items()
+        if second["problem"].get(part) != fingerprint
         and (
             strict
             or (dependent and part == "unraveling")
@@ -65,7 +65,7 @@ def _differing_signatures(first: dict[str, Any], second: dict[str, Any]) -> list
     return differing
 
 
-def still_undrawn(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
+def still_unsampled(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
     """The outcomes that came in neither of two sets of trajectories."""
     if first is second:
         return first
@@ -103,7 +103,7 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
     both = {key: a.settings[key] + b.settings[key] for key in ("seeds", "origins", "trajectories")}
     names = [name for r in (a, b) for name in r.settings["unraveling"].split(" and ")]
     both["unraveling"] = " and ".join(dict.fromkeys(names))
-    both["undrawn"] = still_undrawn(*(r.settings.get("undrawn", {}) for r in (a, b)))
+    both["undrawn"] = still_unsampled(*(r.settings.get("undrawn", {}) for r in (a, b)))
     later = b.clicks.copy()
     later["trajectory"] += m
     return {

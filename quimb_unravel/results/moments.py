@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..operators.checks import Array
+from ..tensors.types import Array
 
 
 class Moments(NamedTuple):

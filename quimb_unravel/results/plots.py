@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..operators import checks
-from ..operators.checks import Array
+from ..tensors.types import Array
 from .layout import entropy_kind
 
 #: Users' names are shown as they are, never read as TeX.

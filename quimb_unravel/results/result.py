@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..operators.checks import Array
+from ..tensors.types import Array
 from . import files, merging, spectra
 from .layout import entropy_kind
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..operators import checks
-from ..operators.checks import Array
 from ..runtime.progress import warn
+from ..tensors.types import Array
 
 FEWEST_DELAYS = 8
 # The delays past this share of the last one are the correlation's tail.

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..adapters.quimb_networks import to_mps
-from ..operators.checks import Array
+from ..tensors.types import Array
 from ..unravelings.mixing import KINDS
 from .layout import Layout
-from .merging import joined, still_undrawn
+from .merging import joined, still_unsampled
 from .moments import Moments
 from .result import Result
 
@@ -25,7 +25,7 @@ class Trajectory(NamedTuple):
     state: list[Any] | None
     shots: Counter[str]
     #: The outcomes that did not come, of each channel that has some.
-    undrawn: dict[str, int]
+    unsampled: dict[str, int]
     #: Its clicks, currents or bits.
     record: Array
 
@@ -44,7 +44,7 @@ class _Totals(NamedTuple):
     discarded: Array
     bond: Array
     choices: Array
-    undrawn: dict[str, int]
+    unsampled: dict[str, int]
 
 
 class Tally:
@@ -74,7 +74,9 @@ class Tally:
             old.discarded + trajectory.discarded,
             np.maximum(old.bond, trajectory.bond),
             old.choices + trajectory.choices,
-            still_undrawn(old.undrawn, trajectory.undrawn) if old.moments.n else trajectory.undrawn,
+            still_unsampled(old.unsampled, trajectory.unsampled)
+            if old.moments.n
+            else trajectory.unsampled,
         )
         if self._keep.samples:
             self._samples.append(trajectory.values)
@@ -111,7 +113,7 @@ class Tally:
 
     def result(self, seconds: float, converged: bool, settings: dict[str, Any]) -> Result:
         """What has been counted so far."""
-        moments, discarded, bond, choices, undrawn = self._totals
+        moments, discarded, bond, choices, unsampled = self._totals
         n, named = moments.n, self._layout.named
         rows = [row if self._field == "clicks" else row[None] for row in self._records[:n]]
         records: dict[str, Any] = {self._field: joined(rows)} if rows else {}
@@ -126,7 +128,7 @@ class Tally:
             seed=settings["seeds"][0],
             seconds=seconds,
             converged=converged,
-            settings=settings | {"undrawn": undrawn},
+            settings=settings | {"undrawn": unsampled},
             samples=self._layout.stacked(self._samples[:n]) if self._samples else {},
             final_states=self._states[:n],
             counts=dict(sorted(self._counts.items())),

@@ -1,1 +1,1 @@
-"""Trajectories, the MPO method, exact evolution, and single steps."""
+"""These are the public solvers. Each checks its arguments, runs, and warns of what is unreliable."""

@@ -1,10 +1,10 @@
-"""The exact solver."""
+"""This solver evolves a dense ``ρ``, or contracts light cones, as a reference for the others."""
 
 import itertools
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,19 +13,42 @@ from ..adapters.quimb_networks import to_mpo
 from ..dynamics.circuit import NoisyCircuit
 from ..dynamics.grid import Steps
 from ..dynamics.lindblad import Lindblad
-from ..dynamics.liouvillian import Generator, norm_bound
+from ..dynamics.liouvillian import Liouvillian, norm_bound
 from ..dynamics.schedule import Dynamics, Schedule
 from ..engines.dense import DenseDensity
-from ..engines.light_cone import LightCones, entry_strings
-from ..engines.protocol import Reading
-from ..evolution import diagnostics as doubts
+from ..engines.idle import without_idle
+from ..engines.light_cone import LightCones, entry_mpos
+from ..engines.protocol import Reading, State
+from ..evolution import diagnostics
 from ..evolution.integrate import advanced
 from ..evolution.layers import Layers
 from ..evolution.loop import run_layers
 from ..evolution.problem import Problem
 from ..operators import checks, limits
 from ..results.result import Result
-from ..states.initial import Start, density
+from ..states.initial import InitialState
+from ..tensors import chains
+
+# Light cones give a reduced state entry by entry, so it may have only so many rows.
+_REDUCED_ROWS = 16
+# The costs below are in seconds, and fitted to one core. They only decide which method goes first.
+_SECONDS_PER_CALL = 4e-5
+_SECONDS_PER_ENTRY_AND_SITE = 6e-9
+_SECONDS_PER_ENTRY_AND_KRAUS = 2e-8
+_SECONDS_FOR_CONES = 20
+_SECONDS_PER_CONE = 0.5
+# The integrator applies L so many times per unit of ‖L‖ t, and each output costs so many units.
+_PRODUCTS_PER_UNIT = 4
+_UNITS_PER_OUTPUT = 4
+
+
+class _Run(NamedTuple):
+    """This is what one of the exact methods found."""
+
+    method: str
+    readings: list[Reading]
+    dt: Steps | None
+    final_state: State | None
 
 
 def evolve_exact(
@@ -62,55 +85,69 @@ def evolve_exact(
     problem = Problem(dynamics, state, times, observables, t0, dims)
     keep = checks.flag("keep_final_states", keep_final_states)
     dt = None if dt is None else checks.positive("dt", dt)
-    step: Steps | None = dt
-    read, method = problem.measurements.read, "dense"
-    if isinstance(dynamics, Lindblad) and math.prod(problem.dims) <= limits.DENSE_SIZE:
-        generator = Generator(dynamics, problem.dims, problem.t0, problem.times, dt)
-        rho, readings = DenseDensity(problem.start()), []
-        for start, end in itertools.pairwise([problem.t0, *problem.times.tolist()]):
-            rho.rho = advanced(generator, rho.rho, start, end, dt)
-            readings.append(read(rho))
-    elif isinstance(dynamics, NoisyCircuit) or math.prod(problem.dims) <= limits.DENSE_SIZE:
-        schedule, whole = problem.deterministic(dt)
-        step, (active, idle) = schedule.dt, whole.without(schedule.idle)
-        if math.prod(active.dims) <= limits.DENSE_SIZE:
-            rho = idle.around(DenseDensity(active), True)
-            events = run_layers(rho, schedule, Layers(schedule), read)
-            readings = [event for event in events if isinstance(event, Reading)]
-        else:
-            method, readings = "light cone", list(_light_cones(problem, schedule, whole, keep))
-    else:
+    if not isinstance(dynamics, NoisyCircuit) and math.prod(problem.dims) > limits.DENSE_SIZE:
         raise _too_large(problem, "")
+    if isinstance(dynamics, Lindblad):
+        run = _integrate(problem, dynamics, dt)
+    else:
+        run = _apply_layers(problem, dt, keep)
     result = problem.result(
-        readings,
-        final_states=[to_mpo(rho.copy(0))] if keep else [],
-        settings=problem.settings("exact", dt=step, method=method),
+        run.readings,
+        final_states=[to_mpo(run.final_state.copy(0))] if keep and run.final_state else [],
+        settings=problem.settings("exact", dt=run.dt, method=run.method),
         seconds=time.perf_counter() - started,
     )
-    doubts.of_start(problem)
+    diagnostics.check_initial_state(problem)
     from_mpo = any(not parent.trajectories for _, parent in problem.parents)
-    doubts.of_truncation(
-        result, doubts.DENSITY_BIASING if from_mpo else doubts.KET_BIASING, problem
-    )
+    biasing = diagnostics.DENSITY_BIASING if from_mpo else diagnostics.KET_BIASING
+    diagnostics.check_truncation(result, biasing, problem)
     return result
 
 
 def predicted_seconds(problem: Problem) -> float:
-    """Roughly how long `evolve_exact` takes. For light cones it is a wary guess."""
-    model, dims, span = problem.dynamics, problem.dims, float(problem.times[-1] - problem.t0)
+    """Return roughly how long `evolve_exact` takes. For light cones it is a wary guess."""
+    model = problem.dynamics
+    dims = problem.dims
     if isinstance(model, Lindblad):
-        if (rows := math.prod(dims)) > limits.DENSE_SIZE:
+        rows = math.prod(dims)
+        if rows > limits.DENSE_SIZE:
             return math.inf
-        products = 4 * (
-            norm_bound(model, dims, problem.t0, problem.t0 + span) * span + 4 * len(problem.times)
-        )
-        return products * (4e-5 + 6e-9 * rows**2 * len(dims))
+        span = float(problem.times[-1] - problem.t0)
+        units = norm_bound(model, dims, problem.t0, problem.t0 + span) * span
+        products = _PRODUCTS_PER_UNIT * (units + _UNITS_PER_OUTPUT * len(problem.times))
+        return products * (_SECONDS_PER_CALL + _SECONDS_PER_ENTRY_AND_SITE * rows**2 * len(dims))
     schedule = problem.schedule(None, allow_random=True)
+    if schedule.random:
+        return math.inf
     rows = math.prod(d for site, d in enumerate(dims) if site not in schedule.idle)
-    if schedule.random or rows > limits.DENSE_SIZE:
-        return math.inf if schedule.random else 20 + 0.5 * len(problem.measurements.probes.strings)
+    if rows > limits.DENSE_SIZE:
+        return _SECONDS_FOR_CONES + _SECONDS_PER_CONE * len(problem.measurements.probes.mpos)
     count = sum(len(op.kraus) for key in schedule.all_keys() for op in schedule.layer(key))
-    return count * (4e-5 + 2e-8 * rows**2)
+    return count * (_SECONDS_PER_CALL + _SECONDS_PER_ENTRY_AND_KRAUS * rows**2)
+
+
+def _integrate(problem: Problem, model: Lindblad, dt: float | None) -> _Run:
+    """Return the solution of ``dρ/dt = L ρ``."""
+    liouvillian = Liouvillian(model, problem.dims, problem.t0, problem.times, dt)
+    state = DenseDensity(problem.initial_state())
+    readings = []
+    for start, end in itertools.pairwise([problem.t0, *problem.times.tolist()]):
+        state.rho = advanced(liouvillian, state.rho, start, end, dt)
+        readings.append(problem.measurements.read(state))
+    return _Run("dense", readings, dt, state)
+
+
+def _apply_layers(problem: Problem, dt: float | None, keep: bool) -> _Run:
+    """Return the run of whole channels: on a dense ρ if the active sites fit, or by light cones."""
+    schedule, whole = problem.deterministic(dt)
+    active, idle = without_idle(whole, schedule.idle)
+    if math.prod(active.dims) > limits.DENSE_SIZE:
+        readings = list(_light_cones(problem, schedule, whole, keep))
+        return _Run("light cone", readings, schedule.dt, None)
+    state = idle.around(DenseDensity(active), True)
+    events = run_layers(state, schedule, Layers(schedule), problem.measurements.read)
+    readings = [event for event in events if isinstance(event, Reading)]
+    return _Run("dense", readings, schedule.dt, state)
 
 
 def _too_large(problem: Problem, also: str) -> ValueError:
@@ -121,25 +158,26 @@ def _too_large(problem: Problem, also: str) -> ValueError:
 
 
 def _light_cones(
-    problem: Problem, schedule: Schedule, start: Start, keep: bool
+    problem: Problem, schedule: Schedule, initial: InitialState, keep: bool
 ) -> Iterator[Reading]:
     probes = problem.measurements.probes
     sizes = [math.prod(problem.dims[site] for site in sites) for sites in probes.reduced]
-    if problem.measurements.dependent or keep or max(sizes, default=0) > 16:
-        wish = (
-            "`keep_final_states`" if keep else "an Entropy, a function or over 16 rows of Reduced"
-        )
+    if keep:
+        raise _too_large(problem, "Light cones cannot give `keep_final_states`. ")
+    if problem.measurements.depends_on_method or max(sizes, default=0) > _REDUCED_ROWS:
+        wish = f"an Entropy, a function or over {_REDUCED_ROWS} rows of Reduced"
         raise _too_large(problem, f"Light cones cannot give {wish}. ")
-    entries = [s for sites in probes.reduced for s in entry_strings(sites, problem.dims)]
-    bond = sum(max(map(len, ket.chain.arrays)) ** 2 for _, ket in start.kets)
-    if (bond * max(problem.dims)) ** 2 * len(problem.dims) > limits.CONE_ENTRIES:
+    bond_dim = sum(chains.bond_dim(ket.mps.tensors) ** 2 for _, ket in initial.kets)
+    if (bond_dim * max(problem.dims)) ** 2 * len(problem.dims) > limits.CONE_ENTRIES:
         raise _too_large(problem, "It is also too entangled for light cones. ")
+    entries = [mpo for sites in probes.reduced for mpo in entry_mpos(sites, problem.dims)]
     intervals = (
         [op for key in schedule.keys(output) for op in schedule.layer(key)]
         for output in range(schedule.outputs)
     )
-    cones = LightCones(intervals, probes.strings + entries, start.dims, density(start, None)[0])
-    ends = np.cumsum([len(probes.strings), *np.square(sizes)], dtype=int)
+    rho, _ = initial.density_mpo(None)
+    cones = LightCones(intervals, probes.mpos + entries, initial.dims, rho)
+    ends = np.cumsum([len(probes.mpos), *np.square(sizes)], dtype=int)
     for found in cones.expectations():
         values, *rest = np.split(np.array([found], complex), ends, axis=1)
         matrices = tuple(part.reshape(1, n, n) for part, n in zip(rest, sizes, strict=False))

@@ -1,11 +1,14 @@
-"""The MPO solver."""
+"""This solver evolves ``ρ`` as a matrix product operator, by time-evolving block decimation (TEBD).
+
+The method is that of M. Zwolak and G. Vidal, Phys. Rev. Lett. 93, 207205 (2004). A run is repeated
+where a default turns out badly: reweighted once it reaches ``max_bond``, or at a finer cutoff.
+"""
 
 import contextlib
 import dataclasses
-import functools
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,39 +16,46 @@ from numpy.typing import ArrayLike
 
 from ..adapters.quimb_networks import to_mpo
 from ..dynamics.lindblad import Lindblad
-from ..dynamics.schedule import Dynamics, Schedule
+from ..dynamics.schedule import Dynamics
 from ..engines import selection as engines
-from ..engines.density import Density
-from ..engines.idle import Idle
-from ..engines.protocol import Reading
-from ..evolution import diagnostics as doubts
-from ..evolution.layers import Layers
-from ..evolution.loop import run_layers
+from ..engines.density import FEW_BODY
+from ..engines.idle import without_idle
+from ..evolution import diagnostics
 from ..evolution.problem import Problem
+from ..evolution.setup import RunSetup
 from ..operators import checks, limits
-from ..operators.checks import Array
 from ..results.result import Result, TruncationWarning
-from ..runtime.progress import is_muted, progress
+from ..runtime.progress import is_muted
 from ..runtime.threads import one_thread
-from ..states.initial import Start
-from ..tensors.probes import Probes
 from ..tensors.truncation import CAPPED, DISCARDED
+from .mpo_attempt import Attempt
 
-# The most sites in an observable's term for which reweighting is safe by default.
-_FEW_BODY = 4
-# Up to this bond, more BLAS threads only get in each other's way.
-_SMALL_BOND = 128
+# Up to this bond dimension, more BLAS threads only get in each other's way.
+_ONE_THREAD_UP_TO = 128
 # Up to this many rows, ρ is held as one dense vector.
 _DENSE_ROWS = 64
-# If the default cutoff drops this much of the trace for each site, the run is repeated at a finer
-# one. Below the finest, bonds would fill with rounding noise.
-_LEAK, _FINER, _FINEST = 1e-7, 1e-5, 1e-26
-# It is also repeated if a cutoff that is as much coarser would change the trace or a value by this.
-_VISIBLE_CHANGE = 2e-3
-# Where it cannot be, it warns if so many times its own truncation would make a large change. A part
-# of ρ with ten times less contrast than that one could then have been dropped.
-_EDGE = 100
-_LARGE_CHANGE = 0.05
+# A default cutoff that matters is made so much finer. Below the finest, bonds fill with rounding.
+_FINER = 1e-5
+_FINEST_CUTOFF = 1e-26
+# This is the default reweighting. It is fitted, and tests/benchmarks/choosing.py checks it.
+_REWEIGHT = 2.0
+# A plain run can overrule the reweighted one only while it has discarded less than this.
+_PLAIN_IS_TRUSTED = 0.003
+# It does so if they differ, as a share of a value's range, by more than so many times the
+# amplitude that it discarded, and by more than the floor.
+_ERROR_PER_AMPLITUDE = 10
+_ERROR_FLOOR = 0.005
+_ROUNDING = 1e-12
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MPOSetup(RunSetup):
+    """This is a run of the MPO solver, with what may still change if a default turns out badly."""
+
+    reweight: float
+    may_reweight: bool
+    may_refine_cutoff: bool
+    keep_state: bool
 
 
 def evolve_mpo(
@@ -88,127 +98,127 @@ def evolve_mpo(
     array([1.    , 0.3679])
     """
     started = time.perf_counter()
-    problem = Problem(dynamics, state, times, observables, t0, dims, limits.MPO_OPERATOR_SIZE)
-    keep, probes = checks.flag("keep_final_states", keep_final_states), problem.measurements.probes
-    if refusal := engines.too_scattered(probes.regions, tuple(d * d for d in problem.dims)):
-        raise refusal
-    schedule, whole = problem.deterministic(dt)
-    start, idle = whole.without(schedule.idle)
-    usual = engines.default_cutoff(engines.DENSITY_CUTOFF, schedule)
-    options = engines.read_options(
-        engine, max_bond, cutoff, precision, usual,
-        start.like, tuple(d * d for d in start.dims), math.prod(start.dims) <= _DENSE_ROWS,
-    )  # fmt: skip
-    reweight = None if reweight is None else checks.real("reweight", reweight, 1)
-    supports = [*(string.sites for string in probes.strings), *probes.reduced]
-    few_body = (
-        max(map(len, supports), default=0) <= _FEW_BODY and not problem.measurements.functions
+    setup = set_up(
+        mpo_problem(dynamics, state, times, observables, t0, dims),
+        dt=dt,
+        max_bond=max_bond,
+        cutoff=cutoff,
+        reweight=reweight,
+        keep_final_states=keep_final_states,
+        engine=engine,
+        precision=precision,
     )
-    may_reweight = reweight is None and isinstance(dynamics, Lindblad) and few_body and not keep
-    doubts.of_start(problem)
-    doubts.of_step(schedule)
-
-    def attempt(weight: float) -> _Attempt:
-        return _Attempt(problem, schedule, start, idle, options, weight, progbar)
-
-    with one_thread() if (options.max_bond or 0) <= _SMALL_BOND else contextlib.nullcontext():
-        while True:
-            run = attempt(reweight or 1.0)
-            if not run.finish(unless=lambda ledger: may_reweight and ledger[CAPPED] > 0):
-                run = _reweighted(run, attempt(2.0), problem)
-            leaks = not run.rho.ledger[CAPPED] and (
-                run.rho.lost_trace > _LEAK * len(start.dims)
-                or run.change_under(options.cutoff / _FINER) > _VISIBLE_CHANGE
-            )
-            fixed = cutoff is not None or options.engine == "vector" or precision == "single"
-            if not leaks or fixed or options.cutoff <= _FINEST:
-                break
-            options = dataclasses.replace(options, cutoff=max(options.cutoff * _FINER, _FINEST))
-
-    earlier = sum(w * parent.settings.get("lost_trace", 0) for w, parent in problem.parents)
-    result = problem.result(
-        run.readings,
-        final_states=[to_mpo(engines.native(run.state.copy(0), options.like))] if keep else [],
-        settings=problem.settings(
-            "mpo", dt=schedule.dt, reweight=run.reweight, **options.settings,
-            lost_trace=earlier + run.rho.lost_trace,
-        ),
-        seconds=time.perf_counter() - started,
-    )  # fmt: skip
+    diagnostics.check_initial_state(setup.problem)
+    diagnostics.check_time_step(setup.schedule)
+    is_small = (setup.engine.max_bond or 0) <= _ONE_THREAD_UP_TO
+    with one_thread() if is_small else contextlib.nullcontext():
+        run = _run(setup, progbar)
+    result = _result(run, setup.keep_state, time.perf_counter() - started)
     at_the_edge = not is_muted(TruncationWarning) and run.is_at_the_edge()
-    doubts.of_truncation(result, doubts.DENSITY_BIASING, problem, schedule, options, at_the_edge)
+    biasing = diagnostics.DENSITY_BIASING
+    diagnostics.check_truncation(result, biasing, setup.problem, run.setup, at_the_edge)
     return result
 
 
-class _Attempt:
-    """One run, which can be left and taken up again."""
-
-    def __init__(
-        self, problem: Problem, schedule: Schedule, start: Start, idle: Idle,
-        options: engines.EngineOptions, reweight: float, progbar: bool | None,
-    ) -> None:  # fmt: skip
-        self.reweight, self.rho = reweight, engines.new_density(options, start, reweight)
-        self.state, self.readings = idle.around(self.rho, True), list[Reading]()
-        self._events = run_layers(self.state, schedule, Layers(schedule), problem.measurements.read)
-        self._schedule, self._progbar = schedule, progbar
-        self._measurements = problem.measurements
-        self._idle = idle
-        self._cutoff = options.least_cutoff
-        self._rows = math.prod(start.dims)
-        self._initial = functools.partial(engines.new_density, options, start, reweight)
-        self._starts_mixed = len(start.kets) != 1 or bool(start.operators)
-
-    def change_under(self, cutoff: float) -> float:
-        """Return how far a coarser cutoff would move the trace, or a value as a share of its range.
-
-        A very mixed part of ρ has a tiny norm, and what is measured in it a tinier one still. If
-        that part only just passes the run's cutoff, then a value may have lost its share of it.
-        The initial state and the final one are tried.
-        """
-        # Dropping the weight w moves the mean of an operator of norm one by √(w rows) at most.
-        if not self.rho.ledger[DISCARDED] or cutoff < _VISIBLE_CHANGE**2 * (1 / self._rows):
-            return 0.0
-        states = [self.rho, self._initial()] if self._starts_mixed else [self.rho]
-        return max(self._change(rho, rho.coarsened(cutoff)) for rho in states)
-
-    def _change(self, rho: Density, coarse: Density) -> float:
-        measurements = self._measurements
-        strings = Probes(measurements.probes.strings, [], [])
-        before = self._idle.around(rho, True).measure(strings).expectations[0]
-        after = self._idle.around(coarse, True).measure(strings).expectations[0]
-        spreads = np.where(measurements.spreads > 0, measurements.spreads, math.inf)
-        return max(coarse.lost_trace, float((np.abs(after - before) / spreads).max(initial=0)))
-
-    def is_at_the_edge(self) -> bool:
-        """Return whether truncation was slight, and yet came close to a part of ρ that matters."""
-        capped_weight = float(self.rho.ledger[CAPPED])
-        if self.rho.ledger[DISCARDED] > doubts.DENSITY_BIASING:
-            return False
-        return self.change_under(_EDGE * max(self._cutoff, capped_weight)) > _LARGE_CHANGE
-
-    def finish(self, unless: Callable[[Array], bool] = lambda ledger: False) -> bool:
-        """Go on to the end, unless the ledger gives a reason to stop. Say whether it got there."""
-        total = self._schedule.outputs + sum(1 for _ in self._schedule.all_keys())
-        with progress(self._progbar, total, " layers") as bar:
-            for event in self._events:
-                if isinstance(event, Reading):
-                    self.readings.append(event)
-                if unless(self.rho.ledger):
-                    return False
-                bar.update()
-        return True
+def mpo_problem(
+    dynamics: Any, state: Any, times: Any, observables: Any, t0: Any, dims: Any
+) -> Problem:
+    """Return the problem, checked against the limits of this solver."""
+    return Problem(dynamics, state, times, observables, t0, dims, limits.MPO_OPERATOR_SIZE)
 
 
-def _reweighted(plain: _Attempt, reweighted: _Attempt, problem: Problem) -> _Attempt:
-    """The reweighted run, unless the plain one shows that it has lost a long string that matters.
+def set_up(
+    problem: Problem,
+    *,
+    dt: Any = None,
+    max_bond: Any = None,
+    cutoff: Any = None,
+    reweight: Any = None,
+    keep_final_states: Any = False,
+    engine: Any = "auto",
+    precision: Any = "double",
+) -> MPOSetup:
+    """Check the options of `evolve_mpo`, and fill in their defaults."""
+    keep_state = checks.flag("keep_final_states", keep_final_states)
+    probes = problem.measurements.probes
+    if refusal := engines.too_scattered(probes.regions, tuple(d * d for d in problem.dims)):
+        raise refusal
+    schedule, whole = problem.deterministic(dt)
+    initial, idle = without_idle(whole, schedule.idle)
+    options = engines.read_options(
+        engine,
+        max_bond,
+        cutoff,
+        precision,
+        default=engines.default_cutoff(engines.DENSITY_CUTOFF, schedule),
+        like=initial.like,
+        levels=tuple(d * d for d in initial.dims),
+        vector_pays=math.prod(initial.dims) <= _DENSE_ROWS,
+    )
+    supports = [*(mpo.sites for mpo in probes.mpos), *probes.reduced]
+    is_few_body = all(len(sites) <= FEW_BODY for sites in supports)
+    is_local = is_few_body and not problem.measurements.functions and not keep_state
+    return MPOSetup(
+        problem=problem,
+        schedule=schedule,
+        initial=initial,
+        idle=idle,
+        engine=options,
+        reweight=1.0 if reweight is None else checks.real("reweight", reweight, 1),
+        may_reweight=reweight is None and isinstance(problem.dynamics, Lindblad) and is_local,
+        may_refine_cutoff=cutoff is None and options.engine != "vector" and precision != "single",
+        keep_state=keep_state,
+    )
+
+
+def _run(setup: MPOSetup, progbar: bool | None) -> Attempt:
+    """Return a finished run, at a cutoff that is fine enough if it may be chosen."""
+    while True:
+        run = Attempt(setup, setup.reweight, progbar)
+        if not setup.may_reweight:
+            run.finish()
+        elif not run.finish(unless=lambda truncation: truncation[CAPPED] > 0):
+            run = _better(run, Attempt(setup, _REWEIGHT, progbar))
+        cutoff = setup.engine.cutoff
+        may_refine = setup.may_refine_cutoff and cutoff > _FINEST_CUTOFF
+        if not may_refine or not run.cutoff_matters(cutoff / _FINER):
+            return run
+        finer = dataclasses.replace(setup.engine, cutoff=max(cutoff * _FINER, _FINEST_CUTOFF))
+        setup = dataclasses.replace(setup, engine=finer)
+
+
+def _better(plain: Attempt, reweighted: Attempt) -> Attempt:
+    """Return the reweighted run, unless the plain one shows that it lost a long string that matters.
 
     Such a string weighs almost nothing in the reweighted run, which would drop it with no warning.
     """
     reweighted.finish()
-    silent = reweighted.rho.ledger[DISCARDED] <= doubts.DENSITY_BIASING
-    if not silent or not plain.finish(unless=lambda ledger: ledger[DISCARDED] > 0.003):
+    if reweighted.discarded > diagnostics.DENSITY_BIASING:  # It will warn anyway.
         return reweighted
-    measurements = problem.measurements
-    ours, theirs = (measurements.values(run.readings)[0] for run in (reweighted, plain))
-    explained = max(10 * math.sqrt(plain.rho.ledger[DISCARDED]), 0.005) * measurements.ranges
-    return plain if (np.abs(ours - theirs) > explained + 1e-12).any() else reweighted
+    if not plain.finish(unless=lambda truncation: truncation[DISCARDED] > _PLAIN_IS_TRUSTED):
+        return reweighted
+    measurements = plain.setup.problem.measurements
+    difference = measurements.values(reweighted.readings) - measurements.values(plain.readings)
+    plain_error = max(_ERROR_PER_AMPLITUDE * math.sqrt(plain.discarded), _ERROR_FLOOR)
+    explained = plain_error * measurements.ranges + _ROUNDING
+    return plain if (np.abs(difference) > explained).any() else reweighted
+
+
+def _result(run: Attempt, keep_state: bool, seconds: float) -> Result:
+    problem = run.setup.problem
+    options = run.setup.engine
+    lost_earlier = sum(w * parent.settings.get("lost_trace", 0) for w, parent in problem.parents)
+    return problem.result(
+        run.readings,
+        final_states=[to_mpo(engines.native(run.state.copy(0), options.like))]
+        if keep_state
+        else [],
+        settings=problem.settings(
+            "mpo",
+            dt=run.setup.schedule.dt,
+            reweight=run.reweight,
+            **options.settings,
+            lost_trace=lost_earlier + run.rho.lost_trace,
+        ),
+        seconds=seconds,
+    )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..adapters import quimb_networks as networks
-from ..adapters.quimb_networks import MPO, MPS, working_copy, write_back_
+from ..adapters.quimb_networks import QUIMB_MPO, QUIMB_MPS, working_copy, write_back_
 from ..dynamics.schedule import Op
 from ..engines.density import channel_on
 from ..engines.mps.quimb_engine import QuimbMPS
@@ -16,11 +16,11 @@ from ..engines.protocol import Choice, Transform
 from ..engines.route import Route
 from ..operators import checks, limits
 from ..operators.channel import Channel, check_channel
-from ..operators.checks import Array
 from ..operators.local import check_size
-from ..operators.matrices import embed, frozen
 from ..tensors.chains import ROUNDING, scaled
+from ..tensors.matrices import embed, frozen
 from ..tensors.truncation import LOG_NORM
+from ..tensors.types import Array
 from ..unravelings import Unraveling, resolve
 from ..unravelings.mixing import mix, pivot_of
 from ..unravelings.protocol import Adaptive
@@ -61,7 +61,7 @@ class _Step:
         unknown = span is None or isinstance(span, str)
         ends = [0, len(self.dims) - 1] if unknown else np.ravel(span).tolist()
         state = QuimbMPS(psi, (min(ends), max(ends)), split_opts)
-        route = Route.starting_near(state.centre, [self.where] * len(choices))
+        route = Route.starting_near(state.orthogonality_centre, [self.where] * len(choices))
         if not state.normalise(route.windows[0].start):
             raise ValueError(f"`{self._name}` must be finite, and not zero.")
         program = state.prepare([Op(self.where, kraus)] * len(choices), choices, route)
@@ -88,7 +88,7 @@ def branches(
     >>> [round(p, 6) for p, _ in qun.branches(qun.models.bell_pairs(2), noise)]
     [0.9, 0.1]
     """
-    step = _Step("psi", psi, MPS, channel)
+    step = _Step("psi", psi, QUIMB_MPS, channel)
     choose, exact = resolve(unraveling, psi.L), {"cutoff": ROUNDING, "cutoff_mode": "sum2"}
     seen = {"stack": step.kraus}
 
@@ -136,7 +136,7 @@ def apply_channel_(
     int
         The row of the isometry that was drawn: for ``"jump"``, the Kraus operator.
     """
-    step = _Step("psi", psi, MPS, channel)
+    step = _Step("psi", psi, QUIMB_MPS, channel)
     choice = step.choice(resolve(unraveling, psi.L))
     if rng is not None and not isinstance(rng, np.random.Generator):
         raise TypeError(
@@ -149,7 +149,7 @@ def apply_channel_(
     state, row = step.run_(working_copy(psi), step.kraus, [choice], split_opts, span, rng)
     write_back_(psi, state.psi)
     if info is not None:
-        info["cur_orthog"] = (state.centre, state.centre)
+        info["cur_orthog"] = (state.orthogonality_centre, state.orthogonality_centre)
     return row
 
 
@@ -158,13 +158,13 @@ def apply_channel_mpo_(rho: Any, channel: Channel, **split_opts: Any) -> Any:
 
     ``split_opts`` are as in `apply_channel_`, but ``cutoff`` is 1e-16 by default.
     """
-    step = _Step("rho", rho, MPO, channel)
+    step = _Step("rho", rho, QUIMB_MPO, channel)
     check_size("channel", step.kraus.shape[1], step.where, limits.MPO_OPERATOR_SIZE)
     dims = tuple(step.dims[site] for site in step.where)
     whole, copy = Transform(functools.partial(channel_on, step.kraus, dims)), working_copy(rho)
     vectorised = networks.to_mps([networks.site_array(copy, i) for i in range(rho.L)])
     state, _ = step.run_(vectorised, step.kraus, [whole], {"cutoff": 1e-16} | split_opts)
-    log_norm = state.ledger[LOG_NORM] + math.log(10) * float(rho.exponent)
+    log_norm = state.truncation[LOG_NORM] + math.log(10) * float(rho.exponent)
     networks.fill_(copy, scaled(state.copy(0), log_norm))
     write_back_(rho, copy)
     return rho

@@ -1,4 +1,4 @@
-"""What `correlate` can tell of a correlation beyond its samples, for `Result.spectrum` to use.
+"""`correlate` tells more of a correlation than its samples, for `Result.spectrum` to use.
 
 The samples alone show neither the limit ``C(∞)``, which a slow tail can mimic, nor a line between
 the delays, which aliases to a false one. The dynamics shows both.
@@ -7,25 +7,23 @@ the delays, which aliases to a false one. The dynamics shows both.
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..dynamics.lindblad import Lindblad, fingerprint_of, traits
-from ..dynamics.liouvillian import Generator, frequency_bound
+from ..dynamics.lindblad import Lindblad, fingerprint_of, is_dissipative, is_time_dependent
+from ..dynamics.liouvillian import Liouvillian, frequency_bound
 from ..engines.dense import DenseDensity
 from ..engines.selection import plain_state
 from ..evolution.problem import Problem
-from ..operators.checks import Array
 from ..results.result import Result
 from ..results.spectra import FEWEST_DELAYS, interpolation_error
-from ..states.initial import read_start
+from ..states.initial import read_initial_state
 from ..steady.dense_limit import DenseLimits
 from ..steady.resolvent import Resolvent
-
-#: Weighted mixtures, whose sum is ``left ρ right``.
-Parts = Sequence[tuple[complex, list[tuple[float, Any]]]]
+from ..tensors.types import Array
+from .sandwich import Sandwich
 
 # Up to this many rows, finding the steady state costs less than the correlation did.
 _DIRECT_ROWS = 256
@@ -39,21 +37,22 @@ _WITHIN_A_GAP = np.array([(3 - math.sqrt(5)) / 2, math.sqrt(0.5)])
 
 
 def spectral_checks(
-    result: Result, problem: Problem, parts: Callable[[], Parts], solve: Callable[[Array], Result]
+    result: Result, problem: Problem, sandwich: Sandwich, solve: Callable[[Array], Result]
 ) -> dict[str, Any]:
     """Return the entries that this adds to the settings. ``solve(delays)`` correlates again."""
     model = problem.dynamics
     delays = np.unique(result.times)
     if not isinstance(model, Lindblad) or len(delays) < FEWEST_DELAYS or delays[0] != 0:
         return {}
-    varies, is_noisy = traits(model, problem.dims)
+    varies = is_time_dependent(model, problem.dims)
+    is_noisy = is_dissipative(model, problem.dims)
     checks: dict[str, Any] = {}
-    if is_noisy and not varies and (limit := _limit(problem, model, parts)) is not None:
+    if is_noisy and not varies and (limit := _limit(problem, model, sandwich)) is not None:
         table = np.stack([limit.real, limit.imag])
         named = problem.measurements.layout.named(table)
         checks["limits"] = {name: values.real.tolist() for name, values in named.items()}
-    widest_string = max([1, *map(len, problem.measurements.supports().values())])
-    fastest = math.inf if varies else widest_string * frequency_bound(model, problem.dims)
+    widest_mpo = max([1, *map(len, problem.measurements.supports().values())])
+    fastest = math.inf if varies else widest_mpo * frequency_bound(model, problem.dims)
     if fastest * np.diff(delays).max() < _RESOLVED_PHASE:
         missed = dict.fromkeys(result.mean, 0.0)
     else:
@@ -62,7 +61,7 @@ def spectral_checks(
     return checks | {"missed_between_delays": missed}
 
 
-def _limit(problem: Problem, model: Lindblad, parts: Callable[[], Parts]) -> Array | None:
+def _limit(problem: Problem, model: Lindblad, sandwich: Sandwich) -> Array | None:
     """Return each column's value at infinite delay, or None if that cannot be told cheaply."""
     measurements = problem.measurements
 
@@ -70,20 +69,22 @@ def _limit(problem: Problem, model: Lindblad, parts: Callable[[], Parts]) -> Arr
         return np.asarray(measurements.values([measurements.read(state)], slice(-1, None))[0, 0])
 
     if math.prod(problem.dims) <= _DIRECT_ROWS:
-        generator = Generator(model, problem.dims, 0, np.zeros(1), None)
-        limits = DenseLimits(Resolvent(generator, problem.dims))
+        liouvillian = Liouvillian(model, problem.dims, 0, np.zeros(1), None)
+        limits = DenseLimits(Resolvent(liouvillian, problem.dims))
         total = np.zeros(measurements.width, complex)
         with contextlib.suppress(ArithmeticError):
-            for weight, mixture in parts():
+            for weight, mixture in sandwich.as_mixtures:
                 trace = math.fsum(share for share, _ in mixture)
                 shares = [(share / trace, state) for share, state in mixture]
-                state = DenseDensity(read_start(shares, problem.dims, False))
+                state = DenseDensity(read_initial_state(shares, problem.dims, False))
                 state.rho = limits.of(state.rho).rho
                 total += weight * values(state)
             return total
         return None
     if len(problem.parents) == 1 and _is_the_only_steady_state(problem.parents[0], problem, model):
-        return values(plain_state(problem.start())) * sum(weight for weight, _ in parts())
+        return values(plain_state(problem.initial_state())) * sum(
+            weight for weight, _ in sandwich.as_mixtures
+        )
     return None
 
 

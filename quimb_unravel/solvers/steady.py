@@ -1,4 +1,4 @@
-"""The steady state of a master equation."""
+"""This solver finds the steady state of a master equation, ``L ρ = 0``."""
 
 import math
 import time
@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..adapters.quimb_networks import to_mpo
-from ..dynamics.lindblad import Lindblad, fingerprint_of, last_site, traits
+from ..dynamics.lindblad import (
+    Lindblad,
+    fingerprint_of,
+    is_dissipative,
+    is_time_dependent,
+    last_site,
+)
 from ..dynamics.schedule import check_dynamics
 from ..engines import selection as engines
 from ..evolution.problem import Problem
@@ -17,11 +23,15 @@ from ..results.result import Result
 from ..runtime import deadline
 from ..runtime.progress import warn
 from ..runtime.threads import one_thread
-from ..steady.direct import directly
-from ..steady.mpo_search import ChainSearch
+from ..steady.direct import solve_directly
+from ..steady.estimate import SteadyEstimate
+from ..steady.mpo_search import MPOSearch
+from ..steady.setup import SteadySetup
 
-# Up to this many rows the direct solve is the faster. With no budget, a chain gets so many seconds.
-_DIRECT, _PATIENCE = 512, 900
+# Up to this many rows the direct solve is the faster.
+_DIRECT_ROWS = 512
+# With no budget, a search gets so many seconds.
+_DEFAULT_SECONDS = 900
 
 
 def steady_state(
@@ -68,79 +78,102 @@ def steady_state(
     >>> qun.steady_state(atom, {"n": qun.Term([[0, 0], [0, 1]], 0)}).mean["n"].round(6)
     array([0.333333])
     """
-    started, given = time.perf_counter(), state is not None
+    started = time.perf_counter()
     if not isinstance(model, Lindblad):
         raise TypeError(f"`model` must be a Lindblad, not {type(model).__name__}.")
-    tolerance, keep = (
-        checks.positive("tolerance", tolerance),
-        checks.flag("keep_final_states", keep_final_states),
+    setup = SteadySetup(
+        model=model,
+        has_initial_state=state is not None,
+        tolerance=checks.positive("tolerance", tolerance),
+        keep_state=checks.flag("keep_final_states", keep_final_states),
+        seconds=_DEFAULT_SECONDS if budget is None else checks.positive("budget", budget),
+        max_bond=None if max_bond is None else checks.integer("max_bond", max_bond),
+        problem=_problem(model, state, observables, dims),
     )
-    seconds = _PATIENCE if budget is None else checks.positive("budget", budget)
-    max_bond = None if max_bond is None else checks.integer("max_bond", max_bond)
-    if not given:
+    found, cure = _solve(setup)
+    _warn_if_unreliable(found, setup, cure)
+    return _result(found, setup, time.perf_counter() - started)
+
+
+def _problem(model: Lindblad, state: Any, observables: Any, dims: Any) -> Problem:
+    if state is None:
         state = "0" * (len(dims) if isinstance(dims, Sized) else last_site(model) + 1)
     problem = Problem(model, state, [0], observables, 0, dims)
-    varies, noisy = traits(model, problem.dims)
-    if varies or not noisy:
-        fault = "depends on time" if varies else "has no jumps"
-        raise ValueError(
-            f"`model` {fault}, so it does not settle. Follow it in time with `evolve`."
-        )
-    rows, cure = math.prod(problem.dims), "Raise `tolerance`"
-    if rows <= _DIRECT or (len(problem.dims) <= 2 and rows <= limits.DENSE_SIZE):
+    if is_time_dependent(model, problem.dims):
+        fault = "depends on time"
+    elif not is_dissipative(model, problem.dims):
+        fault = "has no jumps"
+    else:
+        return problem
+    raise ValueError(f"`model` {fault}, so it does not settle. Follow it in time with `evolve`.")
+
+
+def _solve(setup: SteadySetup) -> tuple[SteadyEstimate, str | None]:
+    """Return the answer, and what to change if a limit stopped it short."""
+    dims = setup.problem.dims
+    rows = math.prod(dims)
+    if rows <= _DIRECT_ROWS or (len(dims) <= 2 and rows <= limits.DENSE_SIZE):
         try:
-            with deadline.within(max(seconds, 1)):
-                found = directly(problem, model, given, tolerance, keep)
+            with deadline.within(max(setup.seconds, 1)):
+                return solve_directly(setup), None
         except deadline.OutOfTime:
             raise TimeoutError(
-                f"The direct solve needs more than the `budget` of {seconds:g} s."
+                f"The direct solve needs more than the `budget` of {setup.seconds:g} s."
             ) from None
-    else:
-        check_dynamics(model, problem.dims, limits.MPO_OPERATOR_SIZE)
-        if refusal := engines.too_scattered(
-            problem.measurements.probes.regions, tuple(d * d for d in problem.dims)
-        ):
-            raise refusal
-        search = ChainSearch(problem, model, given, tolerance, max_bond, keep)
-        with one_thread(), deadline.within(seconds):
-            found = search.run()
-        cure = search.limit or cure
-    if found.restless:
+    check_dynamics(setup.model, dims, limits.MPO_OPERATOR_SIZE)
+    regions = setup.problem.measurements.probes.regions
+    if refusal := engines.too_scattered(regions, tuple(d * d for d in dims)):
+        raise refusal
+    search = MPOSearch(setup)
+    with one_thread(), deadline.within(setup.seconds):
+        found = search.run()
+    return found, search.cure
+
+
+def _warn_if_unreliable(found: SteadyEstimate, setup: SteadySetup, cure: str | None) -> None:
+    if found.oscillates:
         raise ValueError(
             "`model` never settles from this `state`: some part of it swings with little or no "
             "damping. Follow it in time with `evolve`."
         )
-    size, layout = float(found.error.max()), problem.measurements.layout
+    error = float(found.error.max())
     if found.unexplained:
         warn(
             "Different starts end in different states, and no conserved quantity was found to "
-            f"explain it. `model` may relax too slowly to tell, and the error may be {size:.2g} or "
-            "more. Raise its weakest rates, or follow your `state` in time with `evolve`."
+            f"explain it. `model` may relax too slowly to tell, and the error may be {error:.2g} "
+            "or more. Raise its weakest rates, or follow your `state` in time with `evolve`."
         )
-    elif size > tolerance:
+        return
+    if error > setup.tolerance:
         warn(
-            f"The steady state's error may be {size:.2g}, over `tolerance` = {tolerance:g}. {cure}."
+            f"The steady state's error may be {error:.2g}, over `tolerance` = "
+            f"{setup.tolerance:g}. {cure or 'Raise `tolerance`'}."
         )
-    if not found.unique and not given and not found.unexplained:
+    if not found.unique and not setup.has_initial_state:
         warn(
             "`model` has several steady states, or relaxes too slowly to tell. This is the one "
             "that the fully mixed state leads to. Pass `state` to choose."
         )
+
+
+def _result(found: SteadyEstimate, setup: SteadySetup, seconds: float) -> Result:
+    problem = setup.problem
+    layout = problem.measurements.layout
     return Result(
         times=problem.times,
         mean=layout.named(found.values.reshape(1, -1)),
         stderr=layout.named(np.zeros((1, found.values.size))),
         error=layout.named(found.error.reshape(1, -1)),
         discarded=np.zeros(1),
-        bond=found.reading.bond,
-        converged=size <= tolerance and not found.unexplained,
-        final_states=[to_mpo(found.tensors)] if keep else [],
+        bond=found.reading.bond_dim,
+        converged=float(found.error.max()) <= setup.tolerance and not found.unexplained,
+        final_states=[to_mpo(found.tensors)] if setup.keep_state else [],
         settings=problem.settings(
             "steady state",
-            tolerance=tolerance,
+            tolerance=setup.tolerance,
             unique=found.unique,
-            model=fingerprint_of(model, problem.dims) if keep else None,
+            model=fingerprint_of(setup.model, problem.dims) if setup.keep_state else None,
             **found.settings,
         ),
-        seconds=time.perf_counter() - started,
+        seconds=seconds,
     )

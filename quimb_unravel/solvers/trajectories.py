@@ -1,42 +1,29 @@
-"""The trajectory solver."""
+"""This solver averages over quantum trajectories: ``ρ(t) = E[|ψ(t)⟩⟨ψ(t)|]``.
 
-import functools
+Every unraveling gives the same ``ρ``, but its own entanglement in each ``ψ``, and so its own cost.
+See T. Vovk and H. Pichler, arXiv:2404.12167.
+"""
+
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..convergence.sampling import FEWEST, Target
-from ..dynamics.circuit import NoisyCircuit, final_readout
+from ..convergence.sampling import Target
+from ..dynamics.circuit import NoisyCircuit
 from ..dynamics.schedule import Dynamics
-from ..engines import selection as engines
-from ..ensemble.checkpoint import opened
-from ..ensemble.pools import Pool
+from ..ensemble.checkpoint import Checkpoint, open_checkpoint
 from ..ensemble.run import Ensemble
-from ..ensemble.seeds import Seeds, fresh_seed
-from ..evolution import diagnostics as doubts
+from ..evolution import diagnostics
 from ..evolution.problem import Problem
-from ..operators import checks
-from ..operators.digest import digest
-from ..operators.readout import Readout
 from ..results.result import Result
-from ..results.tally import Keep, Tally
-from ..runtime import memory
+from ..results.tally import Tally
 from ..runtime.progress import warn
-from ..trajectories import fingerprint
-from ..trajectories.rare_jumps import warn_of_undrawn
-from ..trajectories.sampler import Sampler, adapts
-from ..trajectories.shot_noise import step_for_currents
-from ..trajectories.signatures import signatures
-from ..unravelings import Unraveling, resolve
-from ..unravelings.detectors import detector_of
-from ..unravelings.photon_number import on_ladder
-from ..unravelings.protocol import identity, label, needs_every_site
-
-_DEFAULT_COUNT, _DEFAULT_CAP = 100, 100_000
-# A kept value is complex, and is held twice: as its trajectory gave it, and in the result.
-_BYTES_OF_A_KEPT_VALUE = 2 * 16
+from ..trajectories.rare_jumps import warn_of_unsampled_jumps
+from ..trajectories.sampler import Sampler
+from ..unravelings import Unraveling
+from .trajectory_setup import TrajectorySetup, check_options, fill_defaults
 
 
 def evolve_trajectories(
@@ -133,156 +120,92 @@ def evolve_trajectories(
     (3, 4)
     """
     problem = Problem(dynamics, state, times, observables, t0, dims, kets=True)
-    resolve(unraveling, len(problem.dims))
-    parent = state if isinstance(state, Result) and state.trajectories else None
-    target = None if target_stderr is None else checks.positive("target_stderr", target_stderr)
-    count, measurements = _count(trajectories, target, parent), problem.measurements
-    workers = None if workers is None else checks.integer("workers", workers)
-    seed = None if seed is None else checks.integer("seed", seed, 0)
-    shots = checks.integer("shots_per_trajectory", shots_per_trajectory, 0)
-    kept = zip(
-        Keep._fields, (keep_samples, keep_choices, keep_final_states, keep_record), strict=True
+    options = check_options(
+        problem,
+        unraveling=unraveling,
+        trajectories=trajectories,
+        dt=dt,
+        max_bond=max_bond,
+        cutoff=cutoff,
+        seed=seed,
+        workers=workers,
+        executor=executor,
+        target_stderr=target_stderr,
+        shots_per_trajectory=shots_per_trajectory,
+        keep_samples=keep_samples,
+        keep_choices=keep_choices,
+        keep_final_states=keep_final_states,
+        keep_record=keep_record,
+        engine=engine,
+        precision=precision,
     )
-    keep = Keep(*(checks.flag(f"keep_{name}", flag) for name, flag in kept))
-    readout, pool = (
-        _readout(problem, shots, keep.record),
-        None if executor is None else Pool(executor, workers),
-    )
-    schedule, whole = problem.schedule(dt, allow_random=True), problem.start(kets_only=True)
-    saved = opened(checkpoint)
-
-    # What is left to default is filled in by a checkpoint that left it too, and else by a rule.
-    defaults = fingerprint.of_defaults(problem, schedule, readout, parent, unraveling, cutoff)
-    circuit = dynamics if isinstance(dynamics, NoisyCircuit) else None
-    detected = keep.record and circuit is None
-    dependent = measurements.dependent or keep.samples or keep.choices or keep.final_states
-    if "unraveling" in defaults and (detected if circuit is None else dependent):
-        unraveling = "jump"
-    earlier = saved.supplies(defaults) if saved else {}
-    if earlier.get("dt", schedule.dt) != schedule.dt:
-        default, schedule = schedule.default, problem.schedule(earlier["dt"])
-        schedule.default = default
-    chosen = resolve(earlier.get("unraveling", unraveling), len(problem.dims))
-    if schedule.wide_jumps:
-        on_ladder(chosen, 2)
-    record = detector_of(chosen) if detected else "bits"
-    if record == "currents" and schedule.default and "dt" not in earlier:
-        default = schedule.default
-        if shorter := step_for_currents(schedule, chosen):
-            schedule = problem.schedule(shorter)
-            schedule.default = default
-    start, idle = whole.without(() if needs_every_site(chosen) else schedule.idle)
-    scattered = engines.too_scattered(measurements.probes.regions, problem.dims)
-    pays = engines.vector_pays(start, schedule, adapts(schedule, chosen), scattered is not None)
-    options = engines.read_options(
-        engine, max_bond, cutoff, precision,
-        earlier.get("cutoff", engines.default_cutoff(engines.KET_CUTOFF, schedule)),
-        start.like, start.dims, pays and earlier.get("engine", "vector") == "vector",
-    )  # fmt: skip
-    if scattered and options.engine != "vector":
-        raise scattered
-    seeds = Seeds(earlier.get("seed", fresh_seed()) if seed is None else seed, _salt(parent))
-
-    states = functools.partial(fingerprint.of_states, whole.identity)
-    settings = problem.settings(
-        "trajectories",
-        unraveling=label(chosen),
-        trajectories=count,
-        dt=schedule.dt,
-        **options.settings,
-        target_stderr=target,
-        shots_per_trajectory=shots,
-        **{f"keep_{name}": flag for name, flag in keep._asdict().items()},
-        seeds=[seeds.seed],
-        salt=seeds.salt,
-        origins=list(parent.settings["origins"]) if parent else [seeds.seed],
-        parent_states=[count, states(count)] if parent else None,
-        problem=fingerprint.of_problem(
-            problem, schedule, readout,
-            sorted(parent.settings["problem"].items()) if parent else whole.identity,
-            identity(chosen), options.max_bond, options.cutoff,
-        ),
-        signatures=signatures(problem, chosen if dependent else None),
-        defaults=defaults,
-        depends_on_unraveling=dependent or detected,
-        record=record if keep.record else None,
-    )  # fmt: skip
-    if saved:
-        saved.check(settings, states)
-    doubts.of_start(problem, one_to_one=parent is not None)
-    doubts.of_step(schedule)
-
-    has_readout = circuit is not None and circuit.readout is not None
-    sampler = Sampler(
-        schedule=schedule, unraveling=chosen, options=options, measurements=measurements,
-        start=start._replace(identity=None), idle=idle, one_to_one=parent is not None,
-        discarded=problem.discarded, seeds=seeds, readout=readout, shots=shots, keep=keep,
-        width=len(readout.sites) if has_readout else None,
-        ends=has_readout and problem.times[-1] == len(circuit or ()),
-    )  # fmt: skip
-    tally = Tally(problem.times, measurements.layout, measurements.width, keep, record)
-    record_width = schedule.jumps if record == "currents" else 0
-    fitting = _trajectories_that_fit(problem, keep, record_width, count, target)
-    stopping = Target(target, fitting, problem.reach(schedule, whole) if target else 0)
-    result = Ensemble(sampler, tally, stopping, saved, workers, pool, settings).run(progbar)
-    if target is not None and not result.converged:
-        warn(
-            f"`target_stderr` = {target:g} was not reached within the cap of {fitting} "
-            f"trajectories{' that fit in memory' if fitting < count else ''}. "
-            f"It needs about {stopping.needed(tally.moments):.3g}."
-        )
-    if target is None:
-        warn_of_undrawn(result, schedule, chosen, measurements, sampler.replay)
-    doubts.of_truncation(result, doubts.KET_BIASING, problem, schedule, options)
+    saved = open_checkpoint(checkpoint)
+    setup = fill_defaults(problem, options, saved)
+    diagnostics.check_initial_state(problem, one_to_one=problem.continued is not None)
+    diagnostics.check_time_step(setup.schedule)
+    sampler = _sampler(setup)
+    result = _run_ensemble(setup, sampler, saved, progbar)
+    _warn_if_unreliable(result, setup, sampler)
     return result
 
 
-def _count(trajectories: Any, target: float | None, parent: Result | None) -> int:
-    if trajectories is None:
-        return parent.trajectories if parent else _DEFAULT_CAP if target else _DEFAULT_COUNT
-    count = checks.integer("trajectories", trajectories)
-    if parent and count > parent.trajectories:
-        raise ValueError(
-            f"`trajectories` is {count}, but `state` has only {parent.trajectories} to go on from."
-        )
-    return count
-
-
-def _trajectories_that_fit(
-    problem: Problem, keep: Keep, record_width: int, count: int, target: float | None
-) -> int:
-    """Return the cap on trajectories. Refuse a run that could not hold what it is to keep."""
-    values = len(problem.times) * (problem.measurements.width * keep.samples + record_width)
-    if not values:
-        return count
-    each = values * _BYTES_OF_A_KEPT_VALUE
-    least = count if target is None else min(count, FEWEST)
-    memory.check_memory(
-        f"`{'keep_samples' if keep.samples else 'keep_record'}` for {least:,} trajectories",
-        least * each,
-        "Ask for fewer `trajectories`, `times` or `observables`.",
+def _sampler(setup: TrajectorySetup) -> Sampler:
+    problem = setup.problem
+    options = setup.options
+    circuit = problem.dynamics
+    record_width = None
+    reaches_readout = False
+    if isinstance(circuit, NoisyCircuit) and circuit.readout is not None:
+        record_width = len(options.readout.sites)
+        reaches_readout = problem.times[-1] == len(circuit)
+    return Sampler(
+        schedule=setup.schedule,
+        unraveling=setup.unraveling,
+        options=setup.engine,
+        measurements=problem.measurements,
+        initial=setup.initial._replace(fingerprint=None),  # Workers need no second copy of it.
+        idle=setup.idle,
+        one_to_one=problem.continued is not None,
+        discarded=problem.discarded,
+        seeds=setup.seeds,
+        readout=options.readout,
+        shots=options.shots,
+        keep=options.keep,
+        record_width=record_width,
+        reaches_readout=reaches_readout,
     )
-    return int(min(count, max(memory.available_bytes() / each, least)))
 
 
-def _salt(parent: Result | None) -> int:
-    """Keeps a run from repeating its parent's random numbers, even with the same seed."""
-    if parent is None:
-        return 0
-    return int(digest([str(parent.settings[key]) for key in ("seeds", "salt")])[:15], 16)
+def _run_ensemble(
+    setup: TrajectorySetup, sampler: Sampler, saved: Checkpoint | None, progbar: bool | None
+) -> Result:
+    """Return the average over trajectories, with a warning if it stops short of its target."""
+    problem = setup.problem
+    options = setup.options
+    measurements = problem.measurements
+    stderr = options.target_stderr
+    tally = Tally(
+        problem.times, measurements.layout, measurements.width, options.keep, setup.record
+    )
+    reach = problem.reach(setup.schedule, options.initial) if stderr else 0
+    target = Target(stderr, setup.cap, reach)
+    ensemble = Ensemble(
+        sampler, tally, target, saved, options.workers, options.pool, setup.settings
+    )
+    result = ensemble.run(progbar)
+    if stderr is not None and not result.converged:
+        warn(
+            f"`target_stderr` = {stderr:g} was not reached within the cap of {setup.cap} "
+            f"trajectories{' that fit in memory' if setup.cap < options.count else ''}. "
+            f"It needs about {target.needed(tally.moments):.3g}."
+        )
+    return result
 
 
-def _readout(problem: Problem, shots: int, record: bool) -> Readout:
-    circuit, every_site = problem.dynamics, Readout(range(len(problem.dims)))
-    if shots and max(problem.dims) > 10:
-        raise ValueError("`shots_per_trajectory` writes one digit a site; the limit is 10 levels.")
-    if not isinstance(circuit, NoisyCircuit):
-        return every_site
-    readout = final_readout(circuit)
-    writers = [(n, c) for n, layer in enumerate(circuit.layers) for c in layer if c.bit is not None]
-    if (record or (shots and readout)) and any(n < problem.t0 for n, _ in writers):
-        name = "keep_record" if record else "shots_per_trajectory"
-        raise ValueError(f"`{name}` needs bits that are measured before `t0`.")
-    if shots and readout and any(len(channel.kraus) > 10 for _, channel in writers):
-        raise ValueError("`shots_per_trajectory` writes one digit a bit; the limit is 10 outcomes.")
-    return readout or every_site
+def _warn_if_unreliable(result: Result, setup: TrajectorySetup, sampler: Sampler) -> None:
+    problem = setup.problem
+    if setup.options.target_stderr is None:  # A target waits for rare jumps by itself.
+        warn_of_unsampled_jumps(
+            result, setup.schedule, setup.unraveling, problem.measurements, sampler.replay
+        )
+    diagnostics.check_truncation(result, diagnostics.KET_BIASING, problem, setup)

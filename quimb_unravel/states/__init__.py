@@ -1,1 +1,1 @@
-"""Kets and density matrices, as tensors: apply operators to them, and measure them."""
+"""These modules read and normalise the initial state. They know nothing of how it evolves."""

@@ -1,168 +1,159 @@
-"""The initial state, normalised."""
+"""The initial state is normalised here, as a mixture of kets and of density matrices."""
 
 import functools
 import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import autoray as ar
 import numpy as np
 
-from ..adapters.quimb_networks import MPO, from_quimb, is_quimb
-from ..engines.idle import Idle
-from ..operators.checks import Array, Sites
-from ..operators.matrices import ROUNDED, dagger, is_hermitian
-from ..tensors import chains as forms
+from ..adapters.quimb_networks import QUIMB_MPO, from_quimb, is_quimb
+from ..operators.matrices import ROUNDED
+from ..tensors import chains
+from ..tensors.matrices import dagger, is_hermitian
+from ..tensors.mpo import MPO, projector_onto
 from ..tensors.traces import Traces
+from ..tensors.types import Array, Sites
 from .inputs import Weighted
+
+# An eigenvalue of a density matrix below this is rounding.
+_NO_WEIGHT = 1e-14
+# An MPO was normalised by its trace, as a result's is, if the logarithm of that is below this.
+_UNIT_TRACE = 1e-3
 
 
 class Ket:
-    """A normalised pure state, as a chain or as a dense vector. The other is made when needed."""
+    """This is a normalised pure state. It is given as an MPS or a vector, and makes the other."""
 
-    def __init__(self, state: forms.Canonical | Array, dims: Sites) -> None:
+    def __init__(self, state: chains.Canonical | Array, dims: Sites) -> None:
         self._state: Any = state
-        self._dims, self._within = dims, dict[int | None, forms.Canonical]()
+        self._dims = dims
+        self._truncated: dict[int | None, chains.Canonical] = {}
+        self.is_dense = isinstance(state, np.ndarray)
 
     @functools.cached_property
-    def chain(self) -> forms.Canonical:
-        """Its tensors."""
-        found: forms.Canonical = self._state
-        return _unit_norm(forms.from_dense(self._state, self._dims)) if self.is_dense else found
+    def mps(self) -> chains.Canonical:
+        """This is the state as an MPS."""
+        given: chains.Canonical = self._state
+        return _unit_norm(chains.from_dense(self._state, self._dims)) if self.is_dense else given
 
     @functools.cached_property
     def vector(self) -> Array:
-        """Its amplitudes."""
-        return np.asarray(self._state) if self.is_dense else forms.to_dense(self._state.arrays)
+        """These are its amplitudes."""
+        return np.asarray(self._state) if self.is_dense else chains.to_dense(self._state.tensors)
 
-    def within(self, max_bond: int | None) -> forms.Canonical:
-        """Its tensors, truncated."""
-        if max_bond not in self._within:
-            fits = max_bond is None or max(map(len, self.chain.arrays)) <= max_bond
-            self._within[max_bond] = (
-                self.chain if fits else forms.canonical(self.chain.arrays, max_bond)
-            )
-        return self._within[max_bond]
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether it was given as a vector."""
-        return isinstance(self._state, np.ndarray)
+    def within(self, max_bond: int | None) -> chains.Canonical:
+        """Return its MPS, truncated to this bond dimension."""
+        if max_bond is None or chains.bond_dim(self.mps.tensors) <= max_bond:
+            return self.mps
+        if max_bond not in self._truncated:
+            self._truncated[max_bond] = chains.canonical(self.mps.tensors, max_bond)
+        return self._truncated[max_bond]
 
 
-class Start(NamedTuple):
-    """A mixture of kets and of operators of trace one."""
+class InitialState(NamedTuple):
+    """This is a weighted mixture of kets, and of MPOs of trace one."""
 
     kets: list[tuple[float, Ket]]
-    operators: list[tuple[float, list[Array]]]
+    operators: list[tuple[float, MPO]]
     dims: Sites
-    #: An array of the user's, if they are not NumPy's.
-    like: Any
-    #: What tells it from other states in a fingerprint.
-    identity: Any
-    #: How many sites at the end hold classical bits.
-    hidden: int = 0
+    #: This is one of the user's arrays, if they are not NumPy's.
+    like: Any = None
+    #: This goes into a problem's hashes.
+    fingerprint: Any = None
+    #: So many sites at the end hold classical bits.
+    bit_sites: int = 0
+
+    @classmethod
+    def of_mpo(cls, rho: MPO) -> "InitialState":
+        """Return the state that is this one density matrix."""
+        return cls([], [(1.0, rho)], rho.dims)
 
     @property
-    def bond(self) -> int:
-        """The largest of its kets."""
-        kets = [ket for _, ket in self.kets]
-        dense = any(ket.is_dense for ket in kets)
-        return (
-            forms.full_bond(self.dims)
-            if dense
-            else max(len(a) for k in kets for a in k.chain.arrays)
-        )
+    def is_pure(self) -> bool:
+        """This tells whether it is a single ket."""
+        return len(self.kets) == 1 and not self.operators
 
-    def with_bits(self, levels: Sites) -> "Start":
-        """With more sites at the end, of so many levels, that hold bits of value 0."""
+    @property
+    def bond_dim(self) -> int:
+        """This is the largest bond dimension of its kets. A dense one counts as full."""
+        if any(ket.is_dense for _, ket in self.kets):
+            return chains.full_bond_dim(self.dims)
+        return max(chains.bond_dim(ket.mps.tensors) for _, ket in self.kets)
+
+    def with_bits(self, levels: Sites) -> "InitialState":
+        """Return it with more sites at the end, of so many levels, that hold bits of value 0."""
         if not levels:
             return self
-        dims, kets = self.dims + levels, []
-        zeros, squares = (
-            [np.eye(1, d**n, dtype=complex)[..., None] for d in levels] for n in (1, 2)
-        )
+        dims = self.dims + levels
+        kets = []
         for weight, ket in self.kets:
-            arrays, spectra = (
-                ket.chain.arrays + zeros,
-                ket.chain.spectra + [np.ones(1)] * len(zeros),
-            )
-            kets.append((weight, Ket(ket.chain._replace(arrays=arrays, spectra=spectra), dims)))
-        operators = [(weight, arrays + squares) for weight, arrays in self.operators]
-        return self._replace(kets=kets, operators=operators, dims=dims, hidden=len(levels))
+            tensors = ket.mps.tensors + [_basis_tensor(d, 0) for d in levels]
+            spectra = ket.mps.spectra + [np.ones(1)] * len(levels)
+            kets.append((weight, Ket(ket.mps._replace(tensors=tensors, spectra=spectra), dims)))
+        zeros = [_basis_tensor(d * d, 0) for d in levels]
+        operators = [(w, MPO.on_chain([*rho.tensors, *zeros])) for w, rho in self.operators]
+        return self._replace(kets=kets, operators=operators, dims=dims, bit_sites=len(levels))
 
-    def without(self, sites: Collection[int]) -> tuple["Start", Idle]:
-        """Those of ``sites`` taken out that have one state of their own in every ket."""
-        if (
-            not sites
-            or self.operators
-            or self.like is not None
-            or any(k.is_dense for _, k in self.kets)
-        ):
-            return self, Idle({}, self.dims)
-        chains, found = [ket.chain for _, ket in self.kets], {}
-        for site in sorted(sites)[len(sites) == len(self.dims) :]:
-            tensors = [chain.arrays[site] for chain in chains]
-            alone = all(tensor.size == self.dims[site] for tensor in tensors)
-            if alone and all(
-                np.linalg.norm(t - np.vdot(tensors[0], t) * tensors[0]) < 1e-14 for t in tensors
-            ):
-                found[site] = tensors[0].ravel()
-        idle = Idle(found, self.dims)
-        dims = tuple(self.dims[site] for site in idle.active)
-        kets = [
-            (
-                weight,
-                Ket(
-                    chain._replace(
-                        arrays=[chain.arrays[i] for i in idle.active],
-                        spectra=[chain.spectra[i] for i in idle.active[:-1]],
-                    ),
-                    dims,
-                ),
-            )
-            for (weight, _), chain in zip(self.kets, chains, strict=True)
-        ]
-        return self._replace(kets=kets, dims=dims), idle
+    def density_mpo(self, max_bond: int | None) -> tuple[MPO, float]:
+        """Return ``ρ`` as one MPO, and the weight discarded to keep it near ``max_bond``."""
+        given = ((weight, rho, 0.0) for weight, rho in self.operators)
+        projectors = ((weight, *projector_onto(ket.mps, max_bond)) for weight, ket in self.kets)
+        total = None
+        discarded = 0.0
+        for weight, rho, lost in itertools.chain(given, projectors):
+            part = rho.scaled(math.log(weight))
+            discarded += weight * lost
+            if total is not None:
+                joined = chains.canonical((total + part).tensors, max_bond)
+                part = part.with_tensors(joined.tensors).scaled(joined.log_norm)
+                discarded += joined.discarded
+            total = part
+        assert total is not None
+        return total, discarded
 
 
-def read_start(parts: Weighted, dims: Sites, kets_only: bool) -> Start:
-    """Normalise each part. With ``kets_only`` a dense ``ρ`` becomes its eigenvectors."""
-    start = Start([], [], dims, foreign_array(parts[0][1]), [])
+def read_initial_state(parts: Weighted, dims: Sites, kets_only: bool) -> InitialState:
+    """Return the parts normalised. With ``kets_only`` a dense ``ρ`` becomes its eigenvectors."""
+    kets = []
+    operators = []
+    fingerprint = []
     for weight, state in parts:
         if isinstance(state, str):
-            arrays = [
-                np.eye(1, d, int(s), complex)[..., None] for s, d in zip(state, dims, strict=True)
-            ]
+            tensors = [_basis_tensor(d, int(digit)) for digit, d in zip(state, dims, strict=True)]
         else:
-            arrays = [state] if isinstance(state, np.ndarray) else from_quimb("state", state)
-        start.identity.append([weight, arrays])
-        if is_quimb(state, MPO):
+            tensors = [state] if isinstance(state, np.ndarray) else from_quimb("state", state)
+        fingerprint.append([weight, tensors])
+        if is_quimb(state, QUIMB_MPO):
             if kets_only:
                 raise TypeError(
                     "`state` is an MPO, which trajectories cannot start from. "
                     "Give a mixture of pure states, or use evolve_mpo."
                 )
-            start.operators.append((weight, _unit_trace(arrays)))
+            operators.append((weight, _unit_trace(MPO.on_chain(tensors))))
         elif not isinstance(state, np.ndarray):
-            start.kets.append((weight, Ket(_unit_norm(arrays), dims)))
+            kets.append((weight, Ket(_unit_norm(tensors), dims)))
         elif state.ndim == 1:
-            start.kets.append((weight, Ket(_unit_vector(state), dims)))
+            kets.append((weight, Ket(_unit_vector(state), dims)))
         else:
-            chances, vectors = _spectrum(state)
-            if not kets_only:
-                start.operators.append((weight, _unit_trace(forms.from_matrix(state, dims))))
-                continue
-            for chance, vector in zip(chances, vectors.T, strict=True):
-                if chance > 1e-14:
-                    start.kets.append((weight * chance, Ket(vector, dims)))
-    return start
+            eigenstates = _eigenstates(state)  # This also checks that it is a density matrix.
+            if kets_only:
+                kets += [(weight * p, Ket(vector, dims)) for p, vector in eigenstates]
+            else:
+                operators.append((weight, _unit_trace(MPO.from_matrix(state, dims))))
+    return InitialState(kets, operators, dims, foreign_array(parts[0][1]), fingerprint)
 
 
 def foreign_array(state: Any) -> Any:
+    """Return one array of an MPS or MPO that is in another library than NumPy, or else None."""
     data = state[0].data if hasattr(state, "phys_dim") else None
     return None if data is None or ar.infer_backend(data) in ("numpy", "quimb") else data
+
+
+def _basis_tensor(d: int, level: int) -> Array:
+    return np.eye(1, d, level, complex)[..., None]
 
 
 def _not_zero(dense: Array) -> Array:
@@ -176,43 +167,30 @@ def _unit_vector(ket: Array) -> Array:
     return np.asarray(ket / np.linalg.norm(ket))
 
 
-def _unit_norm(arrays: Sequence[Array]) -> forms.Canonical:
-    ket = forms.canonical(arrays)
-    if ket.log_norm == -math.inf:
+def _unit_norm(tensors: Sequence[Array]) -> chains.Canonical:
+    found = chains.canonical(tensors)
+    if found.log_norm == -math.inf:
         raise ValueError("`state` must not be zero.")
-    return ket
+    return found
 
 
-def _unit_trace(arrays: Sequence[Array]) -> list[Array]:
-    unit, _, _, log_norm = _unit_norm(arrays)
+def _unit_trace(rho: MPO) -> MPO:
+    found = _unit_norm(rho.tensors)
+    unit = rho.with_tensors(found.tensors)
     log_trace = Traces(unit).log_trace
     # A density matrix of norm one has a trace of at least one. Truncation may have left less, so
-    # one that was normalised by its trace, as a result's is, passes too.
-    positive = abs(log_trace.imag) < 1 and (log_trace.real > -1 or abs(log_trace + log_norm) < 1e-3)
-    if not forms.is_hermitian(unit) or not positive:
+    # one that was normalised by its trace passes too.
+    is_large = log_trace.real > -1 or abs(log_trace + found.log_norm) < _UNIT_TRACE
+    if not (unit.is_hermitian() and abs(log_trace.imag) < 1 and is_large):
         raise ValueError("`state` as an MPO must be a density matrix: Hermitian and positive.")
-    return forms.scaled(unit, -log_trace.real)
+    return unit.scaled(-log_trace.real)
 
 
-def _spectrum(rho: Array) -> tuple[Array, Array]:
-    chances, vectors = np.linalg.eigh(_not_zero(rho) + dagger(rho))
-    if not is_hermitian(rho, ROUNDED) or chances[0] < -ROUNDED * chances[-1] or chances[-1] <= 0:
+def _eigenstates(rho: Array) -> list[tuple[float, Array]]:
+    """Return the probabilities and the eigenvectors of a density matrix."""
+    weights, vectors = np.linalg.eigh(_not_zero(rho) + dagger(rho))
+    is_positive = weights[-1] > 0 and weights[0] >= -ROUNDED * weights[-1]
+    if not (is_hermitian(rho, ROUNDED) and is_positive):
         raise ValueError("`state` as a matrix must be a density matrix: Hermitian and positive.")
-    return chances / chances.sum(), vectors
-
-
-def density(start: Start, max_bond: int | None) -> tuple[list[Array], float]:
-    """``ρ`` as one chain, and the weight discarded to keep its bonds near ``max_bond``."""
-    pieces = [(weight, arrays, 0.0) for weight, arrays in start.operators]
-    outers = ((weight, *forms.outer(ket.chain, max_bond)) for weight, ket in start.kets)
-    total: list[Array] = []
-    discarded = 0.0
-    for weight, arrays, lost in itertools.chain(pieces, outers):
-        piece = forms.scaled(arrays, math.log(weight))
-        discarded += weight * lost
-        if total:
-            joined = forms.canonical(forms.add(total, piece), max_bond)
-            piece = forms.scaled(joined.arrays, joined.log_norm)
-            discarded += joined.discarded
-        total = piece
-    return total, discarded
+    pairs = zip(weights / weights.sum(), vectors.T, strict=True)
+    return [(p, vector) for p, vector in pairs if p > _NO_WEIGHT]

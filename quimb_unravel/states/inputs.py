@@ -1,4 +1,4 @@
-"""The initial state in all the forms that users give it, and the dimensions of its sites."""
+"""The initial state is read here in all the forms that users give it, with its sites' dimensions."""
 
 import math
 import numbers
@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.quimb_networks import MPO, MPS, check_open, is_quimb
+from ..adapters.quimb_networks import QUIMB_MPO, QUIMB_MPS, check_open, is_quimb
 from ..operators import checks, limits
-from ..operators.checks import Sites
 from ..operators.matrices import as_array, keeps_whole
+from ..tensors.types import Sites
 
 Weighted = list[tuple[float, Any]]
 
 
 def components(state: Any, opened: Callable[[Any, float], Any], share: float = 1.0) -> Weighted:
-    """Weights that add up to ``share``, each with a string, a dense array, an MPS or an MPO.
+    """Return weights that add up to ``share``, each with a string, an array, an MPS or an MPO.
 
     ``opened(part, weight)`` may put a mixture in the place of a part.
     """
@@ -44,7 +44,7 @@ def _is_mixture(state: Any) -> bool:
 
 
 def _single(state: Any) -> Any:
-    if is_quimb(state, MPS, MPO):
+    if is_quimb(state, QUIMB_MPS, QUIMB_MPO):
         check_open("state", state)
         return state
     if is_quimb(state, "TensorNetwork"):

@@ -1,1 +1,1 @@
-"""These modules solve ``L ρ = 0``, for a dense ``ρ`` or an MPO."""
+"""The steady state ``L ρ = 0`` is solved for here: directly, by relaxing an MPO, or by sweeps."""

@@ -1,4 +1,4 @@
-"""What a master equation conserves, to tell several steady states from one that is slow to reach.
+"""Conserved quantities tell several steady states from one that is slow to reach.
 
 A *charge* is a sum ``Q = Σ q_i`` of one-site operators that commutes with every term and every
 jump. Each of those is tested at norm one, so even the weakest breaks a symmetry.
@@ -9,11 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..dynamics.schedule import Op
-from ..operators.checks import Array, Sites
-from ..operators.matrices import dagger, propagator
-from ..tensors import chains as forms
-from ..tensors.mpo import String
+from ..tensors.matrices import dagger, propagator
+from ..tensors.mpo import MPO
 from ..tensors.superoperators import hermitian_basis
+from ..tensors.types import Array, Sites
 
 # A commutator of operators of norm one is zero if it is below this.
 _COMMUTES = 1e-11
@@ -25,7 +24,7 @@ _AVERAGINGS = 60
 _GATES = 6
 
 
-def conserved_charges(operators: Sequence[String], dims: Sites) -> list[Array]:
+def conserved_charges(operators: Sequence[MPO], dims: Sites) -> list[Array]:
     """Return a basis of the charges, as ``q[site][charge, row, column]``.
 
     ``⟨φ|[Q, W]|χ⟩ = 0`` is linear in the ``q_i``. It is required of each operator ``W``, between as
@@ -49,14 +48,10 @@ def conserved_charges(operators: Sequence[String], dims: Sites) -> list[Array]:
     return [np.tensordot(weights, basis, 1) for weights, basis in zip(charges, bases, strict=True)]
 
 
-def _commutator_elements(
-    operator: String, bases: Sequence[Array], rng: np.random.Generator
-) -> Array:
+def _commutator_elements(operator: MPO, bases: Sequence[Array], rng: np.random.Generator) -> Array:
     """Return the real and imaginary parts of ``⟨φ|[q, W]|χ⟩``, with a column for each ``q``."""
     count = sum(map(len, bases))
-    tensors = [
-        W.reshape(len(W), d, d, -1) for W, d in zip(operator.arrays, operator.dims, strict=True)
-    ]
+    tensors = operator.opened
     bras = [rng.normal(size=(count, 2 * d)).view(complex) for d in operator.dims]
     kets = [rng.normal(size=(count, 2 * d)).view(complex) for d in operator.dims]
     closed = [np.einsum("ns,astb,nt->nab", *site) for site in zip(bras, tensors, kets, strict=True)]
@@ -77,14 +72,14 @@ def _commutator_elements(
     return np.concatenate([elements.real, elements.imag])
 
 
-def is_conserved(observable: String, operators: Sequence[String], dims: Sites) -> bool:
+def is_conserved(observable: MPO, operators: Sequence[MPO], dims: Sites) -> bool:
     """Return whether an observable, such as a parity, commutes with every one of the operators."""
-    whole = observable.chain(dims)
+    whole = observable.padded(dims)
     for operator in operators:
-        W = operator.chain(dims)
-        first = forms.applied(whole, W)
-        commutator = forms.total([first, forms.applied(W, whole)], [1, -1])
-        if forms.typical(commutator) > _COMMUTES * forms.typical(first):
+        W = operator.padded(dims)
+        product = whole @ W
+        commutator = product - W @ whole
+        if commutator.rms_singular_value() > _COMMUTES * product.rms_singular_value():
             return False
     return True
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..operators.checks import Array
-from ..operators.matrices import dagger
+from ..tensors.matrices import dagger
+from ..tensors.types import Array
 from .resolvent import NotConverged, Resolvent
 
 _EPSILON = float(np.finfo(float).eps)

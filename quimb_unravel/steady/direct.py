@@ -1,77 +1,49 @@
-"""A steady state with its error, and finding that of a small system directly."""
+"""The steady state of a small system is solved for directly, as a dense matrix."""
 
 import time
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
-from ..dynamics.lindblad import Lindblad
-from ..dynamics.liouvillian import Generator
+from ..dynamics.liouvillian import Liouvillian
 from ..engines.dense import DenseDensity
-from ..engines.protocol import Reading
 from ..evolution.integrate import advanced
-from ..evolution.problem import Problem
-from ..operators.checks import Array
-from ..states.initial import Start
-from ..tensors import chains as forms
+from ..tensors.mpo import MPO
+from ..tensors.types import Array
 from .dense_limit import DenseLimits
+from .estimate import SteadyEstimate
 from .resolvent import Resolvent
+from .setup import SteadySetup
 
 # No value is claimed to more digits than this.
 _ROUNDING = 1e-12
-# In a tilted start, each level has this share of the amplitude of the one below.
-_TILT = 0.3
+# What is left beside the steady state is followed for at most so many seconds.
+_WATCHING_SECONDS = 3
+# It has decayed once its norm is this share of the tolerance.
+_DECAYED = 1e-3
+# It is undamped if its norm changes by less than this share, over so long a span times ‖L‖.
+_UNDAMPED = 1e-9
+_LONG_SPAN = 100
+_FIRST_SPAN = 10
+# It is read after these uneven shares of a span, so that no period hides it every time.
+_UNEVEN_SHARES = (0.17, 0.32, 0.51)
 
 
-class Settled(NamedTuple):
-    """The values and their errors: with no observables, those of ``ρ``."""
-
-    values: Array
-    error: Array
-    reading: Reading
-    tensors: list[Array]
-    settings: dict[str, Any]
-    #: Whether another start led to the same state, and whether this one swings for ever.
-    unique: bool
-    restless: bool
-    #: Whether starts ended apart with nothing conserved to explain it, so that a mode may be slow.
-    unexplained: bool = False
-
-
-def product_start(dims: tuple[int, ...], populations: Any) -> Start:
-    """Each site of ``d`` levels has ``populations(d)``, and no coherence."""
-    arrays = [np.diag(p / p.sum()).reshape(1, -1, 1) + 0j for p in map(populations, dims)]
-    return Start([], [(1.0, arrays)], dims, None, None)
-
-
-def tilted_start(dims: tuple[int, ...]) -> Start:
-    """Return a product of kets near the lowest level, each tilted its own way.
-
-    It differs from the fully mixed state in every one-site operator, so it shows any slow mode.
-    """
-    rng = np.random.default_rng(0)
-    tensors = []
-    for d in dims:
-        ket = _TILT ** np.arange(d) * np.exp(2j * np.pi * rng.random(d))
-        tensors.append(np.outer(ket, ket.conj()).reshape(1, -1, 1) / np.vdot(ket, ket))
-    return Start([], [(1.0, tensors)], dims, None, None)
-
-
-def directly(
-    problem: Problem, model: Lindblad, given: bool, tolerance: float, keep: bool
-) -> Settled:
-    """Return the steady state of a dense ρ. With no ``given`` state it starts from the identity."""
-    generator = Generator(model, problem.dims, 0, problem.times, None)
-    state = DenseDensity(problem.start() if given else product_start(problem.dims, np.ones))
-    initial = state.rho
+def solve_directly(setup: SteadySetup) -> SteadyEstimate:
+    """Return the steady state that the initial state leads to."""
+    problem = setup.problem
     measurements = problem.measurements
+    liouvillian = Liouvillian(setup.model, problem.dims, 0, problem.times, None)
+    state = DenseDensity(setup.initial_state())
+    initial = state.rho
 
     def values(rho: Array) -> Array:
         state.rho = rho
         return measurements.values([measurements.read(state)])[0, 0] if measurements.width else rho
 
-    limits = DenseLimits(Resolvent(generator, problem.dims))
-    rho, rho_error = limit = limits.of(initial)
+    limits = DenseLimits(Resolvent(liouvillian, problem.dims))
+    limit = limits.of(initial)
+    rho, rho_error = limit
     found = values(rho)
     reading = measurements.read(state)
     error = np.abs(values(rho + rho_error) - found) + _ROUNDING * np.abs(found)
@@ -79,26 +51,41 @@ def directly(
     unexplained = other is not None and limits.leaks_between(rho, other)
     if other is not None and unexplained:
         error += np.abs(values(other) - found)
+
+    def shift_by(rest: Array) -> Array:
+        return np.asarray(values(rho + rest) - found)
+
     # A state that is the only steady one attracts all others. If not, it may be a mean over swings.
-    restless = (
-        other is not None
-        and given
-        and _swings(generator, initial - rho, lambda x: values(rho + x) - found, tolerance)
+    may_oscillate = other is not None and setup.has_initial_state
+    return SteadyEstimate(
+        values=found,
+        error=error,
+        reading=reading,
+        tensors=list(MPO.from_matrix_exactly(rho, problem.dims).tensors)
+        if setup.keep_state
+        else [],
+        settings={"method": "direct"},
+        unique=other is None,
+        oscillates=may_oscillate
+        and _oscillates(liouvillian, initial - rho, shift_by, setup.tolerance),
+        unexplained=unexplained,
     )
-    tensors = forms.unfactorised(rho, problem.dims) if keep else []
-    settings = {"method": "direct"}
-    return Settled(found, error, reading, tensors, settings, other is None, restless, unexplained)
 
 
-def _swings(generator: Generator, rest: Array, shown: Any, tolerance: float) -> bool:
-    """Whether what is left beside the steady state keeps its size, and shows in the values."""
-    span, end = 10 / generator.norm, time.perf_counter() + 3
-    while np.linalg.norm(rest) > 1e-3 * tolerance and time.perf_counter() < end:
-        before, largest = np.linalg.norm(rest), 0.0
-        for share in (0.17, 0.32, 0.51):
-            rest = advanced(generator, rest, 0, share * span, None)
-            largest = max(largest, np.abs(shown(rest)).max())
-        if abs(np.linalg.norm(rest) / before - 1) < 1e-9 and span * generator.norm > 100:
+def _oscillates(
+    liouvillian: Liouvillian, rest: Array, shift_by: Callable[[Array], Array], tolerance: float
+) -> bool:
+    """Return whether the ``rest`` beside the steady state keeps its size, and shows in the values."""
+    span = _FIRST_SPAN / liouvillian.norm
+    end = time.perf_counter() + _WATCHING_SECONDS
+    while np.linalg.norm(rest) > _DECAYED * tolerance and time.perf_counter() < end:
+        before = np.linalg.norm(rest)
+        largest = 0.0
+        for share in _UNEVEN_SHARES:
+            rest = advanced(liouvillian, rest, 0, share * span, None)
+            largest = max(largest, np.abs(shift_by(rest)).max())
+        is_undamped = abs(np.linalg.norm(rest) / before - 1) < _UNDAMPED
+        if is_undamped and span * liouvillian.norm > _LONG_SPAN:
             return largest > tolerance
         span *= 2
     return False

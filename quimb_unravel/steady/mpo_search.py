@@ -1,4 +1,10 @@
-"""The steady state of a chain as an MPO, and its error."""
+"""The steady state of a chain is found as an MPO, with an error for each value.
+
+The error is the sum of three: the distance still to go, that of the bond dimension, and that of the
+time step. Other starts relax beside the main one, to show whether the steady state is unique.
+
+The thresholds are fitted, and tests/benchmarks/steady.py checks them.
+"""
 
 import contextlib
 import functools
@@ -6,107 +12,141 @@ import math
 
 import numpy as np
 
-from ..dynamics.lindblad import Lindblad
-from ..dynamics.liouvillian import chain_of, terms_and_jumps
+from ..convergence import step_error, truncation_error
+from ..dynamics.liouvillian import liouvillian_mpo, terms_and_jumps
 from ..dynamics.step_sizes import coarsest_step
-from ..engines.density import reweighted
-from ..evolution.problem import Problem
-from ..operators.checks import Array
+from ..engines.density import FEW_BODY, reweighted
+from ..operators import limits
 from ..runtime import deadline
-from ..states.initial import Start
-from ..tensors import chains as forms
-from ..tensors.mpo import strength
+from ..states.initial import InitialState
+from ..tensors import chains
+from ..tensors.types import Array
 from . import conservation
-from .als import Alternating
-from .direct import Settled, product_start, tilted_start
+from .als import AlternatingSolver
+from .estimate import SteadyEstimate, fully_mixed_state, tilted_state
 from .relaxation import Relaxation
+from .setup import SteadySetup
 from .weak_damping import steady_at_any_rate
 
-# The MPO's reweighting where observables are few-body. More made boundary-driven wires unstable.
+# This is the reweighting where observables are few-body. More made boundary-driven wires unstable.
 _REWEIGHT = 1.4
-_FIRST_BOND, _MOST_BYTES = 4, 2**31
-# Sweeps pay while a site's entries times the generator's bond are at most the first. By a bond of
-# the second they must have brought all starts to one state.
-_SWEPT, _AGREED = 64, 27
+# A first window has so many of the coarsest steps, and the τ of sweeps so many.
+_FIRST_WINDOW = 16
+_TAU = 2
+# The bond dimension begins at the first, doubles up to the second, and then grows by half. Sweeps
+# cost more at each bond dimension, so with them it doubles only up to the third.
+_FIRST_BOND_DIM = 4
+_DOUBLED_UP_TO = 32
+_DOUBLED_UP_TO_IN_SWEEPS = 8
+# Sweeps pay while a site's entries times the Liouvillian's bond dimension are at most this.
+_SWEPT_SIZE = 64
+_SWEPT_SITE_DIM = 4
+# By this bond dimension, sweeps must have brought all starts to one state.
+_AGREED_BOND_DIM = 27
+# A start whose local states have less than this to go will come no nearer to the others.
+_ARRIVED = 1e-8
+
+# The distance to go gets one part in this many of the tolerance, since it is the cheapest to lower.
+_DISTANCE_PARTS = 6
+# With several steady states it gets so many times less, since every stage begins anew.
+_STRICTER_IF_SEVERAL = 30
+# While the bond dimension is far too small, a stage may miss by up to this share of its values.
+_ROUGH_STAGE = 0.05
+# The other starts need come only within this share of the values.
+_ROUGH_OTHER_START = 1e-3
+# They are dropped once they agree with the main one to one part in this many of the tolerance.
+_GAP_PARTS = 3
+# A shorter step is of no use once its error is below one part in so many of the tolerance, or of
+# the whole error.
+_STEP_PARTS_OF_TOLERANCE = 10
+_STEP_PARTS_OF_ERROR = 3
+
+# Two starts share a limit if their local states differ by no more than so many times their
+# distances to go, plus a floor. Sweeps need a higher floor, since at a small bond dimension they end
+# in slightly different places. Beyond the last figure, starts are apart whatever is left to go.
+_DISTANCE_MARGIN = 4
+_SAME_LIMIT = 1e-4
+_SAME_LIMIT_IN_SWEEPS = 0.02
+_SURELY_APART = 0.1
 # A scrambled state has come back if no entry of a local reduced state is further off than this.
 _CAME_BACK = 0.01
 
 
-class ChainSearch:
-    """Long steps and a small bond first. Then the bond grows, and last the step shrinks.
+class MPOSearch:
+    """This begins with long steps and a small bond dimension. That grows, and then the step shrinks.
 
     A slow chain goes on by sweeps, which need no time step, if it has just one steady state.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        model: Lindblad,
-        given: bool,
-        tolerance: float,
-        most: int | None,
-        keep: bool,
-    ) -> None:
-        self._problem, self._model, self._given = problem, model, given
-        self._tolerance, self._keep, dims = tolerance, keep, problem.dims
-        self._most = min(most or forms.UNBOUNDED, forms.full_bond(dims) ** 2)
-        self._dt, self._bond = coarsest_step(model, dims), min(_FIRST_BOND, self._most)
-        few_body = all(len(string.sites) <= 4 for string in problem.measurements.probes.strings)
-        self._few_body = few_body
-        self._terms, self._jumps = terms_and_jumps(model, dims)
-        self._reweight = _REWEIGHT if few_body and not problem.measurements.dependent else 1.0
-        mixed = product_start(dims, np.ones)
-        tilted = tilted_start(dims)
-        self._main = self._begun(problem.start() if given else mixed)
-        self._twins = [self._begun(start) for start in ([mixed, tilted] if given else [tilted])]
-        self._unique, self._unknown = True, np.full(self._main.last.values.shape, math.inf)
-        self._best: Settled | None = None
-        #: Why it stopped short, if it did.
-        self.limit: str | None = None
+    def __init__(self, setup: SteadySetup) -> None:
+        dims = setup.problem.dims
+        self._setup = setup
+        self._dims = dims
+        self._measurements = setup.problem.measurements
+        self._tolerance = setup.tolerance
+        full_bond_dim = chains.full_bond_dim(dims) ** 2
+        self._largest_bond_dim = min(setup.max_bond or chains.UNBOUNDED, full_bond_dim)
+        self._bond_dim = min(_FIRST_BOND_DIM, self._largest_bond_dim)
+        self._dt = coarsest_step(setup.model, dims)
+        self._terms, self._jumps = terms_and_jumps(setup.model, dims)
+        self._few_body = all(len(mpo.sites) <= FEW_BODY for mpo in self._measurements.probes.mpos)
+        self._is_local = self._few_body and not self._measurements.depends_on_method
+        self._reweight = _REWEIGHT if self._is_local else 1.0
+        self._main = self._begun(setup.initial_state())
+        self._others = [self._begun(tilted_state(dims))]
+        if setup.has_initial_state:
+            self._others.insert(0, self._begun(fully_mixed_state(dims)))
+        self._unique = True
+        self._unknown = np.full(self._main.last.values.shape, math.inf)
+        self._best: SteadyEstimate | None = None
+        #: This tells the user what to change, if the search stopped short.
+        self.cure: str | None = None
 
-    def _begun(self, start: Start) -> Relaxation:
-        return Relaxation(self._problem, start, self._reweight, 16 * self._dt, self._bond)
-
-    def run(self) -> Settled:
+    def run(self) -> SteadyEstimate:
         """Return the best answer so far, also when the time is up."""
         with contextlib.suppress(deadline.OutOfTime):
             if found := self._if_independent_of_weak_rates():
                 return found
-            self._main.settle(
-                self._bond, self._dt, self._tolerance / 6, hasty=True, patient=not self._sweeps
-            )
+            self._relax_roughly(patient=not self._sweeps)
             found = self._by_sweeps() or self._by_time()
-            if found.unique or found.restless:
+            if found.unique or found.oscillates:
                 return found
             self._best = found._replace(unexplained=True)
             return self._explained(found)
-        self.limit = "Give a larger `budget`"
-        return self._best or self._found(self._main.last.values, self._unknown)
+        self.cure = "Give a larger `budget`"
+        return self._best or self._estimate(self._main.last.values, self._unknown)
+
+    def _begun(self, start: InitialState) -> Relaxation:
+        window = _FIRST_WINDOW * self._dt
+        return Relaxation(self._setup.problem, start, self._reweight, window, self._bond_dim)
+
+    def _relax_roughly(self, patient: bool) -> None:
+        allowed = self._tolerance / _DISTANCE_PARTS
+        self._main.relax(self._bond_dim, self._dt, allowed, rough=True, patient=patient)
 
     @functools.cached_property
-    def _sweeps(self) -> Alternating | None:
-        """None where sweeps would cost too much."""
-        dims = self._problem.dims
-        if max(dims) > 4:
+    def _sweeps(self) -> AlternatingSolver | None:
+        """This is the solver that sweeps, unless sweeps would cost too much."""
+        if max(self._dims) > _SWEPT_SITE_DIM:
             return None
-        tau = 2 * self._dt
-        step = chain_of(self._terms, self._jumps, dims, tau)
-        if max(dims) ** 2 * max(map(len, step)) > _SWEPT:
+        tau = _TAU * self._dt
+        step = liouvillian_mpo(self._terms, self._jumps, self._dims, tau)
+        if max(self._dims) ** 2 * step.bond_dim > _SWEPT_SIZE:
             return None
-        slowest = min(strength(c.arrays) for c in self._jumps) ** 2
-        return Alternating(reweighted(step, self._reweight), tau * slowest)
+        slowest_rate = min(c.norm for c in self._jumps) ** 2
+        return AlternatingSolver(reweighted(step, self._reweight), tau * slowest_rate)
 
-    def _if_independent_of_weak_rates(self) -> Settled | None:
-        if self._sweeps is None or not self._few_body or self._problem.measurements.dependent:
+    def _if_independent_of_weak_rates(self) -> SteadyEstimate | None:
+        if self._sweeps is None or not self._is_local:
             return None
-        ranges = self._problem.measurements.ranges[0] if self._problem.measurements.width else 1
+        ranges = self._measurements.ranges[0] if self._measurements.width else 1
         found = steady_at_any_rate(
             self._terms,
             self._jumps,
-            [each.last.tensors for each in (self._main, *self._twins)],
-            2 * self._dt,
+            [each.last.tensors for each in (self._main, *self._others)],
+            _TAU * self._dt,
             self._reweight,
-            self._bond,
+            self._bond_dim,
             self._tolerance / (np.max(ranges) or 1),
         )
         if found is None:
@@ -115,163 +155,187 @@ class ChainSearch:
         self._main = self._main.by(self._sweeps)
         self._main.become_(tensors)
         values = self._main.last.values
-        return self._found(values, np.broadcast_to(relative_error * ranges, values.shape))
+        return self._estimate(values, np.broadcast_to(relative_error * ranges, values.shape))
 
-    def _explained(self, found: Settled) -> Settled:
+    def _by_sweeps(self) -> SteadyEstimate | None:
+        """Return the answer, or None if sweeps do not pay or do not bring all starts together."""
+        if self._main.oscillates or not self._main.slow or self._sweeps is None:
+            return None
+        before = self._main, self._others, self._bond_dim
+        main = self._main = self._main.by(self._sweeps)
+        self._others = [other.by(self._sweeps) for other in self._others]
+        values_by_bond_dim: list[Array] = []
+        bond_error = self._unknown
+        gap = self._unknown
+        while True:
+            allowed = self._allowed(bond_error)
+            main.relax(self._bond_dim, self._dt, allowed)
+            values_by_bond_dim.append(main.last.values)
+            bond_error = self._bond_error(values_by_bond_dim)
+            apart = self._apart(allowed, rough=False)
+            if self._others:  # Sweeps can stall on a slow mode, and only another start shows that.
+                gap = self._gap(self._others)
+            if apart:
+                has_arrived = any(other.local_distance < _ARRIVED for other in apart)
+                if self._bond_dim >= _AGREED_BOND_DIM or has_arrived or not self._grow():
+                    break
+                continue
+            if gap.max() <= self._tolerance / _GAP_PARTS:
+                self._others = []
+            self._best = self._estimate(main.last.values, main.distance + bond_error + gap)
+            if self._best.error.max() <= self._tolerance or not self._grow():
+                return self._best
+        self._main, self._others, self._bond_dim = before
+        self._unique = True
+        self._best = None
+        self.cure = None
+        return None
+
+    def _by_time(self) -> SteadyEstimate:
+        """Return the answer from time evolution, at growing bond dimensions and shrinking steps."""
+        tolerance = self._tolerance
+        values_by_bond_dim: list[Array] = []
+        values_by_step: list[Array] = []
+        bond_error = self._unknown
+        while True:
+            self._relax_stage(self._allowed(bond_error), is_first=not values_by_bond_dim)
+            if values_by_step:
+                values_by_step.append(self._main.last.values)
+            else:
+                values_by_bond_dim.append(self._main.last.values)
+                bond_error = self._bond_error(values_by_bond_dim)
+            values, error_of_step = self._extrapolated(values_by_step or values_by_bond_dim[-1:])
+            self._best = self._estimate(values, self._main.distance + bond_error + error_of_step)
+            error = self._best.error.max()
+            if error <= tolerance or self._main.oscillates:
+                return self._best
+            if not values_by_step and bond_error.max() > tolerance / 2 and self._grow():
+                continue
+            negligible = max(tolerance / _STEP_PARTS_OF_TOLERANCE, error / _STEP_PARTS_OF_ERROR)
+            if values_by_step and error_of_step.max() < negligible:
+                return self._best
+            values_by_step = values_by_step or [values]
+            self._dt /= 2
+
+    def _relax_stage(self, allowed: float, is_first: bool) -> None:
+        """Relax all starts in time, at the present bond dimension and step."""
+        if self._setup.has_initial_state and not self._unique:
+            # A smaller bond dimension may have spoilt what is conserved.
+            self._main = self._begun(self._setup.initial_state())
+        if not is_first:
+            stricter = 1 if self._unique else _STRICTER_IF_SEVERAL
+            self._main.relax(self._bond_dim, self._dt, allowed / stricter)
+        elif np.isinf(self._main.distance).any():  # It was left for sweeps, which failed.
+            self._relax_roughly(patient=True)
+        self._others = self._apart(allowed, rough=is_first)
+
+    def _explained(self, found: SteadyEstimate) -> SteadyEstimate:
         """Return the answer, marked unless what is conserved explains why the starts end apart.
 
         Charges explain it if the state comes back after a scrambling that keeps them. Otherwise
         something else tells the starts apart, and that may yet relax.
         """
         main = self._main
-        dims = self._problem.dims
         operators = [*self._terms, *self._jumps]
-        charges = conservation.conserved_charges(operators, dims)
-        others = self._twins
+        charges = conservation.conserved_charges(operators, self._dims)
         if len(charges[0]):
-            others = [main.scrambled(conservation.scrambling_layer(charges, dims))]
-            others[0].settle(self._bond, self._dt, self._tolerance / 6)
-        gap = np.max([np.abs(other.last.values - main.last.values) for other in others], axis=0)
-        local_gap = max(np.abs(other.last.local - main.last.local).max() for other in others)
-        left = main.local_distance + max(other.local_distance for other in others)
-        came_back = local_gap <= (_CAME_BACK if len(charges[0]) else self._room(left))
-        differing = np.flatnonzero(gap > 2 * (self._tolerance + found.error))
-        strings = self._problem.measurements.strings_of(differing)
-        if came_back and all(conservation.is_conserved(s, operators, dims) for s in strings):
+            others = [main.scrambled(conservation.scrambling_layer(charges, self._dims))]
+            others[0].relax(self._bond_dim, self._dt, self._tolerance / _DISTANCE_PARTS)
+            room = _CAME_BACK
+        else:
+            others = self._others
+            room = self._room(others)
+        gap = self._gap(others)
+        came_back = all(
+            np.abs(other.last.local - main.last.local).max() <= room for other in others
+        )
+        differing = (gap > 2 * (self._tolerance + found.error))[: self._measurements.width]
+        mpos = [
+            mpo for n in np.flatnonzero(differing) for mpo in self._measurements.mpos_of(int(n))
+        ]
+        if came_back and all(conservation.is_conserved(mpo, operators, self._dims) for mpo in mpos):
             return found
         return found._replace(error=found.error + gap, unexplained=True)
 
-    def _room(self, left: float) -> float:
-        """Return how far apart local states may be that have ``left`` to go to one limit."""
-        # Sweeps from two starts end in slightly different places, where the bond is too small.
-        return min((0.02 if self._main.sweeps else 1e-4) + 4 * left, 0.1)
+    def _gap(self, others: list[Relaxation]) -> Array:
+        """Return how far each value of the main start is from that of any other."""
+        gaps = [np.abs(other.last.values - self._main.last.values) for other in others]
+        return np.asarray(np.max(gaps, axis=0))
 
-    def _apart(self, allowed: float, hasty: bool) -> list[Relaxation]:
-        """Settle the other starts too, and return those that end far from the main one."""
+    def _room(self, others: list[Relaxation]) -> float:
+        """Return how far their local states may be from the main one's, if they share its limit."""
+        to_go = self._main.local_distance + max((o.local_distance for o in others), default=0)
+        floor = _SAME_LIMIT_IN_SWEEPS if self._main.sweeps else _SAME_LIMIT
+        return min(floor + _DISTANCE_MARGIN * to_go, _SURELY_APART)
+
+    def _apart(self, allowed: float, rough: bool) -> list[Relaxation]:
+        """Relax the other starts too, and return those that end far from the main one."""
         main = self._main
-        enough = max(allowed, 1e-3 * np.abs(main.last.values).max())
-        for twin in self._twins:
-            twin.window = main.window
-            twin.settle(self._bond, self._dt, enough, hasty)
-        left = main.local_distance + max((twin.local_distance for twin in self._twins), default=0)
+        enough = max(allowed, _ROUGH_OTHER_START * np.abs(main.last.values).max())
+        for other in self._others:
+            other.window = main.window
+            other.relax(self._bond_dim, self._dt, enough, rough)
+        room = self._room(self._others)
 
-        def is_apart(twin: Relaxation) -> bool:
-            if np.abs(twin.last.local - main.last.local).max() > self._room(left):
+        def is_apart(other: Relaxation) -> bool:
+            if np.abs(other.last.local - main.last.local).max() > room:
                 return True
             # A long string can differ where no local state does.
-            blur = self._tolerance + 4 * (main.distance + twin.distance)
-            return not self._few_body and (np.abs(twin.last.values - main.last.values) > blur).any()
+            blur = self._tolerance + _DISTANCE_MARGIN * (main.distance + other.distance)
+            return not self._few_body and bool((self._gap([other]) > blur).any())
 
-        apart = list(filter(is_apart, self._twins))
+        apart = list(filter(is_apart, self._others))
         self._unique = not apart
         return apart
 
     def _allowed(self, bond_error: Array) -> float:
-        """How far a stage may be from its limit. While the bond is far too small, that is far."""
-        rough = min(bond_error.max(), 0.05 * np.abs(self._main.last.values).max())
-        return float(max(self._tolerance, rough * self._main.truncated) / 6)
+        """Return how far a stage may be from its limit."""
+        rough = min(bond_error.max(), _ROUGH_STAGE * np.abs(self._main.last.values).max())
+        return float(max(self._tolerance, rough * self._main.truncated) / _DISTANCE_PARTS)
 
-    def _by_sweeps(self) -> Settled | None:
-        """None where sweeps do not pay, or do not bring all starts to one state."""
-        before = self._main, self._twins, self._bond
-        sweeps = self._sweeps
-        if self._main.restless or not self._main.slow or sweeps is None:
-            return None
-        self._main, *self._twins = (each.by(sweeps) for each in (self._main, *self._twins))
-        main, by_bond, bond_error, gap = self._main, list[Array](), self._unknown, self._unknown
-        while True:
-            main.settle(self._bond, self._dt, allowed := self._allowed(bond_error))
-            by_bond.append(values := main.last.values)
-            bond_error, apart = self._bond_error(by_bond), self._apart(allowed, hasty=False)
-            if self._twins:  # Sweeps can stall on a slow mode, and only another start shows that.
-                gap = np.max([np.abs(twin.last.values - values) for twin in self._twins], axis=0)
-            if not apart:
-                self._twins = self._twins if gap.max() > self._tolerance / 3 else []
-                self._best = self._found(values, main.distance + bond_error + gap)
-                if self._best.error.max() <= self._tolerance or not self._grown():
-                    return self._best
-            elif (
-                self._bond >= _AGREED
-                or any(twin.local_distance < 1e-8 for twin in apart)
-                or not self._grown()
-            ):
-                (self._main, self._twins, self._bond), self._unique = before, True
-                self._best = self.limit = None
-                return None
-
-    def _by_time(self) -> Settled:
-        tolerance, by_bond, by_step = self._tolerance, list[Array](), list[Array]()
-        bond_error = self._unknown
-        while True:
-            allowed = self._allowed(bond_error)
-            if (
-                self._given and not self._unique
-            ):  # A smaller bond may have spoilt what is conserved.
-                self._main = self._begun(self._problem.start())
-            if by_bond:
-                self._main.settle(self._bond, self._dt, allowed / (1 if self._unique else 30))
-            elif np.isinf(self._main.distance).any():  # It was left for sweeps, which failed.
-                self._main.settle(self._bond, self._dt, tolerance / 6, hasty=True)
-            self._twins = self._apart(allowed, hasty=not by_bond)
-            (by_step or by_bond).append(self._main.last.values)
-            bond_error = bond_error if by_step else self._bond_error(by_bond)
-            values, step_error = self._extrapolated(by_step or by_bond[-1:])
-            self._best = best = self._found(values, self._main.distance + bond_error + step_error)
-            if best.error.max() <= tolerance or self._main.restless:
-                return best
-            if not by_step and bond_error.max() > tolerance / 2 and self._grown():
-                continue
-            if step_error.max() < max(tolerance / 10, best.error.max() / 3) and by_step:
-                return best
-            by_step, self._dt = by_step or [values], self._dt / 2
-
-    def _grown(self) -> bool:
-        doubles = self._bond < (32 if not self._main.sweeps else 8)
-        bond = min(2 * self._bond if doubles else 3 * self._bond // 2, self._most)
-        if (
-            bond == self._bond
-            or 100 * sum(d * d for d in self._problem.dims) * bond**2 > _MOST_BYTES
-        ):
-            self.limit = "Raise `max_bond`" if bond == self._bond else "Raise `tolerance`"
+    def _grow(self) -> bool:
+        """Raise the bond dimension, and return whether that was possible."""
+        doubles = self._bond_dim < (
+            _DOUBLED_UP_TO_IN_SWEEPS if self._main.sweeps else _DOUBLED_UP_TO
+        )
+        wanted = 2 * self._bond_dim if doubles else 3 * self._bond_dim // 2
+        bond_dim = min(wanted, self._largest_bond_dim)
+        if bond_dim == self._bond_dim:
+            self.cure = "Raise `max_bond`"
             return False
-        self._bond = bond
+        if sum(d * d for d in self._dims) * bond_dim**2 > limits.SEARCH_ENTRIES:
+            self.cure = "Raise `tolerance`"
+            return False
+        self._bond_dim = bond_dim
         return True
 
-    def _bond_error(self, found: list[Array]) -> Array:
-        """Errors do not fall steadily with the bond, so two changes count."""
+    def _bond_error(self, values_by_bond_dim: list[Array]) -> Array:
         if not self._main.truncated:
-            return np.zeros(found[-1].shape)
-        if len(found) < 3:
-            return self._unknown
-        return np.asarray(
-            np.maximum(np.abs(found[-1] - found[-2]), np.abs(found[-2] - found[-3]) / 3)
-        )
+            return np.zeros(self._unknown.shape)
+        return truncation_error.steady_state_error(values_by_bond_dim)
 
-    def _extrapolated(self, found: list[Array]) -> tuple[Array, Array]:
-        """The values at a step of zero, unless a state is kept, and their error."""
-        if len(found) == 1:
-            # Until it is measured, the coarsest step may be off by a tenth.
-            return found[0], np.full(
-                found[0].shape, 0.1 * np.abs(found[0]).max() + 2 * self._tolerance
-            )
-        shifts = np.diff(found, axis=0) / 3
-        if self._keep:
-            return found[-1], 1.3 * np.abs(shifts[-1])
-        limits = np.array(found[1:]) + shifts
-        return limits[-1], np.abs(shifts[-1] if len(found) == 2 else (limits[-1] - limits[-2]) / 2)
+    def _extrapolated(self, values_by_step: list[Array]) -> tuple[Array, Array]:
+        """Return the values and their step error. A kept state's values are not extrapolated."""
+        latest = values_by_step[-1]
+        if len(values_by_step) == 1:
+            return latest, step_error.unmeasured_error(latest, self._tolerance)
+        if self._setup.keep_state:
+            return latest, step_error.error_of_finest(values_by_step)
+        return step_error.richardson(values_by_step)
 
-    def _found(self, values: Array, error: Array) -> Settled:
-        main, settings = (
-            self._main,
-            {"dt": self._dt, "max_bond": self._bond, "reweight": self._reweight},
-        )
-        tensors = main.rho.copy(0) if self._keep else []
-        return Settled(
-            values,
-            error,
-            main.last.reading,
-            tensors,
-            {"method": "sweeps" if main.sweeps else "mpo"} | settings,
-            self._unique,
-            main.restless,
+    def _estimate(self, values: Array, error: Array) -> SteadyEstimate:
+        main = self._main
+        return SteadyEstimate(
+            values=values,
+            error=error,
+            reading=main.last.reading,
+            tensors=main.rho.copy(0) if self._setup.keep_state else [],
+            settings={
+                "method": "sweeps" if main.sweeps else "mpo",
+                "dt": self._dt,
+                "max_bond": self._bond_dim,
+                "reweight": self._reweight,
+            },
+            unique=self._unique,
+            oscillates=main.oscillates,
         )

@@ -1,17 +1,26 @@
-"""Letting an MPO relax, and skipping the tail of its slow modes.
+"""An MPO relaxes to its steady state here, skipping the tail of its slow modes.
 
 The state is read after windows of equal length. Once the changes of its local reduced states shrink
 steadily, reduced-rank extrapolation says which sum of the last states is nearest to the limit.
 Where that is slow, sweeps that solve for the limit can take the place of time.
+
+The thresholds are fitted, and tests/benchmarks/steady.py checks them.
 """
 
 import copy
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..convergence.relaxation_error import (
+    SHRINKING,
+    distance_to_go,
+    extrapolation_weights,
+    shrinkage,
+)
 from ..dynamics.schedule import Op, schedule_of
 from ..engines import selection as engines
 from ..engines.protocol import Reading
@@ -19,27 +28,48 @@ from ..engines.route import Route
 from ..evolution.layers import Layers
 from ..evolution.loop import run_layers
 from ..evolution.problem import Problem
-from ..operators.checks import Array
-from ..states.initial import Start
-from ..tensors import chains as forms
+from ..states.initial import InitialState
+from ..tensors import chains
 from ..tensors.probes import Probes
 from ..tensors.truncation import CAPPED
-from .als import Alternating
+from ..tensors.types import Array
+from .als import AlternatingSolver
 
-# A window is made longer until a change is at most this share of the one before.
-_SHRINKING = 0.85
+# The cutoff is so small that only the bond dimension truncates.
+_CUTOFF = 1e-20
+# The bond dimension binds if it discards more than this rounding.
+_CAPPED_ROUNDING = 1e-14
+# Up to this dimension, the local reduced states are those of pairs. Beyond, pairs cost too much.
+_PAIRS_UP_TO = 6
+# An extrapolation takes so many changes.
+_WINDOWS = 3
+# With sweeps, a window begins as so many of them.
+_FIRST_SWEEPS = 2
 # Changes below this are rounding.
 _STILL = 1e-11
-# Within this share of its values, a state is near its limit.
+# Within this share of its values, or this far from its local states, a state is near its limit.
 _NEAR = 0.01
+# A rough run that is near its limit lets its window grow by this factor, and then stops.
+_DRIFT_GROWTH = 4
+# Two changes follow one slow mode if the cosine of their angle is above this.
+_ALIGNED = 0.5
+# Truncation keeps a state trembling if changes that are not aligned stay above this share.
+_TREMBLING = 0.5
 # Relaxing is slow once a window has grown so many times.
 _SLOW = 4
+# Once it has grown so many times, the state's speed is watched for an oscillation.
+_WATCHED = 8
 # Once it has grown so many times, it is not worth waiting for if sweeps can take over.
 _TOO_SLOW = 16
+# A state oscillates if it keeps this share of its speed for so many first windows, while its path
+# is so many times longer than the way that it gains.
+_KEPT_SPEED = 0.9
+_LONG_WATCH = 100
+_DETOUR = 10
 
 
-class Look(NamedTuple):
-    """The observables, the local reduced states, and the real tensors of a state."""
+class Snapshot(NamedTuple):
+    """These are the observables, the local reduced states, and the real tensors of a state."""
 
     values: Array
     local: Array
@@ -47,165 +77,189 @@ class Look(NamedTuple):
     reading: Reading
 
 
+@dataclasses.dataclass
+class _Watch:
+    """This is how long a state's speed has been watched, and what that was at first."""
+
+    duration: float = 0
+    first_speed: float | None = None
+
+
 class Relaxation:
-    """An MPO on its way. With no observables, its local reduced states are the values."""
+    """This is an MPO on its way. With no observables, its local reduced states are the values."""
 
     def __init__(
-        self, problem: Problem, start: Start, reweight: float, window: float, bond: int
+        self, problem: Problem, start: InitialState, reweight: float, window: float, bond_dim: int
     ) -> None:
-        self._problem, self.window, self._first_window, dims = problem, window, window, problem.dims
-        self._options = engines.EngineOptions("sweep", bond, 1e-20, "double", None)
+        self._problem = problem
+        self.window = window
+        self._first_window = window
+        self._options = engines.EngineOptions("sweep", bond_dim, _CUTOFF, "double", None)
         self.rho = engines.new_density(self._options, start, reweight)
-        wide = max(dims) <= 6 and len(dims) > 1
-        self._local = Probes([], [], [(i, i + 1)[: 1 + wide] for i in range(len(dims) - wide)])
-        self.last = self._look()
-        #: How far the values may still go, and how far the local states.
-        self.distance, self.local_distance = np.full(self.last.values.shape, math.inf), math.inf
-        self.truncated = self.restless = False
-        self.sweeps: Alternating | None = None
+        length = len(problem.dims)
+        width = 2 if max(problem.dims) <= _PAIRS_UP_TO and length > 1 else 1
+        regions = [tuple(range(i, i + width)) for i in range(length - width + 1)]
+        self._local = Probes([], [], regions)
+        self.last = self._snapshot()
+        #: This is how far each value may still go.
+        self.distance = np.full(self.last.values.shape, math.inf)
+        #: This is how far an entry of a local reduced state may still go.
+        self.local_distance = math.inf
+        self.truncated = False
+        self.oscillates = False
+        self.sweeps: AlternatingSolver | None = None
 
     @property
     def slow(self) -> bool:
-        """Whether it has needed long windows."""
+        """This tells whether it has needed long windows."""
         return self.window >= _SLOW * self._first_window
 
-    def by(self, sweeps: Alternating) -> "Relaxation":
-        """One that goes on from here, with windows that count sweeps. Those conserve nothing."""
-        new = copy.copy(self)
-        new.rho, new.sweeps = copy.copy(self.rho), sweeps
+    def by(self, sweeps: AlternatingSolver) -> "Relaxation":
+        """Return one that goes on from here by sweeps, which conserve nothing."""
+        new = self._copy()
+        new.sweeps = sweeps
         return new
-
-    def _look(self) -> Look:
-        measurements = self._problem.measurements
-        reading, local = measurements.read(self.rho), self.rho.measure(self._local).matrices
-        flat = np.concatenate(local, axis=None)
-        values = measurements.values([reading])[0, 0] if measurements.width else flat
-        return Look(values, flat.view(float), self.rho.snapshot(), reading)
-
-    def _restart(self, tensors: list[Array]) -> None:
-        self.rho.restart_(tensors, self._options.max_bond, engines.carrier(self._options))
 
     def scrambled(self, layer: list[Op]) -> "Relaxation":
         """Return one that goes on from this state after these channels."""
-        new = copy.copy(self)
-        new.rho = copy.copy(self.rho)
+        new = self._copy()
         new._restart(self.last.tensors)
         route = Route.starting_near(0, [op.sites for op in layer])
         new.rho.run(new.rho.prepare(layer, [None] * len(layer), route), np.zeros((1, len(layer))))
-        new.last = new._look()
+        new.last = new._snapshot()
         return new
 
     def become_(self, tensors: list[Array]) -> None:
         """Take these real tensors as the state."""
         self._restart(tensors)
-        self.last = self._look()
+        self.last = self._snapshot()
 
-    def settle(
-        self, bond: int, dt: float, allowed: float, hasty: bool = False, patient: bool = True
+    def relax(
+        self, bond_dim: int, dt: float, allowed: float, rough: bool = False, patient: bool = True
     ) -> None:
-        """Go on at this bond and step until no value has further to go than ``allowed``.
+        """Go on at this bond dimension and step until no value has further to go than ``allowed``.
 
-        Hard truncation makes a slow drift of its own. If ``hasty``, that is not followed far.
+        Hard truncation makes a slow drift of its own. If ``rough``, that is not followed far.
         Unless ``patient``, it stops as soon as it is seen to be too slow.
         """
-        self._options = dataclasses.replace(self._options, max_bond=bond)
+        self._options = dataclasses.replace(self._options, max_bond=bond_dim)
         self._restart(self.last.tensors)
-        self.truncated, stalls, speeds = False, list[float](), list[tuple[float, float]]()
-        before = near = math.inf
+        self.truncated = False
         if self.sweeps:
-            self.window = 2
-            self._restart(self.sweeps.grown(self.last.tensors, bond))
+            self.window = _FIRST_SWEEPS
+            self._restart(self.sweeps.grown(self.last.tensors, bond_dim))
+        watch = _Watch()
+        trembling = math.inf
+        change_before = math.inf
+        window_when_near = math.inf
         while True:
-            if (
-                hasty
-                and self.truncated
-                and self.distance.max() < _NEAR * np.abs(self.last.values).max()
-            ):
-                near = min(near, self.window)
+            is_near = self.distance.max() < _NEAR * np.abs(self.last.values).max()
+            if rough and self.truncated and is_near:
+                window_when_near = min(window_when_near, self.window)
             if not patient and self.window >= _TOO_SLOW * self._first_window:
                 self.distance = np.full(self.last.values.shape, math.inf)
                 return
-            if self.window > 4 * near:
-                self.window = 2 * near
+            if self.window > _DRIFT_GROWTH * window_when_near:
+                self.window = 2 * window_when_near
                 return
-            looks = self._swept(self.sweeps) if self.sweeps else self._windows(dt, self.window)
-            changes = np.diff([look.local for look in looks], axis=0)
+
+            snapshots = self._swept(self.sweeps) if self.sweeps else self._evolved(dt, self.window)
+            changes = np.diff([snapshot.local for snapshot in snapshots], axis=0)
+            moved = np.abs(np.diff([snapshot.values for snapshot in snapshots], axis=0))
             sizes = np.linalg.norm(changes, axis=1)
-            moved = np.abs(np.diff([look.values for look in looks], axis=0))
-            ratio = sizes[-1] / (sizes[-2] or 1e-300)
-            aligned = changes[-1] @ changes[-2] > 0.5 * sizes[-1] * sizes[-2]
+            aligned = changes[-1] @ changes[-2] > _ALIGNED * sizes[-1] * sizes[-2]
+
             if sizes[-1] < _STILL:
-                self.distance, self.local_distance = moved[-1], sizes[-1]
+                self.distance = moved[-1]
+                self.local_distance = sizes[-1]
                 return
-            if not self.truncated and self._swings(dt, sizes.max(), speeds):
-                self.distance, self.restless = moved.max(axis=0), True
+            if not self.truncated and self._oscillates(dt, sizes.max(), watch):
+                self.distance = moved.max(axis=0)
+                self.oscillates = True
                 return
-            if ratio < _SHRINKING:
-                # A value that happens to stand still moves as the local states do.
-                ratio = max(ratio, min(sizes[-2] / (sizes[-3] or 1e-300), _SHRINKING), 0.5)
-                typical = moved.sum(axis=0) * sizes[-1] / sizes.sum()
-                self.distance = np.maximum(moved[-1], typical) * ratio / (1 - ratio)
-                self.local_distance = np.abs(changes[-1]).max() * ratio / (1 - ratio)
-                if self.distance.max() <= allowed and self.local_distance < 1e-2:
+            if shrinkage(sizes[-2], sizes[-1]) < SHRINKING:
+                self.distance, self.local_distance = distance_to_go(moved, changes)
+                if self.distance.max() <= allowed and self.local_distance < _NEAR:
                     return
                 # Extrapolation can lead back to where it began. Then the windows were too short.
-                if sizes[-1] < _SHRINKING**2 * before:
-                    before = sizes[-1]
+                if sizes[-1] < SHRINKING**2 * change_before:
+                    change_before = sizes[-1]
                     if aligned:
-                        self._extrapolate(looks, changes)
+                        self._extrapolate(snapshots, changes)
                     continue
-            before = math.inf
-            if not aligned and self.truncated:  # Truncation may keep a state trembling.
-                stalls.append(sizes.mean())
-                if len(stalls) > 1 and stalls[-1] > 0.5 * stalls[-2]:
-                    self.distance, self.local_distance = moved.max(axis=0), np.abs(changes).max()
-                    return
+            change_before = math.inf
             if aligned or not self.truncated:
                 self.window *= 2
+            elif sizes.mean() > _TREMBLING * trembling:
+                self.distance = moved.max(axis=0)
+                self.local_distance = np.abs(changes).max()
+                return
+            else:
+                trembling = sizes.mean()
 
-    def _swings(self, dt: float, change: float, speeds: list[tuple[float, float]]) -> bool:
-        """Whether the state has long kept its speed, and yet gets nowhere."""
-        if self.window < 8 * self._first_window:
+    def _copy(self) -> "Relaxation":
+        new = copy.copy(self)
+        new.rho = copy.copy(self.rho)
+        return new
+
+    def _snapshot(self) -> Snapshot:
+        measurements = self._problem.measurements
+        reading = measurements.read(self.rho)
+        local = np.concatenate(self.rho.measure(self._local).matrices, axis=None)
+        values = measurements.values([reading])[0, 0] if measurements.width else local
+        return Snapshot(values, local.view(float), self.rho.snapshot(), reading)
+
+    def _restart(self, tensors: list[Array]) -> None:
+        new_vector = functools.partial(engines.new_real_vector, self._options)
+        self.rho.restart_(tensors, self._options.max_bond, new_vector)
+
+    def _oscillates(self, dt: float, change: float, watch: _Watch) -> bool:
+        """Return whether the state has long kept its speed, and yet gets nowhere."""
+        if self.window < _WATCHED * self._first_window:
             return False
-        last, locals_ = self.last, [look.local for look in self._windows(dt, dt)]
+        last = self.last
+        local_states = [snapshot.local for snapshot in self._evolved(dt, dt)]
         self._restart(last.tensors)
-        self.last, speed = last, float(np.linalg.norm(np.diff(locals_, axis=0), axis=1).max()) / dt
-        speeds.append((self.window + (speeds[-1][0] if speeds else 0), speed))
-        long = speeds[-1][0] > 100 * self._first_window
-        return long and speed > 0.9 * speeds[0][1] and speed * self.window > 10 * change
+        self.last = last
+        speed = float(np.linalg.norm(np.diff(local_states, axis=0), axis=1).max()) / dt
+        watch.duration += self.window
+        if watch.first_speed is None:
+            watch.first_speed = speed
+        return (
+            watch.duration > _LONG_WATCH * self._first_window
+            and speed > _KEPT_SPEED * watch.first_speed
+            and speed * self.window > _DETOUR * change
+        )
 
-    def _windows(self, dt: float, window: float) -> list[Look]:
-        """The state now, and after each of three windows."""
-        problem, looks = self._problem, [self._look()]
+    def _evolved(self, dt: float, window: float) -> list[Snapshot]:
+        """Return the state now, and after each of three windows of time."""
+        problem = self._problem
+        snapshots = [self._snapshot()]
         span = math.ceil(window / dt) * dt
         schedule = schedule_of(problem.dynamics, problem.dims, 0, np.array([span]), dt)
-        layers, before = Layers(schedule), self.rho.ledger[CAPPED]
-        for _ in range(3):
-            for _ in run_layers(self.rho, schedule, layers, lambda state: looks[0].reading):
+        layers = Layers(schedule)
+        capped_before = self.rho.truncation[CAPPED]
+        for _ in range(_WINDOWS):
+            for _ in run_layers(self.rho, schedule, layers, lambda state: snapshots[0].reading):
                 pass
-            looks.append(look := self._look())
-            self.last = look
-        self.truncated = self.rho.ledger[CAPPED] - before > 1e-14
-        return looks
+            self.last = self._snapshot()
+            snapshots.append(self.last)
+        self.truncated = self.rho.truncation[CAPPED] - capped_before > _CAPPED_ROUNDING
+        return snapshots
 
-    def _swept(self, sweeps: Alternating) -> list[Look]:
-        """The same as `_windows`, by sweeps."""
-        looks, self.truncated = [self._look()], True
-        for _ in range(3):
-            tensors = forms.canonical(looks[-1].tensors, cutoff=0).arrays
+    def _swept(self, sweeps: AlternatingSolver) -> list[Snapshot]:
+        """Return the state now, and after each of three windows of sweeps."""
+        snapshots = [self._snapshot()]
+        self.truncated = True
+        for _ in range(_WINDOWS):
+            tensors = chains.canonical(snapshots[-1].tensors, cutoff=0).tensors
             for _ in range(int(self.window)):
                 tensors = sweeps.swept(tensors)
-            self._restart(tensors)
-            looks.append(look := self._look())
-            self.last = look
-        return looks
+            self.become_(tensors)
+            snapshots.append(self.last)
+        return snapshots
 
-    def _extrapolate(self, looks: list[Look], changes: Array) -> None:
-        """To the weighted mean of the last three states that changes least."""
-        # Truncation blurs the changes, and the damping keeps that from being magnified.
-        damping = (1e-2 if self.truncated else 1e-6) * np.linalg.norm(changes[-1])
-        matrix = np.vstack([(changes[:-1] - changes[-1]).T, damping * np.eye(2)])
-        first = np.linalg.lstsq(matrix, np.append(-changes[-1], [0, 0]))[0]
-        weights = [*first, 1 - first.sum()]
-        if np.abs(weights).sum() < 100:
-            self._restart(forms.total([look.tensors for look in looks[1:]], weights))
+    def _extrapolate(self, snapshots: list[Snapshot], changes: Array) -> None:
+        if weights := extrapolation_weights(changes, self.truncated):
+            states = [snapshot.tensors for snapshot in snapshots[1:]]
+            self._restart(chains.weighted_sum(states, weights))

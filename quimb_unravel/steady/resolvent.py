@@ -14,10 +14,10 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
-from ..dynamics.liouvillian import Generator
-from ..operators.checks import Array, Sites
-from ..operators.matrices import dagger
+from ..dynamics.liouvillian import Liouvillian
 from ..runtime import deadline
+from ..tensors.matrices import dagger
+from ..tensors.types import Array, Sites
 
 # Fitted to `steady.py direct` among the benchmarks: an LU takes about so long for each product in
 # the Liouvillian's band, and GMRES so long for each cube of the rows of ρ, after a fixed start.
@@ -44,9 +44,9 @@ class NotConverged(ArithmeticError):
 class Resolvent:
     """``L ρ = G ρ + ρ G† + Σ c ρ c†``, with the two ways to invert ``s − L``."""
 
-    def __init__(self, generator: Generator, dims: Sites) -> None:
+    def __init__(self, liouvillian: Liouvillian, dims: Sites) -> None:
         self.dims = dims
-        self._G, self.jumps = generator.constant_parts()
+        self._G, self.jumps = liouvillian.constant_parts()
         self.rows = self._G.shape[0]
         # The diagonal of G is kept apart, so that a large common frequency cancels exactly.
         diagonal = self._G.diagonal()

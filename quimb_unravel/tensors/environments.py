@@ -1,8 +1,14 @@
-"""Measuring many strings in one pass along a chain.
+"""The means of many MPOs are taken in one pass along the chain, by their left environments::
 
-Strings that begin alike share their environment, a *branch*, up to the site where they part. So all
-``⟨a_i b_j⟩`` take ``L`` branches, which cross each site together. Branch 0 is the chain's own left
-environment, from which every string starts.
+    ┌──[A]──[A]──
+    │   │    │
+    E──[W]──[W]──
+    │   │    │
+    └──[A*]─[A*]─
+
+MPOs that begin alike share their environment, a *branch*, up to the site where they part. So all
+``⟨a_i b_j⟩`` take ``L`` branches, which cross each site together. Branch 0 is the state's own left
+environment, from which every MPO starts.
 """
 
 import math
@@ -13,16 +19,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ..operators.checks import Array
-from .mpo import String
+from .mpo import MPO
 from .probes import Probes
+from .types import Array
 
-# The branches of one pass, which bounds its memory.
+# One pass carries about so many branches, which bounds its memory.
 _BRANCHES = 256
+# Up to so many entries, a dense matrix is quicker than a sparse one.
+_DENSE_ENTRIES = 1024
 
 
 class Crossing(NamedTuple):
-    """What happens at one site. Its matrices are sparse, if that pays."""
+    """This is what happens to the environments at one site.
+
+    Its matrices are sparse if that pays.
+    """
 
     site: int
     #: The strings that end here, and their values from ``G[branch, ket's level, bra's level]``.
@@ -34,30 +45,37 @@ class Crossing(NamedTuple):
 
 
 def crossings(probes: Probes, dims: Sequence[int], kets: bool) -> list[Crossing]:
-    """Pass after pass. None of the branches of one is left at its end."""
-    return [step for group in _groups(probes.strings) for step in _pass(group, dims, kets)]
+    """Return the crossings of one pass after another. No branch outlives its pass."""
+    return [step for group in _groups(probes.mpos) for step in _pass(group, dims, kets)]
 
 
-def _groups(strings: Sequence[String]) -> Iterator[dict[int, String]]:
-    def beginning(number: int) -> tuple[Any, ...]:
-        sites, arrays = strings[number]
-        return tuple((site, W.tobytes()) for site, W in zip(sites[:-1], arrays, strict=False))
+def _groups(mpos: Sequence[MPO]) -> Iterator[dict[int, MPO]]:
+    """Yield the MPOs of each pass, by their numbers. Those that begin alike stay together."""
 
-    group, last, size = dict[int, String](), None, 0
-    for key, number in sorted((beginning(n), n) for n in range(len(strings))):
-        size += max(map(len, strings[number].arrays)) if key != last else 0
-        if size > _BRANCHES and group and key != last:
-            yield group
-            group, size = {}, 0
-        group[number], last = strings[number], key
+    def beginning(mpo: MPO) -> tuple[Any, ...]:
+        all_but_last = zip(mpo.sites[:-1], mpo.tensors, strict=False)
+        return tuple((site, W.tobytes()) for site, W in all_but_last)
+
+    group: dict[int, MPO] = {}
+    previous = None
+    branches = 0
+    for key, number in sorted((beginning(mpo), n) for n, mpo in enumerate(mpos)):
+        if key != previous:
+            branches += mpos[number].bond_dim
+            if branches > _BRANCHES and group:
+                yield group
+                group = {}
+                branches = 0
+        group[number] = mpos[number]
+        previous = key
     yield group
 
 
-def _pass(strings: dict[int, String], dims: Sequence[int], kets: bool) -> Iterator[Crossing]:
+def _pass(mpos: dict[int, MPO], dims: Sequence[int], kets: bool) -> Iterator[Crossing]:
     # For each site, the strings that have a tensor there: its index, and the branch so far.
     due: dict[int, list[tuple[int, int, Any]]] = defaultdict(list)
-    for number, string in strings.items():
-        due[string.sites[0]].append((number, 0, None))
+    for number, mpo in mpos.items():
+        due[mpo.sites[0]].append((number, 0, None))
     rows: dict[Any, range] = {None: range(1)}
     until: dict[Any, int] = {}
     for site, d in enumerate(dims):
@@ -65,13 +83,14 @@ def _pass(strings: dict[int, String], dims: Sequence[int], kets: bool) -> Iterat
             continue
         ending, closing, onward = list[int](), [], {}
         for number, index, branch in due.pop(site, ()):
-            sites, arrays = strings[number]
+            sites = mpos[number].sites
+            tensors = mpos[number].tensors
             if index + 1 == len(sites):
-                closing.append((len(ending), rows[branch].start, arrays[index]))
+                closing.append((len(ending), rows[branch].start, tensors[index]))
                 ending.append(number)
                 continue
-            new = site, rows[branch].start, arrays[index].tobytes()
-            onward[new] = rows[branch].start, arrays[index]
+            new = site, rows[branch].start, tensors[index].tobytes()
+            onward[new] = rows[branch].start, tensors[index]
             until[new] = max(until.get(new, 0), sites[index + 1])
             due[sites[index + 1]].append((number, index + 1, new))
         for branch, old in rows.items():
@@ -87,7 +106,7 @@ def _pass(strings: dict[int, String], dims: Sequence[int], kets: bool) -> Iterat
 
 
 def _matrix(blocks: Sequence[tuple[int, int, Array]], width: int, d: int, split: bool) -> Any:
-    """Of tensors ``W[old, row and column, new]``, each with its first new and first old branch."""
+    """Return one matrix of the tensors ``W[old, row and column, new]``, each at its two offsets."""
     if not blocks:
         return None
     found = []
@@ -99,15 +118,18 @@ def _matrix(blocks: Sequence[tuple[int, int, Array]], width: int, d: int, split:
     places = (v * d + s, w * d + t) if split else (v, (w * d + t) * d + s)
     shape = (height * d, width * d) if split else (height, width * d * d)
     matrix = scipy.sparse.csr_array((values + 0j, places), shape=shape)
-    return matrix.toarray() if math.prod(shape) <= 1024 else matrix
+    return matrix.toarray() if math.prod(shape) <= _DENSE_ENTRIES else matrix
 
 
 def expectations(
     probes: Probes, dims: Sequence[int], kets: bool, left: Callable[[int], Array],
     cross: Callable[[Crossing, Array], tuple[Array | None, Array | None]],
 ) -> Array:  # fmt: skip
-    """Of every string. ``cross(crossing, branches)`` gives ``G`` and the branches that go on."""
-    values, branches = np.zeros(len(probes.strings), complex), None
+    """Return the mean of every MPO.
+
+    ``cross(crossing, branches)`` gives ``G`` and the new branches.
+    """
+    values, branches = np.zeros(len(probes.mpos), complex), None
     for crossing in probes.form(crossings, dims, kets):
         own = left(crossing.site)[None]
         G, branches = cross(crossing, own if branches is None else np.concatenate([own, branches]))

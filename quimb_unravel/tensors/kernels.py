@@ -1,16 +1,21 @@
-"""Small matrices, and their action on a tensor ``θ[left, D, right]``, for compiled code."""
+"""These are the small pieces of linear algebra that compiled code is built from.
 
-from typing import Any, TypeAlias
+Most act on a tensor ``θ[left, D, right]``, in which ``D`` joins the sites of one operator::
+
+    left ──[ θ ]── right
+             │
+             D
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..runtime.jit import inner
+from .types import Array
 
-Array: TypeAlias = NDArray[Any]
-
-# Multiplications from which a BLAS call repays its overhead.
+# From so many multiplications, a BLAS call repays its overhead.
 _BLAS_WORK = 512
+# Past so many rows, a reduced density matrix is quicker as one matrix product.
+_LOOPED_ROWS = 8
 
 
 @inner
@@ -35,7 +40,10 @@ def adjoint(matrix: Array) -> Array:
 
 @inner
 def eigenpairs(matrix: Array) -> tuple[Array, Array]:
-    """``eigh``, which can fail on many equal values. Then they are parted, by rounding."""
+    """Return ``eigh`` of a matrix.
+
+    If LAPACK fails on many equal values, they are parted a little.
+    """
     try:
         values, vectors = np.linalg.eigh(matrix)
     except Exception:
@@ -48,14 +56,14 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
 
 @inner
 def eigenrows(matrix: Array) -> tuple[Array, Array]:
-    """Ascending ``ξ`` and ``V†``, with ``matrix = V diag(ξ) V†``."""
+    """Return ascending ``ξ`` and ``V†``, with ``matrix = V diag(ξ) V†``."""
     values, vectors = eigenpairs(matrix)
     return values, adjoint(vectors)
 
 
 @inner
 def weight(matrix: Array) -> float:
-    """``‖A‖²``."""
+    """Return the squared Frobenius norm ``‖A‖²``."""
     total = 0.0
     for x in matrix.ravel():
         total += x.real * x.real + x.imag * x.imag
@@ -64,7 +72,7 @@ def weight(matrix: Array) -> float:
 
 @inner
 def scale_(matrix: Array, factor: float) -> None:
-    """``A → factor · A``."""
+    """Multiply a matrix by ``factor`` in place."""
     entries = matrix.ravel()
     for i in range(entries.size):
         entries[i] *= factor
@@ -94,7 +102,7 @@ def reduced(theta: Array) -> Array:
     """``ρ[s, t] = Σ_ab θ[a, s, b] θ*[a, t, b]``."""
     left, size, right = theta.shape
     rho = np.zeros((size, size), theta.dtype)
-    if size > 8:
+    if size > _LOOPED_ROWS:
         rows = transposed(theta.reshape(left, -1)).reshape(size, -1)
         return rows @ adjoint(rows)
     for s in range(size):
@@ -109,7 +117,7 @@ def reduced(theta: Array) -> Array:
 
 @inner
 def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array:
-    """``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, taken as a matrix of ``rows`` rows."""
+    """Return ``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, a matrix of ``rows`` rows."""
     k, columns = len(matrices), theta.size // rows
     n, traced = (rows, columns) if keep_left else (columns, rows)
     stacked = np.empty((k, n, traced), theta.dtype)
@@ -127,7 +135,7 @@ def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array
 
 
 @inner
-def probability(matrix: Array, rho: Array) -> float:
+def born_probability(matrix: Array, rho: Array) -> float:
     """``tr(K ρ K†)``."""
     total = 0.0
     for r in range(len(rho)):
@@ -140,13 +148,13 @@ def probability(matrix: Array, rho: Array) -> float:
 
 @inner
 def pick(matrices: Array, rho: Array, uniform: float) -> tuple[int, Array]:
-    """Born's rule: which matrix ``uniform`` selects, and that matrix over ``√p``."""
+    """Return the matrix that ``uniform`` selects by Born's rule: its index, and itself over ``√p``."""
     threshold = 0.0
     for s in range(len(rho)):
         threshold += uniform * rho[s, s].real
     index, chosen, total = 0, 0.0, 0.0
     for j in range(len(matrices)):
-        p = probability(matrices[j], rho)
+        p = born_probability(matrices[j], rho)
         total += p
         if total > threshold and p > 0:
             index, chosen = j, p

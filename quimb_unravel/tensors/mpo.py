@@ -1,111 +1,264 @@
-"""Operators as MPOs on some sites: the form of every observable, and of what is too wide."""
+"""A matrix product operator (MPO) holds observables, wide terms, and density matrices.
 
+It has a tensor ``W[left, row and column, right]`` on each of some ascending sites, and is the
+identity on all others::
+
+       │    │         │
+    ──[W]──[W]───────[W]──
+       │    │         │
+
+With its row and column index joined it is an MPS, so `chains` does its sums and its compression.
+"""
+
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..operators.checks import Array, Dims, Sites
-from ..operators.local import LocalOperator, factors, parts
-from ..operators.matrices import embed, is_hermitian
-from . import chains as forms
+from . import chains
+from .matrices import is_hermitian
+from .product_norm import product_norm
+from .types import Array, Dims, Sites
 
-# So many strings are added at once, before their sum is compressed.
-_AT_ONCE = 24
+# So many MPOs are added at once, before their sum is compressed.
+_ADDED_AT_ONCE = 24
+# Up to this many rows, the spread of an operator's means is taken from its matrix.
+_DENSE_ROWS = 64
+# A tensor is a multiple of the identity if it differs from one by less than this share.
+_ROUNDING = 1e-14
+# An MPO is Hermitian if its overlap with its adjoint misses one by less than this, beside rounding
+# on each site. It then equals its adjoint to about 1e-6 of its norm.
+_HERMITIAN = 1e-12
 
 
-class String(NamedTuple):
-    """Tensors ``W[left, row and column, right]`` on ascending sites, and the identity elsewhere."""
+def site_dim(tensor: Array) -> int:
+    """Return the dimension of the site that an MPO's tensor acts on."""
+    return math.isqrt(tensor.shape[1])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MPO:
+    """This is an operator on ``sites``. Sums and products need operands on the same sites."""
 
     sites: Sites
-    arrays: Sequence[Array]
+    tensors: Sequence[Array]
+    #: This is its `norm` if that has been found already, since finding it takes some sweeps.
+    known_norm: float | None = None
 
     @classmethod
-    def of(cls, operator: LocalOperator, dims: Dims) -> "String":
-        """The string of a term, without its coefficient."""
-        sites = tuple(sorted(operator.where))
-        if product := factors(operator):
-            return cls(sites, [product[site].reshape(1, -1, 1) for site in sites])
-        if parts(operator)[0].ndim == 3:
-            return cls(sites, parts(operator))
-        matrix = embed(operator.matrix, operator.where, sites, dims)
-        return cls(sites, forms.from_matrix(matrix, [dims[site] for site in sites]))
+    def on_chain(cls, tensors: Sequence[Array]) -> "MPO":
+        """Return the MPO that has these tensors on sites 0, 1, and so on."""
+        return cls(tuple(range(len(tensors))), tensors)
+
+    @classmethod
+    def product(cls, sites: Iterable[int], factors: Iterable[Array]) -> "MPO":
+        """Return the tensor product of one matrix on each site."""
+        return cls(tuple(sites), [factor.reshape(1, -1, 1) for factor in factors])
+
+    @classmethod
+    def identity(cls, dims: Sequence[int]) -> "MPO":
+        """Return the identity on a whole chain."""
+        return cls.product(range(len(dims)), map(np.eye, dims))
+
+    @classmethod
+    def from_matrix(cls, matrix: Array, dims: Dims, sites: Sites | None = None) -> "MPO":
+        """Return the MPO of a matrix on these sites, or on the whole chain."""
+        sites = tuple(range(len(dims))) if sites is None else sites
+        local_dims = [dims[site] for site in sites]
+        paired = _rows_beside_columns(matrix, local_dims)
+        return cls(sites, chains.from_dense(paired, [d * d for d in local_dims]))
+
+    @classmethod
+    def from_matrix_exactly(cls, matrix: Array, dims: Sequence[int]) -> "MPO":
+        """Return the MPO with every entry of a matrix as it is. An SVD would blur the tiny ones.
+
+        The middle tensor holds all the entries, and the others only lead their indices to it.
+        """
+        levels = [d * d for d in dims]
+        lefts = [math.prod(levels[:i]) for i in range(len(dims) + 1)]
+        middle = max(i for i in range(len(dims)) if lefts[i] ** 2 <= lefts[-1])
+        tensors = []
+        for i, level in enumerate(levels):
+            if i < middle:
+                tensors.append(np.eye(lefts[i + 1]).reshape(lefts[i], level, -1))
+            elif i == middle:
+                tensors.append(_rows_beside_columns(matrix, dims).reshape(lefts[i], level, -1))
+            else:
+                remaining = lefts[-1] // lefts[i]
+                tensors.append(np.eye(remaining).reshape(remaining, level, -1))
+        return cls.on_chain(tensors)
+
+    @functools.cached_property
+    def dims(self) -> Sites:
+        """These are the dimensions of its sites."""
+        return tuple(map(site_dim, self.tensors))
 
     @property
-    def dims(self) -> Sites:
-        """Of its sites."""
-        return tuple(math.isqrt(W.shape[1]) for W in self.arrays)
+    def opened(self) -> list[Array]:
+        """These are its tensors as ``W[left, row, column, right]``."""
+        return [W.reshape(len(W), d, d, -1) for W, d in zip(self.tensors, self.dims, strict=True)]
 
-    def chain(self, dims: Dims, span: Sequence[int] | None = None) -> list[Array]:
-        """Its tensors on every site of ``span``, or of the chain."""
-        given, arrays = dict(zip(self.sites, self.arrays, strict=True)), list[Array]()
-        for site in span or range(len(dims)):
-            d = dims[site]
-            one = np.eye(arrays[-1].shape[2] if arrays else 1)[:, None] * np.eye(d).reshape(-1, 1)
-            arrays.append(given.get(site, one))
-        return arrays
+    @property
+    def bond_dim(self) -> int:
+        """This is its largest bond dimension."""
+        return chains.bond_dim(self.tensors)
+
+    @property
+    def norm(self) -> float:
+        """This is nearly its operator norm, as `product_norm` estimates it."""
+        return product_norm(self.opened) if self.known_norm is None else self.known_norm
+
+    def with_norm(self, norm: float | None = None) -> "MPO":
+        """Return the same operator with its `norm` stored: the given one, or else its own."""
+        return MPO(self.sites, self.tensors, self.norm if norm is None else norm)
+
+    def with_tensors(self, tensors: Sequence[Array]) -> "MPO":
+        """Return another operator on the same sites."""
+        return MPO(self.sites, tensors)
+
+    def __add__(self, other: "MPO") -> "MPO":
+        return self.with_tensors(chains.add(self.tensors, other.tensors))
+
+    def __sub__(self, other: "MPO") -> "MPO":
+        return self + -1 * other
+
+    def __rmul__(self, factor: complex) -> "MPO":
+        first, *rest = self.tensors
+        norm = None if self.known_norm is None else abs(factor) * self.known_norm
+        return MPO(self.sites, [factor * first, *rest], norm)
+
+    # This makes NumPy's numbers leave their products with an MPO to `__rmul__`.
+    __array_ufunc__ = None
+
+    def __matmul__(self, other: "MPO") -> "MPO":
+        return self.with_tensors(self.applied_to(other.tensors))
+
+    def applied_to(self, tensors: Sequence[Array]) -> list[Array]:
+        """Return its product with an MPS, or with an MPO's tensors. Bond dimensions multiply."""
+        out = []
+        for W, A in zip(self.opened, tensors, strict=True):
+            both = np.tensordot(W, A.reshape(len(A), W.shape[1], -1, A.shape[2]), (2, 1))
+            out.append(both.transpose(0, 3, 1, 4, 2, 5).reshape(len(W) * len(A), A.shape[1], -1))
+        return out
+
+    def adjoint(self) -> "MPO":
+        """Return its Hermitian conjugate."""
+        swapped = [W.swapaxes(1, 2).conj().reshape(len(W), -1, W.shape[3]) for W in self.opened]
+        return self.with_tensors(swapped)
+
+    def scaled(self, log_factor: float) -> "MPO":
+        """Return it times ``exp(log_factor)``, spread over its sites so that nothing overflows."""
+        return self.with_tensors(chains.scaled(self.tensors, log_factor))
+
+    def compressed(self, cutoff: float = chains.ACCUMULATED_ROUNDING) -> "MPO":
+        """Return it at a smaller bond dimension. By default only rounding is dropped."""
+        found = chains.canonical(self.tensors, None, cutoff)
+        if found.log_norm == -math.inf:
+            return self.with_tensors([np.zeros((1, W.shape[1], 1), W.dtype) for W in self.tensors])
+        return self.with_tensors(found.tensors).scaled(found.log_norm)
+
+    def plus_identity(self, weight: complex = 1) -> "MPO":
+        """Return ``weight · 1`` plus this operator."""
+        return weight * MPO.product(self.sites, map(np.eye, self.dims)) + self
+
+    def padded(self, dims: Dims, span: Iterable[int] | None = None) -> "MPO":
+        """Return it with a tensor on every site of ``span``, or of the whole chain."""
+        sites = tuple(range(len(dims)) if span is None else span)
+        own = dict(zip(self.sites, self.tensors, strict=True))
+        tensors: list[Array] = []
+        for site in sites:
+            passing = tensors[-1].shape[2] if tensors else 1
+            identity = np.eye(passing)[:, None] * np.eye(dims[site]).reshape(-1, 1)
+            tensors.append(own.get(site, identity))
+        return MPO(sites, tensors)
+
+    def trimmed(self) -> "MPO":
+        """Return it without the sites at its ends on which it is the identity."""
+        sites = list(self.sites)
+        tensors = list(self.tensors)
+        for end in (0, -1):
+            while len(tensors) > 1 and _is_multiple_of_identity(tensors[end]):
+                sites.pop(end)
+                factor = tensors.pop(end).flat[0]
+                tensors[end] = factor * tensors[end]
+        return MPO(tuple(sites), tensors)
+
+    def to_matrix(self) -> Array:
+        """Return its dense matrix on its own sites."""
+        paired = chains.to_dense(self.tensors).reshape(np.repeat(self.dims, 2))
+        axes = range(paired.ndim)
+        return paired.transpose(*axes[::2], *axes[1::2]).reshape(math.prod(self.dims), -1)
+
+    def rms_singular_value(self) -> float:
+        """Return ``√(tr W†W / rows)``, which is its size on a typical state."""
+        per_row = [W / W.shape[1] ** 0.25 for W in self.tensors]
+        return math.exp(chains.canonical(per_row, 1).log_norm)
 
     def spread(self) -> float:
-        """How far apart two of its expectation values can lie, at most."""
-        if len(self.sites) == 1 or math.prod(self.dims) <= 64:
-            matrix = forms.to_matrix(self.arrays)
+        """Return a bound on how far apart its means in two states can lie."""
+        if len(self.sites) == 1 or math.prod(self.dims) <= _DENSE_ROWS:
+            matrix = self.to_matrix()
             if is_hermitian(matrix):
                 return float(np.ptp(np.linalg.eigvalsh(matrix)))
             return 2 * float(np.linalg.norm(matrix, 2))
-        pairs = zip(self.arrays, self.dims, strict=True)
-        norms = [np.linalg.norm(W.reshape(len(W), d, d, -1), 2, axis=(1, 2)) for W, d in pairs]
+        norms = [np.linalg.norm(W, 2, axis=(1, 2)) for W in self.opened]
         return 2 * float(functools.reduce(np.matmul, norms).item())
 
-
-def summed(parts: Sequence[tuple[complex, String]], dims: Dims) -> String:
-    """A weighted sum, to rounding, on all sites from its first to its last."""
-    span = range(min(s.sites[0] for _, s in parts), max(s.sites[-1] for _, s in parts) + 1)
-    found: list[list[Array]] = []
-    for first in range(0, len(parts), _AT_ONCE):
-        weights, strings = zip(*parts[first : first + _AT_ONCE], strict=True)
-        chains = [*(string.chain(dims, span) for string in strings), *found]
-        found = [forms.compressed(forms.total(chains, [*weights, *[1] * len(found)]))]
-    return String(tuple(span), found[0])
+    def is_hermitian(self) -> bool:
+        """Return whether it equals its adjoint."""
+        found = chains.canonical(self.tensors)
+        unit = self.with_tensors(found.tensors)
+        defect = abs(chains.overlap(unit.tensors, unit.adjoint().tensors) - 1)
+        return found.log_norm == -math.inf or defect < _HERMITIAN + _ROUNDING * len(self.sites)
 
 
-def trimmed(string: String) -> String:
-    """The same operator, without the sites at its ends on which it is the identity."""
-    sites, arrays = list(string.sites), list(string.arrays)
-    for end in (0, -1):
-        while len(arrays) > 1 and (W := arrays[end]).shape[::2] == (1, 1):
-            one = np.eye(math.isqrt(W.size)).ravel()
-            if np.abs(W.ravel() - W.flat[0] * one).max() > 1e-14 * abs(W.flat[0]):
-                break
-            del sites[end], arrays[end]
-            arrays[end] = W.flat[0] * arrays[end]
-    return String(tuple(sites), arrays)
+def weighted_sum(operators: Sequence[MPO], weights: Sequence[complex]) -> MPO:
+    """Return a weighted sum of MPOs that are on the same sites, with no compression."""
+    return operators[0].with_tensors(chains.weighted_sum([W.tensors for W in operators], weights))
 
 
-def strength(arrays: Sequence[Array]) -> float:
-    """Nearly an operator's norm: the largest ``‖Wψ‖`` that some sweeps find for a product state."""
-    rng, log_size = np.random.default_rng(0), -math.inf
-    tensors = [W.reshape(len(W), math.isqrt(W.shape[1]), -1, W.shape[2]) for W in arrays]
-    kets = [rng.normal(size=(W.shape[1], 2)).view(complex)[:, 0] for W in tensors]
-    for _ in range(4):
-        rights, logs = [np.ones((1, 1))], [0.0]
-        for W, ket in zip(tensors[:0:-1], kets[:0:-1], strict=True):
-            A = (ket @ W).swapaxes(0, 1)
-            right = (A @ rights[-1] @ A.conj().swapaxes(1, 2)).sum(axis=0)
-            if not (norm := np.abs(right).max()):
-                return 0.0
-            rights.append(right / norm)
-            logs.append(logs[-1] + math.log(norm))
-        left, log_left = np.ones((1, 1)), 0.0
-        for i, W in enumerate(tensors):
-            opened = np.tensordot(left, W, (0, 0)) @ rights.pop()
-            values, vectors = np.linalg.eigh(np.tensordot(W.conj(), opened, ((0, 1, 3),) * 2))
-            if values[-1] <= 0:
-                return 0.0
-            kets[i], log_size = vectors[:, -1], log_left + logs.pop() + math.log(values[-1])
-            A = (kets[i] @ W).swapaxes(0, 1)
-            left = (A.swapaxes(1, 2) @ left @ A.conj()).sum(axis=0)
-            norm = np.abs(left).max()
-            left, log_left = left / norm, log_left + math.log(norm)
-    return math.exp(log_size / 2)
+def compressed_sum(parts: Sequence[tuple[complex, MPO]], dims: Dims) -> MPO:
+    """Return a weighted sum of any MPOs, to rounding, on all sites from its first to its last."""
+    first = min(operator.sites[0] for _, operator in parts)
+    last = max(operator.sites[-1] for _, operator in parts)
+    so_far: list[tuple[complex, MPO]] = []
+    for n in range(0, len(parts), _ADDED_AT_ONCE):
+        weights, operators = zip(*parts[n : n + _ADDED_AT_ONCE], *so_far, strict=True)
+        padded = [operator.padded(dims, range(first, last + 1)) for operator in operators]
+        so_far = [(1, weighted_sum(padded, weights).compressed())]
+    return so_far[0][1]
+
+
+def projector_onto(psi: chains.Canonical, max_bond: int | None) -> tuple[MPO, float]:
+    """Return ``|ψ⟩⟨ψ|`` from at most ``max_bond`` pairs of Schmidt states, and the weight dropped."""
+    end = np.zeros(1, int), np.zeros(1, int)
+    pairs = [end]
+    discarded = 0.0
+    for spectrum in psi.spectra:
+        weights = np.outer(spectrum, spectrum)
+        order = np.argsort(-weights, axis=None, kind="stable")
+        kept = order[:max_bond]
+        pairs.append(np.divmod(kept, len(spectrum)))
+        discarded += float(weights.ravel()[order[len(kept) :]].sum())
+    pairs.append(end)
+    tensors = []
+    for i, A in enumerate(psi.tensors):
+        left_ket, left_bra = pairs[i]
+        right_ket, right_bra = pairs[i + 1]
+        both = A[left_ket][:, :, None, right_ket] * A[left_bra][:, None, :, right_bra].conj()
+        tensors.append(both.reshape(len(left_ket), -1, len(right_ket)))
+    return MPO.on_chain(tensors), discarded
+
+
+def _rows_beside_columns(matrix: Array, dims: Sequence[int]) -> Array:
+    n = len(dims)
+    return matrix.reshape(*dims, *dims).transpose([axis for i in range(n) for axis in (i, n + i)])
+
+
+def _is_multiple_of_identity(W: Array) -> bool:
+    if len(W) > 1 or W.shape[2] > 1:
+        return False
+    difference = W.ravel() - W.flat[0] * np.eye(site_dim(W)).ravel()
+    return bool(np.abs(difference).max() <= _ROUNDING * abs(W.flat[0]))

@@ -1,35 +1,35 @@
-"""What a state is asked to measure."""
+"""Probes are what a state is asked to measure: means of MPOs, entropies, and reduced states."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from ..operators.checks import Sites
-from .mpo import String
+from .mpo import MPO
+from .types import Sites
 
 T = TypeVar("T")
 
 
 class Region(NamedTuple):
-    """Ascending sites, and the order of their entropy."""
+    """A region has ascending sites, and the order of their Rényi entropy."""
 
     sites: Sequence[int]
     order: float = 1
 
     @property
     def cut(self) -> int | None:
-        """The cut that ends them, if they are the first sites of the chain."""
+        """This is the cut that ends the region, if it holds the first sites of the chain."""
         return len(self.sites) if not self.sites or self.sites[-1] < len(self.sites) else None
 
 
 class Probes:
-    """The strings to measure, the regions to take entropies of, and the sites to reduce to."""
+    """These are the MPOs to average, the regions to take entropies of, and the sites to reduce to."""
 
-    def __init__(self, strings: list[String], regions: list[Region], reduced: list[Sites]) -> None:
-        self.strings, self.regions, self.reduced = strings, regions, reduced
+    def __init__(self, mpos: list[MPO], regions: list[Region], reduced: list[Sites]) -> None:
+        self.mpos, self.regions, self.reduced = mpos, regions, reduced
         self._forms: dict[Any, Any] = {}
 
     def form(self, make: Callable[..., T], *arguments: Any) -> T:
-        """``make(self, *arguments)``, made once: each kind of state has its own form of them."""
+        """Return ``make(self, *arguments)``, made once: each engine prepares probes in its own way."""
         if (key := (make, *arguments)) not in self._forms:
             self._forms[key] = make(self, *arguments)
         found: T = self._forms[key]

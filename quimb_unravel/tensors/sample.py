@@ -1,14 +1,17 @@
-"""Born's rule in NumPy, and drawing bit strings from pure states."""
+"""Bit strings are drawn from a pure state site by site, each level by Born's rule.
+
+This is the perfect sampling of Ferris and Vidal, Phys. Rev. B 85, 165146 (2012).
+"""
 
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ..operators.checks import Array
+from .types import Array
 
 
 def draw(weights: Array, uniforms: Array | float) -> Array:
-    """For each row of ``weights``, the column that its uniform number picks."""
+    """Return, for each row of ``weights``, the column that its uniform number picks."""
     totals = np.cumsum(np.maximum(weights, 0), axis=-1, dtype=float)
     return np.asarray((totals <= np.asarray(uniforms)[..., None] * totals[..., -1:]).sum(axis=-1))
 
@@ -25,8 +28,8 @@ def sample(
     ``onto_site(i, vectors)`` opens them as ``amplitudes[row, level of site i, rest]``. All shots
     advance together, and those that have drawn alike so far share a row.
     """
-    members, sites, shots = uniforms.shape
-    levels, rows = np.empty(uniforms.shape, np.int64), np.arange(members).repeat(shots)
+    batch_size, sites, shots = uniforms.shape
+    levels, rows = np.empty(uniforms.shape, np.int64), np.arange(batch_size).repeat(shots)
     for i in range(sites):
         amplitudes = onto_site(i, vectors)
         d = amplitudes.shape[1]
@@ -34,7 +37,7 @@ def sample(
             amplitudes = before[i].reshape(-1, d) @ amplitudes
         weights = (np.abs(amplitudes) ** 2).sum(axis=2)
         drawn = draw(weights[rows], uniforms[:, i].ravel())
-        levels[:, i], kept = (drawn % d).reshape(members, shots), rows * weights.shape[1] + drawn
+        levels[:, i], kept = (drawn % d).reshape(batch_size, shots), rows * weights.shape[1] + drawn
         if shots > 1:
             kept, rows = np.unique(kept, return_inverse=True)
         vectors = amplitudes.reshape(weights.size, -1)[kept] / np.sqrt(weights.ravel()[kept, None])

@@ -1,4 +1,7 @@
-"""Channels as matrices on vectorised density matrices."""
+"""A channel ``ρ → Σ K ρ K†`` is a matrix on the vectorised density matrix.
+
+In a basis of Hermitian matrices that vector is real, and so is the matrix of any channel.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -7,22 +10,26 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..operators.checks import Array
+from .types import Array
 
 
 @functools.lru_cache(maxsize=16)
 def hermitian_basis(d: int) -> Any:
-    """The sparse unitary that takes a flattened ``d × d`` matrix to its components ``tr(B ρ)``.
+    """Return the sparse unitary that takes a flattened matrix to its components ``tr(B ρ)``.
 
     The ``B`` are orthonormal and Hermitian, the identity first, so the components of a Hermitian
     matrix are real. For a qubit they are the Pauli matrices over ``√2``.
     """
-    basis, diagonal = scipy.sparse.lil_array((d * d, d * d), dtype=complex), np.arange(d) * (d + 1)
-    a, b = np.triu_indices(d, 1)
-    n = np.arange(len(a))
+    basis = scipy.sparse.lil_array((d * d, d * d), dtype=complex)
+    diagonal = np.arange(d) * (d + 1)
     basis[0, diagonal] = 1 / np.sqrt(d)
-    for places, sign in ((a * d + b, 1j), (b * d + a, -1j)):
-        basis[2 * n + 1, places], basis[2 * n + 2, places] = np.sqrt(0.5), sign * np.sqrt(0.5)
+    # Each pair of levels a < b has a matrix like X and one like Y.
+    a, b = np.triu_indices(d, 1)
+    pair = np.arange(len(a))
+    for places, phase in ((a * d + b, 1j), (b * d + a, -1j)):
+        basis[2 * pair + 1, places] = np.sqrt(0.5)
+        basis[2 * pair + 2, places] = phase * np.sqrt(0.5)
+    # The last d − 1 are diagonal, like Z.
     for m in range(1, d):
         basis[m - d, diagonal[: m + 1]] = np.append(np.ones(m), -m) / np.sqrt(m * (m + 1))
     return basis.tocsr()
@@ -38,7 +45,7 @@ def superoperator(kraus: Array, dims: Sequence[int]) -> Array:
 
 
 def apply_kraus(kraus: Array, rho: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
-    """``Σ K ρ K†`` on a tensor, with no superoperator: ``K`` on ``rows``, ``K*`` on ``columns``."""
+    """Return ``Σ K ρ K†`` of a tensor, with ``K`` on the axes ``rows`` and ``K*`` on ``columns``."""
     axes, front = [*rows, *columns], range(2 * len(rows))
     moved = np.moveaxis(rho, axes, front)
     size = kraus.shape[1]

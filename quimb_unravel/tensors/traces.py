@@ -1,24 +1,29 @@
-"""Traces of an operator's chain, at any length."""
+"""The means ``tr(ρ O) / tr ρ`` of an MPO come from its partial traces, at any length of chain::
+
+left ──[ρ]── right
+       │ │
+       [O]
+"""
 
 import cmath
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.checks import Array, Sites
-from . import environments as passes
+from . import environments
+from .mpo import MPO
 from .probes import Probes
+from .types import Array, Sites
 
 
 class Traces:
-    """The partial traces of ``ρ`` from either end.
+    """This holds the partial traces of ``ρ`` from either end.
 
     Each is scaled to norm one as it is built, so that a thousand sites cannot overflow.
     """
 
-    def __init__(self, arrays: Sequence[Array]) -> None:
-        self._opened = [a.reshape(len(a), math.isqrt(a.shape[1]), -1, a.shape[2]) for a in arrays]
+    def __init__(self, rho: MPO) -> None:
+        self._opened = rho.opened
         self._traced = [np.trace(a, axis1=1, axis2=2) for a in self._opened]
         self.left, self.right, self._norms = [np.ones(1)], [np.ones(1)], []
         for forward, backward in zip(self._traced, self._traced[::-1], strict=True):
@@ -30,13 +35,13 @@ class Traces:
 
     @property
     def log_trace(self) -> complex:
-        """``ln tr ρ``."""
+        """This is ``ln tr ρ``."""
         if not all(self._norms):
             return -math.inf
         return cmath.log(self.left[-1].item()) + math.fsum(map(math.log, self._norms))
 
     def normalised(self, first: int, last: int) -> list[Array]:
-        """The chain of the reduced state of sites ``first`` to ``last``, with trace one."""
+        """Return the tensors of the reduced state of sites ``first`` to ``last``, with trace one."""
         span = range(first, last + 1)
         out = [self._opened[i] / self._norms[i] for i in span]
         out = [a.reshape(len(a), -1, a.shape[3]) for a in out]
@@ -48,9 +53,9 @@ class Traces:
     def expectations(self, probes: Probes) -> Array:
         """``tr(ρ string) / tr ρ`` of each string."""
         dims = tuple(array.shape[1] for array in self._opened)
-        return passes.expectations(probes, dims, False, self.left.__getitem__, self._cross)
+        return environments.expectations(probes, dims, False, self.left.__getitem__, self._cross)
 
-    def _cross(self, at: passes.Crossing, E: Array) -> tuple[Array | None, Array | None]:
+    def _cross(self, at: environments.Crossing, E: Array) -> tuple[Array | None, Array | None]:
         rho, right = self._opened[at.site], self.right[at.site + 1]
         opened = (E @ rho.reshape(len(rho), -1)).reshape(-1, len(right)) / self._norms[at.site]
         G = None if at.closing is None else opened @ right / (self.left[at.site + 1] @ right)

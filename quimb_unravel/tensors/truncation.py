@@ -1,22 +1,47 @@
-"""The account that a state keeps of its splits: an array, so that compiled code can write it."""
+"""The truncation error of an MPS adds up over its splits, as in TeNPy's ``TruncationError``.
 
-from ..operators.checks import Array
+A split that drops the Schmidt values ``s_k`` discards the weight ``Σ s_k² / ‖ψ‖²``. A state keeps
+its totals in a small array, called ``truncation``, so that compiled code can write them.
+"""
+
 from ..runtime.jit import inner
+from .types import Array
 
-#: Its entries: the sum of the shares of the squared norm that were dropped, the part of that which
-#: ``max_bond`` forced, and the logarithm of the norm that has been divided out.
+#: These index the totals: the discarded weight, the part of it that ``max_bond`` forced, and the
+#: logarithm of the norm that has been divided out.
 DISCARDED, CAPPED, LOG_NORM = range(3)
+# A split that loses less than this has lost only rounding, even with a cutoff of zero.
+_ROUNDING = 1e-28
+# Once ``max_bond`` has cost this weight, less entanglement is worth more scatter.
+_BOND_LIMITED = 1e-6
 
 
 @inner
-def enter_(ledger: Array, lost: float, at_max_bond: bool, cutoff: float) -> None:
-    """Count a split that dropped the share ``lost``."""
-    ledger[DISCARDED] += lost
-    if at_max_bond and lost > max(cutoff, 1e-28):
-        ledger[CAPPED] += lost
+def truncation_rank(weights: Array, max_bond: int, cutoff: float) -> tuple[int, float]:
+    """Return how many of the descending ``weights`` to keep, and the share that is discarded."""
+    total = 0.0
+    for w in weights:
+        total += max(w, 0.0)
+    rank = len(weights)
+    discarded = 0.0
+    while rank > 1:
+        tail = discarded + max(weights[rank - 1], 0.0)
+        if rank <= max_bond and tail > cutoff * total:
+            break
+        rank -= 1
+        discarded = tail
+    return rank, discarded / total
 
 
 @inner
-def is_full(ledger: Array) -> bool:
-    """Whether ``max_bond`` has begun to cost weight, so that less entanglement is worth scatter."""
-    return bool(ledger[CAPPED] > 1e-6)
+def count_split_(truncation: Array, discarded: float, at_max_bond: bool, cutoff: float) -> None:
+    """Add one split's discarded weight to the totals."""
+    truncation[DISCARDED] += discarded
+    if at_max_bond and discarded > max(cutoff, _ROUNDING):
+        truncation[CAPPED] += discarded
+
+
+@inner
+def is_bond_limited(truncation: Array) -> bool:
+    """Return whether ``max_bond`` has begun to cost weight."""
+    return bool(truncation[CAPPED] > _BOND_LIMITED)

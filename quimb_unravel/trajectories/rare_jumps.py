@@ -13,12 +13,12 @@ import numpy as np
 from ..dynamics.schedule import Op, Schedule
 from ..dynamics.time_step import ALLOWED
 from ..engines.protocol import Reading, Watch
-from ..evolution.layers import Layers, Mixed
-from ..evolution.loop import Applied
+from ..evolution.layers import Layers, UnraveledChannel
+from ..evolution.loop import AppliedLayer
 from ..observables.measurements import Measurements
-from ..operators.checks import Array, Sites
 from ..results.result import Result
 from ..runtime.progress import is_muted, warn
+from ..tensors.types import Array, Sites
 from ..unravelings.mixing import mix
 from ..unravelings.protocol import Adaptive, BuiltIn
 from ..unravelings.view import View
@@ -28,26 +28,28 @@ _SURE = 1000
 
 
 @functools.lru_cache(maxsize=4096)
-def _source(sites: Sites, mark: int) -> str:
+def _source(sites: Sites, fingerprint: int) -> str:
     """The name of a channel, which its repetitions share."""
-    return f"{sites} {mark:x}"
+    return f"{sites} {fingerprint:x}"
 
 
-class Undrawn:
+class UnsampledJumps:
     """The outcomes that have come in some trajectories, as one bit each."""
 
     def __init__(self) -> None:
         self._seen: dict[tuple[tuple[int, str, int], ...], Array] = {}
 
-    def note(self, applied: Applied) -> None:
+    def note(self, applied: AppliedLayer) -> None:
         """Count a layer."""
         layer = applied.layer
-        if Undrawn not in layer.notes:
+        if UnsampledJumps not in layer.notes:
             pairs = enumerate(zip(layer.ops, layer.mixed, strict=True))
-            layer.notes[Undrawn] = tuple(
-                (n, _source(op.sites, m.mark), m.possible) for n, (op, m) in pairs if m.possible
+            layer.notes[UnsampledJumps] = tuple(
+                (n, _source(op.sites, m.fingerprint), m.possible)
+                for n, (op, m) in pairs
+                if m.possible
             )
-        if channels := layer.notes[Undrawn]:
+        if channels := layer.notes[UnsampledJumps]:
             came = np.bitwise_or.reduce(1 << applied.outcomes)
             self._seen[channels] = came | self._seen.get(channels, 0)
 
@@ -67,18 +69,18 @@ class _Watching(Layers):
     def __init__(self, schedule: Schedule, unraveling: BuiltIn, masks: dict[str, int]) -> None:
         super().__init__(schedule, unraveling)
         self._masks, self.any_jumped = masks, False
-        self.chances: dict[tuple[str, Sites, bool], Array] = defaultdict(lambda: np.zeros(63))
+        self.probabilities: dict[tuple[str, Sites, bool], Array] = defaultdict(lambda: np.zeros(63))
 
-    def mixed(self, op: Op) -> Mixed:
+    def mixed(self, op: Op) -> UnraveledChannel:
         mixed = super().mixed(op)
-        mask = self._masks.get(source := _source(op.sites, mixed.mark), 0)
+        mask = self._masks.get(source := _source(op.sites, mixed.fingerprint), 0)
         jumped = (mixed.possible & ~mask).bit_count() > 1
         self.any_jumped |= jumped
         if not mask:
             return mixed
 
-        if op.wide:
-            return mixed._replace(choice=Watch(self.chances[source, op.sites, jumped]))
+        if op.exponential:
+            return mixed._replace(choice=Watch(self.probabilities[source, op.sites, jumped]))
         always = (
             mixed.choice
             if isinstance(mixed.choice, Adaptive) and mixed.choice.usual is None
@@ -90,15 +92,15 @@ class _Watching(Layers):
             rows = [row for row in range(min(len(isometry), 63)) if mask >> row & 1]
             if rows:
                 R = mix(isometry[rows], kraus)
-                chances = np.einsum("krt,krt->k", R @ view.reduced(), R.conj()).real
-                self.chances[source, op.sites, jumped][rows] += chances
+                probabilities = np.einsum("krt,krt->k", R @ view.reduced(), R.conj()).real
+                self.probabilities[source, op.sites, jumped][rows] += probabilities
             return isometry
 
         return mixed._replace(choice=Adaptive(watch, 0))
 
 
-def _chances(
-    layers: _Watching, events: Iterator[Applied | Reading], sites: list[set[int]], n: int
+def _missed_probabilities(
+    layers: _Watching, events: Iterator[AppliedLayer | Reading], sites: list[set[int]], n: int
 ) -> Array:
     """The chance that each column of ``sites`` has missed a jump, at each time.
 
@@ -106,9 +108,11 @@ def _chances(
     """
     rows = []
     for _ in (event for event in events if isinstance(event, Reading)):
-        quiet = [(where, p.sum()) for (_, where, jumped), p in layers.chances.items() if not jumped]
+        quiet = [
+            (where, p.sum()) for (_, where, jumped), p in layers.probabilities.items() if not jumped
+        ]
         likeliest = max((p for _, p in quiet), default=0)
-        other = max((p.max() for key, p in layers.chances.items() if key[2]), default=0)
+        other = max((p.max() for key, p in layers.probabilities.items() if key[2]), default=0)
         near = [
             sum(p for at, p in quiet if not layers.any_jumped or not at or own.intersection(at))
             for own in sites
@@ -118,9 +122,9 @@ def _chances(
     return np.asarray(-np.expm1(-np.swapaxes(rows, 0, 1)))
 
 
-def warn_of_undrawn(
+def warn_of_unsampled_jumps(
     result: Result, schedule: Schedule, unraveling: BuiltIn, measurements: Measurements,
-    replay: Callable[[int, Layers], Iterator[Applied | Reading]],
+    replay: Callable[[int, Layers], Iterator[AppliedLayer | Reading]],
 ) -> None:  # fmt: skip
     """Warn if they could move a value by more than its error bar and a hundredth of its range."""
     n, masks, supports = result.trajectories, result.settings["undrawn"], measurements.supports()
@@ -133,13 +137,15 @@ def warn_of_undrawn(
     # Chances differ between trajectories, so a doubt is checked on a few more.
     for number in range(1 + min(n // 20, 5)):
         layers = _Watching(schedule, unraveling, masks)
-        found.append(_chances(layers, replay(number, layers), list(supports.values()), n))
-        chances = np.mean(found, axis=0)
-        chances[(chances <= ALLOWED) | (chances * ranges <= bars)] = 0
-        if not chances.any():
+        found.append(
+            _missed_probabilities(layers, replay(number, layers), list(supports.values()), n)
+        )
+        probabilities = np.mean(found, axis=0)
+        probabilities[(probabilities <= ALLOWED) | (probabilities * ranges <= bars)] = 0
+        if not probabilities.any():
             return
-    _, output, column = np.unravel_index(chances.argmax(), chances.shape)
-    name, worst = measurements.layout.name_of(columns[column]), chances.max()
+    _, output, column = np.unravel_index(probabilities.argmax(), probabilities.shape)
+    name, worst = measurements.layout.name_of(columns[column]), probabilities.max()
     warn(
         f"Some jumps were never drawn in these {n} trajectories, so `stderr` leaves them out. They "
         f"could move {name!r} by {worst * ranges[output, column]:.2g} at time "

@@ -13,13 +13,13 @@ from ..dynamics.schedule import Op, Schedule
 from ..engines.protocol import Kets
 from ..ensemble.seeds import DETECTOR_NOISE, Seeds
 from ..evolution.layers import Layer
-from ..evolution.loop import Applied
-from ..operators.checks import Array
-from ..operators.matrices import per_channel
+from ..evolution.loop import AppliedLayer
 from ..results.result import CLICK
+from ..tensors.matrices import per_channel
 from ..tensors.sample import draw
+from ..tensors.types import Array
 from ..unravelings import Homodyne, detectors
-from ..unravelings.photon_number import on_ladder
+from ..unravelings.photon_number import in_fock_basis
 from ..unravelings.protocol import BuiltIn
 from .shot_noise import MissingNoise
 
@@ -34,14 +34,14 @@ class Recorder:
         assert schedule.grid is not None
         self._grid, self._unraveling, self._numbers = schedule.grid, unraveling, numbers
         self._counts = detectors.detector_of(unraveling) == "clicks"
-        self._waiting: list[tuple[int, Applied]] = []
+        self._waiting: list[tuple[int, AppliedLayer]] = []
         self._size, self._clicks = 0, [np.zeros(0, CLICK)]
         shape = len(numbers), schedule.outputs, 0 if self._counts else schedule.jumps
         self._currents = np.zeros(shape, float if isinstance(unraveling, Homodyne) else complex)
 
         self._missing_noise = MissingNoise(unraveling, schedule.dims, shape)
 
-    def note(self, applied: Applied, output: int, state: Kets) -> None:
+    def note(self, applied: AppliedLayer, output: int, state: Kets) -> None:
         """Count a layer that has led to ``state``, on the way to this output time."""
         if applied.step is not None:
             if not self._counts:
@@ -84,15 +84,15 @@ class Recorder:
             np.add.at(self._currents.transpose(1, 2, 0), (outputs[:, None], jumps), found)
 
     def _count(
-        self, table: Array, watched: Array, jumps: Array, outcomes: Array, events: list[Applied],
+        self, table: Array, watched: Array, jumps: Array, outcomes: Array, events: list[AppliedLayer],
     ) -> None:  # fmt: skip
         uniforms = np.array([applied.uniforms for applied in events])[..., watched]
-        doubts = outcomes > 0
+        needs_state = outcomes > 0
         if (table[:, 0, 0] < 1).any():
-            doubts |= _another(uniforms, 0) >= table[:, 0, 0]
-        event, member, op = np.nonzero(doubts)
-        uniforms = uniforms[doubts]
-        counts = draw(table[op, outcomes[doubts]], _another(uniforms, 0))
+            needs_state |= _another(uniforms, 0) >= table[:, 0, 0]
+        event, batch_index, op = np.nonzero(needs_state)
+        uniforms = uniforms[needs_state]
+        counts = draw(table[op, outcomes[needs_state]], _another(uniforms, 0))
         (starts, ends), steps = _bounds(self._grid), np.array([event.step for event in events])
         for n in range(counts.max(initial=0)):
             some = counts > n
@@ -100,7 +100,7 @@ class Recorder:
             at, within = steps[event[some]], _another(uniforms[some], n + 1)
             clicks = np.empty(len(at), CLICK)
             clicks["trajectory"], clicks["jump"] = (
-                member[some] + self._numbers.start,
+                batch_index[some] + self._numbers.start,
                 jumps[op[some]],
             )
             clicks["time"] = starts[at] + within * (ends[at] - starts[at])
@@ -131,8 +131,8 @@ def _bounds(grid: Grid) -> tuple[Array, Array]:
 def _meanings(unraveling: BuiltIn, op: Op) -> Array:
     assert op.emitter is not None
     _, c, rate, duration = op.emitter
-    if op.wide:
-        signals = math.sqrt(duration) * on_ladder(unraveling, len(op.kraus))[1]
+    if op.exponential:
+        signals = math.sqrt(duration) * in_fock_basis(unraveling, len(op.kraus))[1]
         return signals if signals.size else np.eye(len(op.kraus))
     found = _of_stack(unraveling)(np.concatenate([op.kraus, [math.sqrt(rate * duration) * c]]))
     return found if found.ndim == 2 else math.sqrt(duration) * found
@@ -141,7 +141,7 @@ def _meanings(unraveling: BuiltIn, op: Op) -> Array:
 @functools.lru_cache(maxsize=4)
 def _of_stack(unraveling: BuiltIn) -> Callable[[Array], Array]:
     if detectors.detector_of(unraveling) == "clicks":
-        return per_channel(lambda stack: detectors.click_chances(stack[:-1], stack[-1]))
+        return per_channel(lambda stack: detectors.click_probabilities(stack[:-1], stack[-1]))
     return per_channel(lambda stack: detectors.signals(unraveling, stack[:-1], stack[-1]))
 
 

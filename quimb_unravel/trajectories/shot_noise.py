@@ -19,11 +19,10 @@ import numpy as np
 from ..dynamics.schedule import Op, Schedule
 from ..engines.protocol import Kets
 from ..evolution.layers import Layer
-from ..operators.checks import Array, Sites
-from ..operators.matrices import dagger, per_channel
-from ..tensors import chains as forms
-from ..tensors.mpo import String
+from ..tensors.matrices import dagger, per_channel
+from ..tensors.mpo import MPO
 from ..tensors.probes import Probes
+from ..tensors.types import Array, Sites
 from ..unravelings import Homodyne, detectors
 from ..unravelings.protocol import BuiltIn
 
@@ -48,8 +47,10 @@ def step_for_currents(schedule: Schedule, unraveling: BuiltIn) -> float | None:
         for op in schedule.layer(key):
             if op.emitter is None:
                 continue
-            if op.wide:  # Gauss's rule gives each quadrature its noise, but takes one at a time.
-                excess = 0.0 if is_homodyne else 2 * op.wide.clicks_expected
+            if (
+                op.exponential
+            ):  # Gauss's rule gives each quadrature its noise, but takes one at a time.
+                excess = 0.0 if is_homodyne else 2 * op.exponential.clicks_expected
             else:
                 modulus, square = _missing_moments_of(op, unraveling)
                 along = turns * square
@@ -110,12 +111,12 @@ class MissingNoise:
 
     def _deficit_of(self, layer: Layer) -> _Deficit:
         constant = np.zeros(self._latest.shape[1:], complex)
-        strings = []
+        mpos = []
         places = []
         largest = 0.0
         shortest = math.inf
         for op in layer.ops:
-            if op.emitter is None or op.wide:
+            if op.emitter is None or op.exponential:
                 continue
             jump, _, _, duration = op.emitter
             for which, operator in enumerate(_missing_moments_of(op, self._unraveling)):
@@ -124,15 +125,13 @@ class MissingNoise:
                 varying = operator - mean * np.eye(len(operator))
                 size = float(np.linalg.norm(varying, 2))
                 if size > _STALE / 10:
-                    local_dims = [self._dims[site] for site in op.sites]
-                    tensors = forms.from_matrix(duration * varying, local_dims)
-                    strings.append(String(op.sites, tensors))
+                    mpos.append(MPO.from_matrix(duration * varying, self._dims, op.sites))
                     places.append(2 * jump + which)
                     largest = max(largest, size)
                     shortest = min(shortest, duration)
         steps = max(int(_STALE / largest**2), 1) if largest else 2**62
         strengths = sorted((op.emitter.rate, op.emitter.duration) for op in layer.ops if op.emitter)
-        probes = Probes(strings, [], [])
+        probes = Probes(mpos, [], [])
         return _Deficit(constant, probes, places, steps, _RESOLUTION * shortest, strengths)
 
 

@@ -1,8 +1,8 @@
-"""Telling users' functions apart, for checkpoints and merges.
+"""Users' functions are told apart here, for checkpoints and merges.
 
 A problem's hashes know a function only by its name and its code. Its *signature* adds what it
-closes over: the numbers that it refers to, and what it returns on some fixed inputs. Signatures
-are compared to rounding, and not hashed, since each kind of processor rounds differently.
+closes over: the numbers that it refers to, and what it returns on some fixed inputs. Signatures are
+compared to rounding, and not hashed, since each kind of processor rounds differently.
 """
 
 import contextlib
@@ -17,9 +17,9 @@ import numpy as np
 
 from ..dynamics.circuit import NoisyCircuit, draw_of
 from ..evolution.problem import Problem
-from ..operators.checks import Array, Sites
 from ..runtime.code_hash import global_names
-from ..unravelings.protocol import BuiltIn, Checked
+from ..tensors.types import Array, Sites
+from ..unravelings.protocol import BuiltIn, UserUnraveling
 
 #: Each number is written as its real and imaginary part, which JSON can hold.
 Signature = dict[str, list[float]]
@@ -38,10 +38,10 @@ def signatures(problem: Problem, unraveling: BuiltIn | None) -> Signature:
     ``unraveling`` is None if nothing in the result depends on it.
     """
     found: dict[str, Any] = {}
-    for function in problem.measurements.functions.values():
-        found |= _numbers_used(function.name, function.function)
-        found |= _values_on_a_ket(function.name, function, problem)
-    if isinstance(unraveling, Checked):
+    for function in problem.measurements.functions:
+        found |= _numbers_used(function.label, function.function)
+        found |= _values_on_a_ket(function.label, function.of_state, problem)
+    if isinstance(unraveling, UserUnraveling):
         found |= _numbers_used("unraveling", unraveling.function)
     if isinstance(problem.dynamics, NoisyCircuit) and (draw := draw_of(problem.dynamics)):
         found |= _numbers_used("draw", draw)

@@ -7,7 +7,7 @@ from .fixed import Fixed, Heterodyne, Homodyne, Jumps, Projector
 from .gedo import GEDO
 from .geo import GEO
 from .hybrid import Hybrid
-from .protocol import BuiltIn, Checked, Unraveling
+from .protocol import BuiltIn, Unraveling, UserUnraveling
 from .wootters import Wootters
 
 __all__ = ["GEDO", "GEO", "NAMED", "BuiltIn", "Fixed", "Homodyne", "Unraveling", "resolve"]
@@ -27,7 +27,7 @@ NAMED: dict[str, BuiltIn] = {
     "concurrence": Concurrence(),
 }
 # A user's subclass may choose differently, so it is checked like any other callable.
-_TRUSTED = {Fixed, Checked, *map(type, NAMED.values())}
+_TRUSTED = {Fixed, UserUnraveling, *map(type, NAMED.values())}
 
 
 def resolve(unraveling: Any, sites: int, name: str = "unraveling") -> BuiltIn:
@@ -40,7 +40,7 @@ def resolve(unraveling: Any, sites: int, name: str = "unraveling") -> BuiltIn:
         error = ValueError if isinstance(unraveling, str) else TypeError
         known = ", ".join(map(repr, NAMED))
         raise error(f"`{name}` must be a callable or one of {known}, but got {unraveling!r}.")
-    found: BuiltIn = unraveling if type(unraveling) in _TRUSTED else Checked(unraveling)
+    found: BuiltIn = unraveling if type(unraveling) in _TRUSTED else UserUnraveling(unraveling)
     if isinstance(found, GEDO | GEO) and found.cut is not None and found.cut >= sites:
         raise ValueError(f"`cut` must be below {sites}, the number of sites, not {found.cut}.")
     return found

@@ -1,22 +1,28 @@
-"""The concurrence rule: nearly 2-GEO's gain, with no eigenproblem of the size of the bond."""
+"""The concurrence rule has nearly the gain of 2-GEO, with no eigenproblem as large as the bond.
+
+It minimises the mean concurrence of the outcomes, where `roof` has the minimum in closed form.
+"""
 
 import numpy as np
 
-from ..operators.checks import Array, Sites
 from ..runtime.jit import inner, kernel
 from ..tensors.kernels import weight
+from ..tensors.types import Array, Sites
 from . import decomposition
 from .mixing import diffusion, identity, mix, pivot_of, rotation
-from .protocol import Adaptive, BuiltIn, Rule
+from .protocol import Adaptive, BuiltIn, CompiledRule
 from .purities import has_summary, of_summary, purities, summary
 from .roof import best_angles
 
 # With more outcomes than this, each is paired with the likeliest alone.
 _ALL_PAIRS = 4
+# The jump is kept unless another start lowers the mean concurrence by more than this.
+_LEAST_GAIN = 1e-6
 
 
 class Concurrence(BuiltIn):
-    """Minimises ``Σ_j p_j √(Σ_cuts (1 − tr ρ_j²))`` over the cuts beside and inside the channel.
+    """This minimises ``Σ_j p_j √(Σ_cuts (1 − tr ρ_j²))`` over the cuts beside and inside the
+    channel.
 
     For two operators the minimum is exact. More start from the better of the jump and Wootters'
     choice, or homodyne beyond a qubit. Then pairs of outcomes are mixed at their best, in turn.
@@ -25,34 +31,42 @@ class Concurrence(BuiltIn):
     _label, _factorises = "concurrence", True
 
     def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
-        pivot, wootters = pivot_of(kraus), np.zeros(0, complex)
-        if len(kraus) == 2 and has_summary(np.array(dims)):
-            return Adaptive(Rule(_rule_of_two, wootters), pivot)
+        pivot = pivot_of(kraus)
+        is_small_site = has_summary(np.array(dims))
+        if len(kraus) == 2 and is_small_site:
+            return Adaptive(CompiledRule(_rule_of_two), pivot)
         start = diffusion(pivot, np.zeros(len(kraus)))
+        wootters = np.zeros(0, complex)
         if dims == (2,) and len(kraus) > 2:
             start, wootters = decomposition.prepared(kraus)
-        data = np.concatenate([[pivot, len(start)], start, wootters], axis=None)
-        return Adaptive(Rule(_rule, data, rough=not has_summary(np.array(dims))), pivot)
+        data = np.concatenate([start, wootters], axis=None)
+        labels = np.array([pivot, len(start)], np.int64)
+        return Adaptive(CompiledRule(_rule, data, labels, sees_truncated=not is_small_site), pivot)
 
 
 @kernel
-def _rule_of_two(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
-    """The commonest case, apart so that it compiles sooner."""
+def _rule_of_two(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -> Array:
+    """Return the isometry for two operators. This commonest case is apart, to compile sooner."""
     traces, products = of_summary(kraus, summary(theta, dims))
     angle, phase = best_angles(traces, products, len(dims) + 1)
     return rotation(angle, phase)
 
 
 @kernel
-def _rule(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
-    k, form, pivot, rows = len(kraus), summary(theta, dims), int(data[0].real), int(data[1].real)
-    T, wootters = data[2 : 2 + rows * k].reshape(rows, k).copy(), data[2 + rows * k :]
+def _rule(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -> Array:
+    """Return the isometry.
+
+    ``labels`` are the pivot and the rows of the starting isometry. ``data`` holds that isometry,
+    and then what Wootters' choice needs.
+    """
+    k, form, pivot, rows = len(kraus), summary(theta, dims), labels[0], labels[1]
+    T, wootters = data[: rows * k].reshape(rows, k).copy(), data[rows * k :]
     if k == 2:
         return _best_pair(kraus, form, theta, dims)
     if wootters.size:
         T = decomposition.equalised(k, wootters, theta)
     gain = _mean(kraus, form, theta, dims) - _mean(mix(T, kraus), form, theta, dims)
-    if gain < 1e-6 * weight(theta.reshape(1, -1)):
+    if gain < _LEAST_GAIN * weight(theta.reshape(1, -1)):
         T = identity(k)
     pair = np.empty((2, k), np.complex128)
     for i in range(len(T)):

@@ -9,10 +9,10 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..operators.checks import Array
-from ..operators.matrices import dagger, per_channel
 from ..runtime.jit import inner
 from ..tensors.kernels import reduced
+from ..tensors.matrices import dagger, per_channel
+from ..tensors.types import Array
 from .mixing import diffusion, mix
 
 

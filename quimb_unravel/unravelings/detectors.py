@@ -5,8 +5,8 @@ import math
 import numpy as np
 import scipy.linalg
 
-from ..operators.checks import Array
-from ..operators.matrices import dagger
+from ..tensors.matrices import dagger
+from ..tensors.types import Array
 from .fixed import Heterodyne, Homodyne, Jumps
 from .mixing import mix
 from .protocol import BuiltIn, label
@@ -25,7 +25,7 @@ def detector_of(unraveling: BuiltIn) -> str:
     )
 
 
-def click_chances(kraus: Array, c: Array) -> Array:
+def click_probabilities(kraus: Array, c: Array) -> Array:
     """``P[j, n]``, the chance that outcome ``j`` stands for ``n`` clicks.
 
     An operator may stand for several: two flips of a spin look like none. ``n`` jumps have about
@@ -38,13 +38,13 @@ def click_chances(kraus: Array, c: Array) -> Array:
         power = c @ power / math.sqrt(n)
         overlaps = np.tensordot(kraus.conj(), half @ power @ half, 2) / np.maximum(norms, 1e-300)
         shares.append(np.where(np.abs(overlaps) > 1e-9 * np.linalg.norm(power), overlaps, 0))
-    chances = np.abs(np.transpose(shares)) ** 2
-    chances[:, 1] += 1e-300
-    chances /= chances.sum(axis=1, keepdims=True)
+    probabilities = np.abs(np.transpose(shares)) ** 2
+    probabilities[:, 1] += 1e-300
+    probabilities /= probabilities.sum(axis=1, keepdims=True)
     hidden = 1 - np.linalg.norm(half @ half) ** 2 / norms[0] ** 2
-    chances[0] *= hidden * (hidden > 1e-12)
-    chances[0, 0] = 1 - chances[0].sum()
-    return np.asarray(chances)
+    probabilities[0] *= hidden * (hidden > 1e-12)
+    probabilities[0, 0] = 1 - probabilities[0].sum()
+    return np.asarray(probabilities)
 
 
 def signals(unraveling: BuiltIn, kraus: Array, c: Array) -> Array:

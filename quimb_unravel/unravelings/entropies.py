@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..runtime.jit import inner
-from ..tensors.kernels import Array, act, adjoint
+from ..tensors.kernels import act, adjoint
+from ..tensors.types import Array
 
 
 @inner

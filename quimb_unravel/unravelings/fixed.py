@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from ..operators import checks
-from ..operators.checks import Array, Sites
-from ..operators.matrices import frozen
+from ..tensors.matrices import frozen
+from ..tensors.types import Array, Sites
 from .mixing import diffusion, mix, pivot_of
 from .protocol import BuiltIn, checked_isometry
 from .view import View
@@ -113,7 +113,7 @@ class Fixed(_Blind):
         return "Fixed(<{} × {}>)".format(*self.isometry.shape)
 
     @property
-    def _identity(self) -> Any:
+    def _fingerprint(self) -> Any:
         return self.isometry
 
     def _choice(self, kraus: Array, dims: Sites) -> Array:

@@ -1,31 +1,61 @@
-"""GEDO: jumps or homodyne, whichever lowers the entanglement faster."""
+"""GEDO takes jumps or homodyne detection, whichever lowers the entanglement faster.
+
+It is the greedy entanglement-derivative optimiser of Vovk and Pichler, arXiv:2404.12167.
+`add_rates_` has the two rates.
+"""
 
 import cmath
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..operators import checks
-from ..operators.checks import Array, Sites
-from ..operators.matrices import is_hermitian, per_channel
 from ..runtime.jit import inner, kernel
 from ..tensors.kernels import adjoint, eigenrows, overlaps, scale_, weight
+from ..tensors.matrices import is_hermitian, per_channel
+from ..tensors.types import Array, Sites
 from .entropies import mean_entropy, slope_of_log, weighted_entropy
 from .mixing import diffusion, identity, mix, pivot_of
-from .protocol import Adaptive, BuiltIn, Rule
+from .protocol import Adaptive, BuiltIn, CompiledRule
 from .view import View
 
 # Rates this close are equal, so that rounding never decides.
 _TIE = 1e-9
+# "No jump" is invertible if its least singular value is above the first. An operator of a smaller
+# norm than the second is zero.
+_INVERTIBLE = 1e-8
+_ZERO_OPERATOR = 1e-12
+# An operator of norm one has a symmetry if it misses it by less than this.
+_SYMMETRY = 1e-9
+# A Schmidt weight or a singular value below this is rounding.
+_ROUNDING = 1e-14
+
+# This is what is known of a Kraus operator before the state is.
+ALWAYS_JUMP, ALWAYS_HOMODYNE, STATE_DECIDES = range(3)
+# These are the columns of an operator's rates: dE/dt under jumps, and b and z of `add_rates_`.
+_JUMP_RATE, _MEAN_RATE, _PHASE_RATE = range(3)
+
+
+class _Plan(NamedTuple):
+    """This is what is worked out about a channel before the run."""
+
+    pivot: int
+    #: These give each operator's status, and its phase under homodyne where that is known.
+    status: Array
+    phases: Array
+    #: These are the identity, and ``c ∝ K_a K0⁻¹`` of each operator for which the state decides.
+    probes: Array
+    all_of_rank_one: bool
 
 
 @dataclass(frozen=True, kw_only=True)
 class GEDO(BuiltIn):
-    """Counts photons or measures a quadrature, whichever removes entanglement faster.
+    """This counts photons or measures a quadrature, whichever removes entanglement faster.
 
-    Both rates have closed forms. On several sites homodyne can also entangle them, so there it
-    is taken only if it leaves less entanglement than the jump, with the cuts inside counted too.
+    Both rates have closed forms. On several sites homodyne can also entangle them, so there it is
+    taken only if it leaves less entanglement than the jump, with the cuts inside counted too.
 
     Parameters
     ----------
@@ -46,98 +76,111 @@ class GEDO(BuiltIn):
         return "gedo" if self.cut is None else f"gedo(cut={self.cut})"
 
     def _choice(self, kraus: Array, dims: Sites) -> Array | Adaptive:
-        pivot, data = pivot_of(kraus), _prepared(kraus)
-        if len(dims) == 1 and _UNDECIDED not in data[: len(kraus)].imag:
-            return _decided(len(kraus), data, np.zeros((0, 3), complex))
-        return Adaptive(Rule(_rule, data, True) if self.cut is None else self._at_cut, pivot)
+        plan = _plan(kraus)
+        if len(dims) == 1 and STATE_DECIDES not in plan.status:
+            return _decided(plan.pivot, plan.status, plan.phases, np.zeros((0, 3), complex))
+        return Adaptive(_rule_of(plan) if self.cut is None else self._at_cut, plan.pivot)
 
     def _at_cut(self, kraus: Array, view: View, /) -> Array:
-        """Where that cut cannot tell the choices apart, those beside the channel decide."""
+        """Return the choice by one cut. If that cannot tell them apart, the cuts nearby decide."""
         assert self.cut is not None
-        data, k = _prepared(kraus), len(kraus)
-        beside = Rule(_rule, data, True)
+        plan = _plan(kraus)
+        rule = _rule_of(plan)
         if view._splits(self.cut):
-            theta, diffusing = view._theta(), _beside(np.array(kraus), data, view._theta())
+            theta = view._theta()
+            diffusing = _beside(rule.data, rule.labels, theta)
             rows = len(theta) * math.prod(view.dims[: self.cut - view._first])
             gain = mean_entropy(kraus, theta, rows) - mean_entropy(
                 mix(diffusing, kraus), theta, rows
             )
-            return diffusing if gain > _TIE else identity(k)
-        probes = data[k + 1 :].reshape(-1, *kraus.shape[1:])
-        found, M = np.zeros((len(probes) - 1, 3), complex), view._overlaps(self.cut, probes)
-        add_rates_(found, M, np.full(len(found), np.nan))
-        if np.abs(found).max(initial=0) > _TIE:
-            return _decided(k, data, found)
-        pure = 1 - np.vdot(M[0, 0], M[0, 0]).real < _TIE
-        return beside(kraus, view) if pure or len(found) else _decided(k, data, found)
-
-
-# What is known of an operator before the state is.
-_JUMP, _SETTLED, _UNDECIDED = range(3)
+            return diffusing if gain > _TIE else identity(len(kraus))
+        M = view._overlaps(self.cut, plan.probes)
+        rates = np.zeros((len(plan.probes) - 1, 3), complex)
+        add_rates_(rates, M, np.full(len(rates), np.nan))
+        is_tie = np.abs(rates).max(initial=0) <= _TIE
+        is_pure = 1 - np.vdot(M[0, 0], M[0, 0]).real < _TIE
+        if is_tie and (is_pure or len(rates)):
+            return rule(kraus, view)
+        return _decided(plan.pivot, plan.status, plan.phases, rates)
 
 
 @inner
 def _reduced(phase: float) -> float:
-    """Modulo π, with the branch cut away from the multiples of π/4 that symmetries favour."""
+    """Return a phase modulo π, with the branch cut away from the multiples of π/4."""
     return (phase + 1) % math.pi - 1
 
 
 @per_channel
-def _prepared(kraus: Array) -> Array:
-    """A rule's data: each operator's phase + i status, pivot + i (all of rank one), ``[1, c, …]``.
-
-    ``c ∝ K_a K0⁻¹``. If ``c`` is Hermitian up to a phase and ``c² ∝ 1``, homodyne always wins.
-    """
-    pivot, one = pivot_of(kraus), np.eye(kraus.shape[1], dtype=complex)
-    known, probes = np.zeros(len(kraus), complex), []
-    if np.linalg.svd(kraus[pivot], compute_uv=False)[-1] > 1e-8:
+def _plan(kraus: Array) -> _Plan:
+    """Return the plan. If ``c`` is Hermitian up to a phase and ``c² ∝ 1``, homodyne always wins."""
+    pivot = pivot_of(kraus)
+    one = np.eye(kraus.shape[1], dtype=complex)
+    status = np.full(len(kraus), ALWAYS_JUMP)
+    phases = np.zeros(len(kraus))
+    probes = []
+    if np.linalg.svd(kraus[pivot], compute_uv=False)[-1] > _INVERTIBLE:
         for a, c in enumerate(kraus @ np.linalg.inv(kraus[pivot])):
-            if a == pivot or np.linalg.norm(kraus[a]) < 1e-12:
+            if a == pivot or np.linalg.norm(kraus[a]) < _ZERO_OPERATOR:
                 continue
             c = c / np.linalg.norm(c, 2)
             square = c @ c
-            phase = _reduced(-cmath.phase(square[0, 0]) / 2)
-            involution = np.abs(square - square[0, 0] * one).max() < 1e-9
-            settled = involution and is_hermitian(cmath.exp(1j * phase) * c, 1e-9)
-            known[a] = phase + 1j * (_SETTLED if settled else _UNDECIDED)
-            probes += [] if settled else [c]
-    rank_one = all(np.linalg.norm(c) < 1 + 1e-14 for c in probes)
-    return np.concatenate([known, [pivot + 1j * rank_one], one, *probes], axis=None)
+            phases[a] = _reduced(-cmath.phase(square[0, 0]) / 2)
+            is_involution = np.abs(square - square[0, 0] * one).max() < _SYMMETRY
+            if is_involution and is_hermitian(cmath.exp(1j * phases[a]) * c, _SYMMETRY):
+                status[a] = ALWAYS_HOMODYNE
+            else:
+                status[a] = STATE_DECIDES
+                probes.append(c)
+    all_of_rank_one = all(np.linalg.norm(c) < 1 + _ROUNDING for c in probes)
+    return _Plan(pivot, status, phases, np.array([one, *probes]), all_of_rank_one)
+
+
+def _rule_of(plan: _Plan) -> CompiledRule:
+    """Return the plan as a rule, in the order in which `_beside` reads it."""
+    data = np.concatenate([plan.phases, plan.probes], axis=None)
+    labels = np.array([plan.pivot, plan.all_of_rank_one, *plan.status], np.int64)
+    return CompiledRule(_rule, data, labels, sees_truncated=True)
 
 
 @inner
-def _decided(k: int, data: Array, found: Array) -> Array:
-    """The isometry, from the rates ``(jump, b, z)`` of the undecided operators."""
-    phases, n = np.empty(k), 0
-    for a in range(k):
-        phases[a] = data[a].real if data[a].imag == _SETTLED else np.nan
-        if data[a].imag == _UNDECIDED:
-            jump, b, z = found[n]
-            if b.real - abs(z) <= jump.real + _TIE:
+def _decided(pivot: int, status: Array, known_phases: Array, rates: Array) -> Array:
+    """Return the isometry, from the rates of the operators for which the state decides."""
+    phases = np.empty(len(status))
+    row = 0
+    for a in range(len(status)):
+        phases[a] = known_phases[a].real if status[a] == ALWAYS_HOMODYNE else np.nan
+        if status[a] == STATE_DECIDES:
+            z = rates[row, _PHASE_RATE]
+            if rates[row, _MEAN_RATE].real - abs(z) <= rates[row, _JUMP_RATE].real + _TIE:
                 phases[a] = _reduced((math.pi - cmath.phase(z)) / 2) if abs(z) > _TIE else 0.0
-            n += 1
-    return diffusion(int(data[k].real), phases)
+            row += 1
+    return diffusion(pivot, phases)
 
 
 @inner
-def _beside(kraus: Array, data: Array, theta: Array) -> Array:
-    """The choice by the cuts on both sides of the channel. Across a bond of one every rate is 0."""
-    k, (left, size, right) = len(kraus), theta.shape
-    probes = data[k + 1 :].reshape(-1, size, size)
-    found, after = np.zeros((len(probes) - 1, 3), np.complex128), np.full(len(probes) - 1, np.nan)
-    for bond, rows in ((left, left), (right, left * size)):
-        if bond > 1 and len(found):
+def _beside(data: Array, labels: Array, theta: Array) -> Array:
+    """Return the choice by the cuts on both sides of the channel."""
+    pivot = labels[0]
+    all_of_rank_one = labels[1]
+    status = labels[2:]
+    left, size, right = theta.shape
+    phases = data[: len(status)]
+    probes = data[len(status) :].reshape(-1, size, size)
+    rates = np.zeros((len(probes) - 1, 3), np.complex128)
+    after = np.full(len(rates), np.nan)
+    for bond_dim, rows in ((left, left), (right, left * size)):
+        if bond_dim > 1 and len(rates):  # Across a bond of one, every rate is zero.
             # A jump of rank one takes the site out of the state, so both cuts then look alike.
-            known = after if data[k].imag else np.full(len(found), np.nan)
-            add_rates_(found, overlaps(probes, theta, rows, rows == left), known)
-    return _decided(k, data, found)
+            known = after if all_of_rank_one else np.full(len(rates), np.nan)
+            add_rates_(rates, overlaps(probes, theta, rows, rows == left), known)
+    return _decided(pivot, status, phases, rates)
 
 
 @kernel
-def _rule(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
+def _rule(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -> Array:
     theta = theta.copy()
     scale_(theta.reshape(1, -1), 1 / np.sqrt(weight(theta.reshape(1, -1))))
-    isometry = _beside(kraus, data, theta)
+    isometry = _beside(data, labels, theta)
     if len(dims) == 1:
         return isometry
     R, rows, gain = mix(isometry, kraus), len(theta), 0.0
@@ -148,7 +191,7 @@ def _rule(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
 
 
 @inner
-def add_rates_(found: Array, M: Array, after: Array) -> None:
+def add_rates_(rates: Array, M: Array, after: Array) -> None:
     """Add ``(jump, b, z)`` for each ``c``, given the overlaps ``M`` of ``[1, c, …]`` at one cut.
 
     In nats and for ``γ = 1``, with ``ρ = Σ ξ_k |k⟩⟨k|``, ``σ = tr_B cψψ†c†``, ``X = tr_B cψψ†``::
@@ -164,8 +207,8 @@ def add_rates_(found: Array, M: Array, after: Array) -> None:
     xi, V_ = eigenrows(M[0, 0])
     log_xi, empty = np.zeros(len(xi)), 0
     for k in range(len(xi)):
-        empty += xi[k] < 1e-14  # σ and X vanish wherever ρ does.
-        log_xi[k] = np.log(max(xi[k], 1e-14))
+        empty += xi[k] < _ROUNDING  # σ and X vanish wherever ρ does.
+        log_xi[k] = np.log(max(xi[k], _ROUNDING))
     V = adjoint(V_)
     for n in range(1, len(M)):
         sigma, X = V_ @ M[n, n], V_ @ M[n, 0] @ V
@@ -180,6 +223,6 @@ def add_rates_(found: Array, M: Array, after: Array) -> None:
                 w = slope_of_log(xi[k], xi[l], log_xi[k], log_xi[l])
                 b -= w * (X[k, l].real ** 2 + X[k, l].imag ** 2)
                 z -= w * X[k, l] * X[l, k]
-        found[n - 1, 0] += jump
-        found[n - 1, 1] += b + abs(a) ** 2
-        found[n - 1, 2] += z + a * a
+        rates[n - 1, _JUMP_RATE] += jump
+        rates[n - 1, _MEAN_RATE] += b + abs(a) ** 2
+        rates[n - 1, _PHASE_RATE] += z + a * a

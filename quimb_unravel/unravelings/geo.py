@@ -6,13 +6,13 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 
 from ..operators import checks
-from ..operators.checks import Array, Sites
+from ..tensors.types import Array, Sites
 from . import many_outcomes, two_outcomes
 from .concurrence import Concurrence
 from .gedo import GEDO
 from .landscape import Landscape
 from .mixing import diffusion, identity, pivot_of, rotation
-from .protocol import Adaptive, BuiltIn, Rule
+from .protocol import Adaptive, BuiltIn, CompiledRule
 from .view import View
 
 _MOST_OUTCOMES = 16
@@ -63,7 +63,7 @@ class GEO(BuiltIn):
 
     def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
         plain = (len(kraus), self.outcomes, self.cut) == (2, 2, None)
-        rule = Rule(two_outcomes.rule, np.zeros(0, complex), True)
+        rule = CompiledRule(two_outcomes.rule, sees_truncated=True)
         return Adaptive(rule if plain else self._search, pivot_of(kraus))
 
     def _search(self, kraus: Array, view: View, /) -> Array:

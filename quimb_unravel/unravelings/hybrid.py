@@ -1,6 +1,6 @@
 """The default: a fixed unraveling of little scatter, which adapts once a bond is full."""
 
-from ..operators.checks import Array, Sites
+from ..tensors.types import Array, Sites
 from .concurrence import Concurrence
 from .fixed import Jumps, Projector
 from .mixing import mix

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..operators.checks import Array
 from ..runtime.jit import kernel
 from ..tensors.kernels import adjoint, eigenpairs, transposed
+from ..tensors.types import Array
 
 
 class Landscape:

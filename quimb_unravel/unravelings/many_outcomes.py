@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..operators.checks import Array
-from ..operators.matrices import dagger
+from ..tensors.matrices import dagger
+from ..tensors.types import Array
 from .landscape import Landscape
 
 

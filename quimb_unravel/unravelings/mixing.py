@@ -1,12 +1,19 @@
-"""The isometries from which policies build their answers."""
+"""Unravelings build their answers from these isometries ``T``, which mix Kraus operators."""
 
 import cmath
 import math
 
 import numpy as np
 
-from ..operators.checks import Array
 from ..runtime.jit import inner
+from ..tensors.types import Array
+
+#: These are the kinds of choice that a run can report, by name and by number.
+KINDS = ("jump", "homodyne", "other")
+JUMP, HOMODYNE, OTHER = range(3)
+# Norms or shares that are this close are equal, and a share below the second is zero.
+_TIE = 1e-9
+_NO_SHARE = 1e-14
 
 
 @inner
@@ -19,12 +26,12 @@ def mix(isometry: Array, kraus: Array) -> Array:
 def pivot_of(kraus: Array) -> int:
     """The operator that plays "no jump": the first of the largest."""
     norms = np.linalg.norm(kraus, axis=(1, 2))
-    return int(np.argmax(norms > (1 - 1e-9) * norms.max()))
+    return int(np.argmax(norms > (1 - _TIE) * norms.max()))
 
 
 @inner
 def rotation(theta: float, phi: float) -> Array:
-    """The paper's ``T(θ, φ)``."""
+    """Return the paper's ``T(θ, φ)``."""
     cos, sin, phase = math.cos(theta), math.sin(theta), cmath.exp(-1j * phi)
     T = np.empty((2, 2), np.complex128)
     T[0, 0], T[0, 1], T[1, 0], T[1, 1] = cos, sin * phase, sin, -cos * phase
@@ -42,7 +49,7 @@ def identity(size: int) -> Array:
 
 @inner
 def diffusion(pivot: int, phases: Array) -> Array:
-    """Homodyne on each ``e^(i phases[a]) K_a``. An operator whose phase is NaN stays a jump.
+    """Return homodyne on each ``e^(i phases[a]) K_a``. An operator whose phase is NaN stays a jump.
 
     The others are mixed with the pivot by the smallest Hadamard matrix that has enough columns.
     """
@@ -69,16 +76,14 @@ def diffusion(pivot: int, phases: Array) -> Array:
     return isometry
 
 
-#: The kinds of choice that a run can report.
-KINDS = ("jump", "homodyne", "other")
-
-
 @inner
 def kind(isometry: Array, pivot: int) -> int:
-    """Index in `KINDS`: whether the pivot stays whole, is shared out evenly, or neither."""
+    """Return the kind of a choice: the pivot stays whole, is shared out evenly, or neither."""
     count, least, most = 0, 1.0, 0.0
     for row in range(len(isometry)):
         share = abs(isometry[row, pivot]) ** 2
-        if share > 1e-14:
+        if share > _NO_SHARE:
             count, least, most = count + 1, min(least, share), max(most, share)
-    return 0 if count == 1 else 1 if most - least < 1e-9 else 2
+    if count == 1:
+        return JUMP
+    return HOMODYNE if most - least < _TIE else OTHER

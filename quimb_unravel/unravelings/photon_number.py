@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from ..operators.checks import Array
+from ..tensors.types import Array
 from .fixed import Fixed, Heterodyne, Homodyne, Jumps
 from .hybrid import Hybrid
 from .protocol import BuiltIn, label
 
 
-def on_ladder(unraveling: BuiltIn, count: int) -> tuple[Array, Array]:
+def in_fock_basis(unraveling: BuiltIn, count: int) -> tuple[Array, Array]:
     """The isometry for ``count`` operators, and the quadrature that each outcome has measured.
 
     The likeliest outcomes come first. Under homodyne they are the nodes of Gauss's rule, at which

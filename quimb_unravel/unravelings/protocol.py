@@ -1,4 +1,4 @@
-"""What an unraveling is."""
+"""An unraveling chooses an isometry for each channel. This is how the engines ask it."""
 
 import abc
 from collections.abc import Callable
@@ -7,47 +7,51 @@ from typing import Any, NamedTuple, Protocol
 import numba
 import numpy as np
 
-from ..operators.checks import Array, Sites
 from ..operators.matrices import ROUNDED, restored
+from ..tensors.types import Array, Sites
 from .mixing import pivot_of
 from .view import View
 
 
 class Unraveling(Protocol):
-    """Any callable that chooses how to mix the Kraus operators of a channel.
+    """This is any callable that chooses how to mix the Kraus operators of a channel.
 
-    With an isometry ``T``, the operators ``R_j = Σ_a T[j, a] K_a`` make the same channel.
-    So every choice is unbiased, and changes only how entangled the trajectories are.
+    With an isometry ``T``, the operators ``R_j = Σ_a T[j, a] K_a`` make the same channel. So every
+    choice is unbiased, and changes only how entangled the trajectories are.
     """
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
         """An ``(r, k)`` isometry for ``kraus``, of shape ``(k, D, D)``."""
 
 
-# ``rule(kraus, data, θ[left, D, right], dims)`` is an isometry. ``θ`` need not be normalised.
+# ``rule(kraus, data, labels, θ[left, D, right], dims)`` is an isometry, for ``θ`` of any norm.
 _TENSOR = numba.complex128[:, :, ::1]
-RULE = numba.complex128[:, ::1](_TENSOR, numba.complex128[::1], _TENSOR, numba.int64[::1])
+_INTEGERS = numba.int64[::1]
+RULE = numba.complex128[:, ::1](_TENSOR, numba.complex128[::1], _INTEGERS, _TENSOR, _INTEGERS)
 
 
-class Rule(NamedTuple):
-    """A choice in compiled code, and what it has worked out about one channel ahead of the run.
+class CompiledRule(NamedTuple):
+    """This is a choice in compiled code, with what it has worked out about one channel beforehand.
 
     The sweep calls ``kernel`` directly. The other engines call it through here.
     """
 
     kernel: Callable[..., Array]
-    data: Array
+    #: These are its complex numbers, and its integers such as the pivot and each operator's status.
+    data: Array = np.zeros(0, complex)
+    labels: Array = np.zeros(0, np.int64)
     #: Whether it costs so much that it should see a state with no more than the bond allowed.
-    rough: bool = False
+    sees_truncated: bool = False
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
-        arrays = (np.array(a, complex, order="C") for a in (kraus, self.data))
-        theta = view._theta() if self.rough else np.array(view._exact, complex, order="C")
-        return self.kernel(*arrays, theta, np.array(view.dims, np.int64))
+        theta = view._theta() if self.sees_truncated else np.array(view._exact, complex, order="C")
+        kraus = np.array(kraus, complex, order="C")
+        data = np.array(self.data, complex)
+        return self.kernel(kraus, data, self.labels, theta, np.array(view.dims, np.int64))
 
 
 class Adaptive(NamedTuple):
-    """How to choose for a channel during the run, where the state decides."""
+    """This says how to choose for a channel during the run, where the state decides."""
 
     choose: Unraveling
     pivot: int
@@ -56,7 +60,10 @@ class Adaptive(NamedTuple):
 
 
 class BuiltIn(Unraveling):
-    """An unraveling that the library trusts. Other rooms ask it through the functions below."""
+    """This is an unraveling that the library trusts.
+
+    Other rooms ask it through the functions below.
+    """
 
     #: Whether it takes a product of one-site channels as those channels.
     _factorises = False
@@ -73,7 +80,7 @@ class BuiltIn(Unraveling):
     def _label(self) -> str: ...
 
     @property
-    def _identity(self) -> Any:
+    def _fingerprint(self) -> Any:
         return self._label
 
     @property
@@ -88,8 +95,8 @@ class BuiltIn(Unraveling):
     def _choice(self, kraus: Array, dims: Sites) -> Array | Adaptive: ...
 
 
-class Checked(BuiltIn):
-    """A user's callable, with every answer checked."""
+class UserUnraveling(BuiltIn):
+    """This wraps a user's callable, and checks each of its answers."""
 
     _needs_every_site = True
 
@@ -114,13 +121,13 @@ def choice_for(unraveling: BuiltIn, kraus: Array, dims: Sites) -> Array | Adapti
 
 
 def label(unraveling: BuiltIn) -> str:
-    """Its name in a result's settings."""
+    """Return its name in a result's settings."""
     return unraveling._label
 
 
-def identity(unraveling: BuiltIn) -> Any:
-    """What tells it from others in a fingerprint."""
-    return unraveling._identity
+def unraveling_fingerprint(unraveling: BuiltIn) -> Any:
+    """Return what goes into a problem's hashes."""
+    return unraveling._fingerprint
 
 
 def needs_every_site(unraveling: BuiltIn) -> bool:
@@ -139,7 +146,7 @@ def factorises(unraveling: BuiltIn) -> bool:
 
 
 def checked_isometry(subject: str, value: Any, columns: int | None = None) -> Array:
-    """``value`` as a complex matrix with ``T†T = 1``."""
+    """Return ``value`` as a complex matrix with ``T†T = 1``."""
     try:
         matrix = np.array(value, complex)
     except (TypeError, ValueError) as error:

@@ -7,7 +7,8 @@ one matrix product. Every mixing after that costs the same at any bond.
 import numpy as np
 
 from ..runtime.jit import inner
-from ..tensors.kernels import Array, adjoint, overlaps
+from ..tensors.kernels import adjoint, overlaps
+from ..tensors.types import Array
 
 # The most levels for which ``W`` is cheaper than the overlaps themselves.
 _LEVELS = 4

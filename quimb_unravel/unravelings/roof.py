@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..runtime.jit import inner
-from ..tensors.kernels import Array
+from ..tensors.types import Array
 
 #: An operator rarer than this gains less than the rounding of any objective.
 RAREST = 1e-13

@@ -14,7 +14,8 @@ import math
 import numpy as np
 
 from ..runtime.jit import inner, kernel
-from ..tensors.kernels import Array, adjoint, eigenrows, overlaps, weight
+from ..tensors.kernels import adjoint, eigenrows, overlaps, weight
+from ..tensors.types import Array
 from .entropies import slope_of_log, weighted_entropy
 from .mixing import rotation
 from .purities import of_overlaps_
@@ -27,7 +28,7 @@ _LONGEST_STEP, _ROUNDING = 0.4, 2e-14
 
 
 @kernel
-def rule(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
+def rule(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -> Array:
     """2-GEO for two operators, over the cuts beside and inside the channel."""
     sizes, rows = np.empty(len(dims) + 1, np.int64), len(theta)
     flat, at = (

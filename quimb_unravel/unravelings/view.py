@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..operators import checks
-from ..operators.checks import Array, Sites
+from ..tensors.types import Array, Sites
 
 
 def overlaps(K: Array, theta: Array, rows: int, keep_left: bool) -> Array:

@@ -1,16 +1,16 @@
-"""The unraveling that is optimal between one qubit and the rest of the chain."""
+"""Wootters' unraveling is optimal between one qubit and the rest of the chain."""
 
-from ..operators.checks import Array, Sites
 from ..runtime.jit import kernel
+from ..tensors.types import Array, Sites
 from . import decomposition
 from .concurrence import Concurrence
 from .fixed import Homodyne
 from .mixing import pivot_of
-from .protocol import Adaptive, BuiltIn, Rule
+from .protocol import Adaptive, BuiltIn, CompiledRule
 
 
 class Wootters(BuiltIn):
-    """Leaves the qubit and the rest with their entanglement of formation on every outcome.
+    """This leaves the qubit and the rest with their entanglement of formation, on every outcome.
 
     A larger site gets homodyne, and a channel on several sites the concurrence rule.
     """
@@ -21,9 +21,9 @@ class Wootters(BuiltIn):
         if dims != (2,):
             return (Homodyne() if len(dims) == 1 else Concurrence())._choice(kraus, dims)
         isometry, data = decomposition.prepared(kraus)
-        return Adaptive(Rule(_rule, data), pivot_of(kraus)) if data.size else isometry
+        return Adaptive(CompiledRule(_rule, data), pivot_of(kraus)) if data.size else isometry
 
 
 @kernel
-def _rule(kraus: Array, data: Array, theta: Array, dims: Array) -> Array:
+def _rule(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -> Array:
     return decomposition.equalised(len(kraus), data, theta)

@@ -404,10 +404,10 @@ def test_a_pauli_evolution_is_the_exponential(form):
     U = scipy.linalg.expm((0.9j if form == "inverse" else -0.9j) * sum(parts).to_matrix())
     ours, theirs, inner = QuantumCircuit(4), QuantumCircuit(4), QuantumCircuit(3)
     inner.append(gate, range(3))
-    forms = {"controlled": gate.control(), "inverse": gate.inverse(), "nested": inner.to_gate()}
+    chains = {"controlled": gate.control(), "inverse": gate.inverse(), "nested": inner.to_gate()}
     qubits = [1, 3, 0, 2][form != "controlled" :]
     matrix = UnitaryGate(U).control() if form == "controlled" else UnitaryGate(U)
-    for circuit, applied in (ours, forms.get(form, gate)), (theirs, matrix):
+    for circuit, applied in (ours, chains.get(form, gate)), (theirs, matrix):
         circuit.ry(0.8, range(4))
         circuit.append(applied, qubits)
     right = DensityMatrix(theirs).reverse_qargs().data

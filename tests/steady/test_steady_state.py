@@ -5,8 +5,8 @@ import pytest
 import qutip
 
 import quimb_unravel as qun
-from quimb_unravel.dynamics.liouvillian import as_chain
-from quimb_unravel.tensors import chains as forms
+from quimb_unravel.dynamics.liouvillian import liouvillian_mpo
+from quimb_unravel.tensors import chains
 from quimb_unravel.tensors.superoperators import hermitian_basis
 from tests import helpers as h
 
@@ -95,9 +95,9 @@ def test_the_generator_as_a_chain_is_qutips():
     into = functools.reduce(np.kron, [hermitian_basis(3).toarray()] * 3)
 
     def components(matrix):
-        return into @ forms.to_dense(forms.from_matrix(matrix.full(), dims))
+        return into @ chains.to_dense(chains.from_matrix(matrix.full(), dims))
 
-    found = forms.to_matrix(as_chain(model, dims, 0.5)) @ components(rho)
+    found = chains.to_matrix(liouvillian_mpo(model, dims, 0.5)) @ components(rho)
     np.testing.assert_allclose(found, 0.5 * components(right(rho)), atol=1e-12)
 
 

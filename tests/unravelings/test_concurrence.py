@@ -3,7 +3,7 @@ import pytest
 import qutip
 
 import quimb_unravel as qun
-from quimb_unravel.entanglement import average
+from quimb_unravel.analysis.entanglement import average
 from tests import helpers as h
 
 BELL = np.array([1, 0, 0, 1]) / np.sqrt(2)

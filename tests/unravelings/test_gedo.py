@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import quimb_unravel as qun
-from quimb_unravel.entanglement import rate
+from quimb_unravel.analysis.entanglement import rate
 from quimb_unravel.unravelings.gedo import add_rates_
 from tests import helpers as h
 

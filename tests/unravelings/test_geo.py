@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import quimb_unravel as qun
-from quimb_unravel.entanglement import average, formation, rate
+from quimb_unravel.analysis.entanglement import average, formation, rate
 from quimb_unravel.unravelings import many_outcomes, two_outcomes
 from quimb_unravel.unravelings.landscape import Landscape
 from quimb_unravel.unravelings.mixing import rotation

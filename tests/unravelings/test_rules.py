@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import quimb_unravel as qun
+from quimb_unravel.analysis.entanglement import average
 from quimb_unravel.engines.mps.sweep import Sweep
-from quimb_unravel.entanglement import average
 from quimb_unravel.operators.products import one_site_factors
 from quimb_unravel.unravelings import NAMED
 from tests import helpers as h

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import quimb_unravel as qun
-from quimb_unravel.entanglement import average, formation
+from quimb_unravel.analysis.entanglement import average, formation
 from tests import helpers as h
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...operators import standard
 from ...operators.channel import Channel
-from ...operators.checks import Array, real
+from ...operators.checks import real
+from ...tensors.types import Array
 
 _OPERATION = re.compile(r"braket\s+(?:noise\s+)?(\w+)\s*\((.*)\)([^()]*)")
 # These ask for results, or for a circuit to be left as it is, and change no state.

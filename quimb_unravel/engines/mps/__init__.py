@@ -1,1 +1,1 @@
-"""A chain of tensors in canonical form, on quimb's calls or on the compiled sweep."""
+"""These engines hold an MPS in canonical form, on quimb's calls or on the compiled sweep."""

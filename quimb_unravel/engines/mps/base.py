@@ -1,4 +1,4 @@
-"""What the two MPS engines share."""
+"""The two MPS engines share their measurements, and the view that they give an unraveling."""
 
 import abc
 import contextlib
@@ -8,19 +8,22 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from ...dynamics.schedule import Op
-from ...operators.checks import Array, Sites
-from ...tensors.apply_mpo import Loose
+from ...tensors.apply_mpo import MPOApplier
 from ...tensors.probes import Probes
 from ...tensors.sample import sample
 from ...tensors.truncation import DISCARDED
+from ...tensors.types import Array, Sites
 from ...unravelings.view import View, overlaps
 from ..protocol import Reading
 from ..route import Place, Window
-from .measure import PureChain
+from .measure import CanonicalMPS
+
+# Each site adds up to about so many roundings to the squared norm.
+_ROUNDINGS_A_SITE = 100
 
 
-class MPS(abc.ABC):
-    """One member: tensors ``A[left, site, right]``, orthonormal on either side of a centre::
+class MPSEngine(abc.ABC):
+    """This is one MPS, whose tensors are orthonormal on either side of the orthogonality centre::
 
         ─▷──▷──●──◁──◁─                ─▷──[  θ  ]──◁─
          │  │  │  │  │      ──────▶     │   │ │ │   │
@@ -29,8 +32,8 @@ class MPS(abc.ABC):
     """
 
     dims: Sites
-    ledger: Array
-    _centre: int
+    truncation: Array
+    _orthogonality_centre: int
     _max_bond: int | None
     _cutoff: float
 
@@ -40,50 +43,57 @@ class MPS(abc.ABC):
 
     @property
     def rounding(self) -> float:
-        """How far from one the squared norm may be found."""
-        return 100 * len(self.dims) * float(np.finfo(self._site(0).dtype).eps)
+        """This is how far from one the squared norm may be found."""
+        return _ROUNDINGS_A_SITE * len(self.dims) * float(np.finfo(self._site(0).dtype).eps)
 
-    def arrays(self) -> list[Array]:
-        """Every tensor in NumPy. They may share the state's memory."""
+    def tensors(self) -> list[Array]:
+        """Return every tensor in NumPy. They may share the state's memory."""
         return [self._site(i) for i in range(len(self.dims))]
 
     @abc.abstractmethod
-    def _adopt(self, arrays: list[Array], centre: int) -> None:
-        """Become the chain of these tensors."""
+    def _adopt(self, tensors: list[Array], orthogonality_centre: int) -> None:
+        """Become the MPS of these tensors."""
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[Loose]:
-        """For wide operators."""
-        yield (
-            loose := Loose(self.arrays(), self._centre, self._max_bond, self._cutoff, self.ledger)
+    def opened(self) -> Iterator[MPOApplier]:
+        """Open the state for MPOs to act on it."""
+        applier = MPOApplier(
+            self.tensors(),
+            self._orthogonality_centre,
+            self._max_bond,
+            self._cutoff,
+            self.truncation,
         )
-        self._adopt(loose.arrays, loose.centre)
+        yield applier
+        self._adopt(applier.tensors, applier.orthogonality_centre)
 
     def measure(self, probes: Probes) -> Reading:
-        arrays = self.arrays()
-        chain = PureChain(arrays, self._centre)
+        tensors = self.tensors()
+        mps = CanonicalMPS(tensors, self._orthogonality_centre)
         return Reading(
-            chain.expectations(probes)[None],
-            np.array([[chain.entropy(region) for region in probes.regions]]),
-            np.array([max(map(len, arrays))]),
-            self.ledger[[DISCARDED]],
-            tuple(chain.reduced(sites)[None] for sites in probes.reduced),
+            mps.expectations(probes)[None],
+            np.array([[mps.entropy(region) for region in probes.regions]]),
+            np.array([max(map(len, tensors))]),
+            self.truncation[[DISCARDED]],
+            tuple(mps.reduced(sites)[None] for sites in probes.reduced),
         )
 
     def expectations(self, probes: Probes) -> Array:
         return self.measure(probes).expectations
 
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
-        arrays = self.arrays()
-        for i in range(self._centre, 0, -1):
-            Q, R = np.linalg.qr(arrays[i].reshape(len(arrays[i]), -1).T)
-            arrays[i - 1 : i + 1] = arrays[i - 1] @ R.T, Q.T.reshape(-1, *arrays[i].shape[1:])
-        return sample(np.ones((1, 1)), lambda i, v: np.tensordot(v, arrays[i], 1), uniforms, before)
+        tensors = self.tensors()
+        for i in range(self._orthogonality_centre, 0, -1):
+            Q, R = np.linalg.qr(tensors[i].reshape(len(tensors[i]), -1).T)
+            tensors[i - 1 : i + 1] = tensors[i - 1] @ R.T, Q.T.reshape(-1, *tensors[i].shape[1:])
+        return sample(
+            np.ones((1, 1)), lambda i, v: np.tensordot(v, tensors[i], 1), uniforms, before
+        )
 
     def _view(
         self, op: Op, window: Window, place: Place, whole: Array, small: Callable[[], Array] | None
     ) -> View:
-        """From an op in an open window, whose tensor ``whole`` has an axis for each site."""
+        """Return the view from an op in an open window, whose tensor has an axis for each site."""
         start, first = window.start, window.start + place.offset
         theta = whole.reshape(math.prod(whole.shape[: place.offset + 1]), op.kraus.shape[1], -1)
 

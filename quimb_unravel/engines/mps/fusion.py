@@ -1,4 +1,4 @@
-"""Many distant gates multiplied into one MPO, which an MPS then takes with no swaps."""
+"""Many distant gates are multiplied into one MPO, which an MPS then takes with no swaps."""
 
 import functools
 import itertools
@@ -8,34 +8,45 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...dynamics.schedule import Op
-from ...operators.checks import Array, Sites
-from ...tensors import chains as forms
-from ...tensors.mpo import String
+from ...tensors import chains
+from ...tensors.mpo import MPO
 from ...tensors.truncation import CAPPED, LOG_NORM
+from ...tensors.types import Array, Sites
 from ..route import Route
 from .sweep import Sweep
 
 # With fewer splits than this for each site, swaps are the faster at a small bond.
 _FEW_SWAPS = 6
-# The gates act on the rows of an operator's chain, as matrices of up to this many rows, squared.
+# The gates act on the rows of an operator's operator, as matrices of up to this many rows, squared.
 _ROWS = 16
+# Applying an MPO of bond dimension D costs about 1 + D² / this many splits a site, as fitted to
+# `wide.py` among the benchmarks. It may cost so many times the swaps, since it truncates only once,
+# and never with the sites out of order.
+_SQUARES_A_SPLIT = 8
+_ALLOWED_COST = 2
+# While the gates are multiplied, the product may have so many times its final bond dimension, and
+# is kept so many times more exactly, down to rounding.
+_WORKING_ROOM = 3
+_WORKING_MARGIN = 100
+_ROUNDING = 1e-14
+# A gate is left out if it differs from the identity by so many times less than the tolerance.
+_NEGLIGIBLE_GATE = 1e3
 
 
-def most_bond(ops: Sequence[Op], route: Route) -> int:
-    """The largest bond at which an MPO of these gates is worth it, or 0.
-
-    Applying one of bond ``D`` costs about ``1 + D² / 8`` splits a site. It may cost twice as much
-    as the swaps, since it truncates once, and never with the sites out of order.
-    """
+def largest_bond_dim(ops: Sequence[Op], route: Route) -> int:
+    """Return the largest bond dimension at which an MPO of these gates is worth it, or 0."""
     sites = [site for op in ops for site in op.sites]
     splits = len(route.windows) / (max(sites) - min(sites) + 1)
     if splits < _FEW_SWAPS or any(op.kraus.shape[1] > _ROWS for op in ops):
         return 0
-    return math.isqrt(round(16 * splits) - 8)
+    return math.isqrt(round(_ALLOWED_COST * _SQUARES_A_SPLIT * splits) - _SQUARES_A_SPLIT)
 
 
-def product(ops: Sequence[Op], dims: Sites, tolerance: float, most: int) -> String | None:
-    """The gates in turn, to an amplitude of ``tolerance`` a bond. None past the bond ``most``."""
+def product(ops: Sequence[Op], dims: Sites, tolerance: float, most: int) -> MPO | None:
+    """Return the gates' product, to an amplitude of ``tolerance`` at each bond.
+
+    That is None if its bond dimension would pass ``most``.
+    """
     gates = tuple((op.sites, op.kraus[0].astype(complex).tobytes()) for op in ops)
     return _product(gates, dims, tolerance, most)
 
@@ -43,28 +54,37 @@ def product(ops: Sequence[Op], dims: Sites, tolerance: float, most: int) -> Stri
 @functools.lru_cache(maxsize=16)
 def _product(
     gates: tuple[tuple[Sites, bytes], ...], dims: Sites, tolerance: float, most: int
-) -> String | None:
+) -> MPO | None:
     first = min(sites[0] for sites, _ in gates)
     span = range(first, max(sites[-1] for sites, _ in gates) + 1)
-    start = forms.canonical(forms.identity(dims[first : span.stop]))
-    chain = Sweep(start.arrays, complex, 3 * most, max(tolerance / 100, 1e-14) ** 2)
+    start = chains.canonical(MPO.identity(dims[first : span.stop]).tensors)
+    operator = Sweep(
+        start.tensors,
+        complex,
+        _WORKING_ROOM * most,
+        max(tolerance / _WORKING_MARGIN, _ROUNDING) ** 2,
+    )
     for _, fan in itertools.groupby(gates, lambda gate: gate[0][0]):
         ops = [
             Op(tuple(site - first for site in sites), _on_rows(gate, [dims[i] for i in sites]))
             for sites, gate in fan
         ]
         ops = [
-            op for op in ops if np.abs(op.kraus - np.eye(op.kraus.shape[1])).max() > tolerance / 1e3
+            op
+            for op in ops
+            if np.abs(op.kraus - np.eye(op.kraus.shape[1])).max() > tolerance / _NEGLIGIBLE_GATE
         ]
         if ops:
             route = Route.starting_near(0, [op.sites for op in ops])
-            chain.run(chain.prepare(ops, [None] * len(ops), route), np.zeros((1, len(ops))))
-        if chain.ledger[CAPPED] > tolerance**2:
+            operator.run(operator.prepare(ops, [None] * len(ops), route), np.zeros((1, len(ops))))
+        if operator.truncation[CAPPED] > tolerance**2:
             return None
-    found = forms.canonical(chain.arrays(), None, tolerance**2)
-    if max(map(len, found.arrays)) > most:
+    found = chains.canonical(operator.tensors(), None, tolerance**2)
+    if max(map(len, found.tensors)) > most:
         return None
-    return String(tuple(span), forms.scaled(found.arrays, start.log_norm + chain.ledger[LOG_NORM]))
+    return MPO(
+        tuple(span), chains.scaled(found.tensors, start.log_norm + operator.truncation[LOG_NORM])
+    )
 
 
 def _on_rows(gate: bytes, dims: list[int]) -> Array:

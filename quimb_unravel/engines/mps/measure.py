@@ -1,4 +1,4 @@
-"""Expectation values, reduced states and entropies of a pure chain. Measuring never changes it."""
+"""Means, reduced states and entropies of an MPS are found here, without changing it."""
 
 import functools
 import math
@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...operators import limits
-from ...operators.checks import Array, Sites
-from ...tensors import environments as passes
+from ...tensors import environments
 from ...tensors.chains import entropy
 from ...tensors.kernels import eigenpairs
 from ...tensors.probes import Probes, Region
+from ...tensors.types import Array, Sites
 
 
 def easier_side(sites: Sequence[int], dims: Sites) -> Sequence[int] | None:
-    """A set of sites or the rest of the chain, whichever a chain can give the entropy of."""
+    """Return a set of sites or the rest of the chain, whichever an MPS can give the entropy of."""
     rest = sorted(set(range(len(dims))).difference(sites))
     small = min(sites, rest, key=lambda side: math.prod(dims[site] for site in side))
     blocks = [side for side in (sites, rest) if not side or side[-1] - side[0] < len(side)]
@@ -23,48 +23,62 @@ def easier_side(sites: Sequence[int], dims: Sites) -> Sequence[int] | None:
     return min(blocks, key=len) if blocks else small if fits else None
 
 
-class PureChain:
-    """Tensors that are orthonormal on either side of a centre."""
+class CanonicalMPS:
+    """This is an MPS whose tensors are orthonormal on either side of an orthogonality centre."""
 
-    def __init__(self, arrays: Sequence[Array], centre: int) -> None:
-        self._centre, self._dims = centre, tuple(array.shape[1] for array in arrays)
-        self._kets = [array.swapaxes(0, 1).astype(complex, order="C") for array in arrays]
-        self._kets[centre] /= np.linalg.norm(self._kets[centre])
+    def __init__(self, tensors: Sequence[Array], orthogonality_centre: int) -> None:
+        self._orthogonality_centre, self._dims = (
+            orthogonality_centre,
+            tuple(array.shape[1] for array in tensors),
+        )
+        self._kets = [array.swapaxes(0, 1).astype(complex, order="C") for array in tensors]
+        self._kets[orthogonality_centre] /= np.linalg.norm(self._kets[orthogonality_centre])
 
     @functools.cached_property
     def _lefts(self) -> dict[int, Array]:
-        """``E[bra, ket]`` at the cuts right of the centre. At the others it is the identity."""
+        """These are the environments ``E[bra, ket]`` at the cuts right of the centre.
+
+        At the other cuts they are the identity.
+        """
         found: dict[int, Array] = {}
-        for i, A in enumerate(self._kets[self._centre :], self._centre):
+        for i, A in enumerate(self._kets[self._orthogonality_centre :], self._orthogonality_centre):
             tall = A.reshape(-1, A.shape[2])
             found[i + 1] = tall.conj().T @ ((found[i] @ A).reshape(tall.shape) if found else tall)
         return found
 
     @functools.cached_property
     def _rights(self) -> dict[int, Array]:
-        """``E[ket, bra]`` at the cuts left of the centre."""
+        """These are the environments ``E[ket, bra]`` at the cuts left of the centre."""
         found: dict[int, Array] = {}
-        for i in range(self._centre, -1, -1):
+        for i in range(self._orthogonality_centre, -1, -1):
             A = self._kets[i]
             found[i] = ((A @ found[i + 1] if found else A) @ A.conj().swapaxes(1, 2)).sum(axis=0)
         return found
 
     def _left(self, cut: int) -> Array:
-        return self._lefts[cut] if cut > self._centre else _identity(self._kets[cut].shape[1])
+        return (
+            self._lefts[cut]
+            if cut > self._orthogonality_centre
+            else _identity(self._kets[cut].shape[1])
+        )
 
     def _right(self, cut: int) -> Array:
-        return self._rights[cut] if cut <= self._centre else _identity(self._kets[cut - 1].shape[2])
+        return (
+            self._rights[cut]
+            if cut <= self._orthogonality_centre
+            else _identity(self._kets[cut - 1].shape[2])
+        )
 
     def expectations(self, probes: Probes) -> Array:
-        """``⟨ψ|string|ψ⟩`` of each string."""
-        return passes.expectations(probes, self._dims, True, self._left, self._cross)
+        """Return ``⟨ψ|W|ψ⟩`` of each MPO."""
+        return environments.expectations(probes, self._dims, True, self._left, self._cross)
 
-    def _cross(self, at: passes.Crossing, E: Array) -> tuple[Array | None, Array | None]:
+    def _cross(self, at: environments.Crossing, E: Array) -> tuple[Array | None, Array | None]:
         A, G, branches = self._kets[at.site], None, None
-        plain = len(E) == 1 and at.site <= self._centre
+        plain = len(E) == 1 and at.site <= self._orthogonality_centre
         kets = (A if plain else E[:, None] @ A).reshape(len(E) * len(A), -1)
         if at.closing is not None:
-            bra = A @ self._rights[at.site + 1] if at.site < self._centre else A
+            bra = A @ self._rights[at.site + 1] if at.site < self._orthogonality_centre else A
             G = kets @ bra.reshape(len(A), -1).conj().T
         if at.onward is not None:
             tall = A.reshape(-1, A.shape[2])
@@ -72,9 +86,9 @@ class PureChain:
         return G, branches
 
     def entropy(self, region: Region) -> float:
-        """Of a region against the rest."""
+        """Return the entanglement entropy of a region with the rest."""
         if (cut := region.cut) is not None:
-            gram = self._lefts[cut] if cut > self._centre else self._rights[cut]
+            gram = self._lefts[cut] if cut > self._orthogonality_centre else self._rights[cut]
         elif sites := easier_side(region.sites, self._dims):
             matrix = self._factor(sites, exact=False)
             matrix = matrix if len(matrix) < matrix.shape[1] else matrix.T

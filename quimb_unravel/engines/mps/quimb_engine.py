@@ -1,4 +1,4 @@
-"""The plain engine: quimb's own gate and split calls, on any array library."""
+"""The plain engine uses quimb's own gate and split calls, on any array library."""
 
 import itertools
 import math
@@ -10,15 +10,15 @@ import numpy as np
 
 from ...adapters.quimb_networks import fill_, qtn, site_array, to_numpy
 from ...dynamics.schedule import Op
-from ...operators.checks import Array
 from ...runtime import deadline
 from ...tensors.sample import draw
-from ...tensors.truncation import LOG_NORM, enter_, is_full
+from ...tensors.truncation import LOG_NORM, count_split_, is_bond_limited
+from ...tensors.types import Array
 from ...unravelings.mixing import kind, mix
 from ...unravelings.protocol import Adaptive
-from ..protocol import Choice, Transform, undrawn
+from ..protocol import Choice, Transform, no_outcomes
 from ..route import Place, Route, Window
-from .base import MPS
+from .base import MPSEngine
 
 
 class _Program(NamedTuple):
@@ -28,8 +28,8 @@ class _Program(NamedTuple):
     nbytes: int
 
 
-class QuimbMPS(MPS):
-    """A quimb MPS, which it changes in place.
+class QuimbMPS(MPSEngine):
+    """This evolves a quimb MPS, which it changes in place.
 
     Parameters
     ----------
@@ -42,33 +42,33 @@ class QuimbMPS(MPS):
     """
 
     def __init__(self, psi: Any, span: tuple[int, int], split_opts: dict[str, Any]) -> None:
-        self.psi, self._span, self._centre = psi, span, span[0]
+        self.psi, self._span, self._orthogonality_centre = psi, span, span[0]
         self._split_opts: dict[str, Any] = {"cutoff_mode": "rsum2"} | split_opts
         self._max_bond, self._cutoff = split_opts.get("max_bond"), split_opts.get("cutoff", 0)
-        self.dims, self.ledger = tuple(psi.phys_dim(i) for i in range(psi.L)), np.zeros(3)
+        self.dims, self.truncation = tuple(psi.phys_dim(i) for i in range(psi.L)), np.zeros(3)
 
     @property
-    def centre(self) -> int:
-        """The site that holds the norm."""
-        return self._centre
+    def orthogonality_centre(self) -> int:
+        """This is the site that holds the norm."""
+        return self._orthogonality_centre
 
     def _site(self, i: int) -> Array:
         return to_numpy(site_array(self.psi, i))
 
-    def _adopt(self, arrays: list[Array], centre: int) -> None:
+    def _adopt(self, tensors: list[Array], orthogonality_centre: int) -> None:
         like = self.psi[0].data
-        arrays = [np.array(array, ar.get_dtype_name(like)) for array in arrays]
-        fill_(self.psi, [ar.do("asarray", array, like=like) for array in arrays])
-        self._centre = centre
+        tensors = [np.array(array, ar.get_dtype_name(like)) for array in tensors]
+        fill_(self.psi, [ar.do("asarray", array, like=like) for array in tensors])
+        self._orthogonality_centre = orthogonality_centre
 
-    def copy(self, member: int) -> list[Any]:
+    def copy(self, batch_index: int) -> list[Any]:
         return [site_array(self.psi, i) for i in range(self.psi.L)]
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
         return _Program(ops, choices, route, sum(op.kraus.nbytes for op in ops))
 
     def run(self, program: _Program, uniforms: Array) -> Array:
-        (ops, choices, route, _), drawn = program, undrawn(uniforms)
+        (ops, choices, route, _), drawn = program, no_outcomes(uniforms)
         for window in route.windows:
             deadline.check()
             self._open(window)
@@ -81,7 +81,9 @@ class QuimbMPS(MPS):
                     self._theta.modify(data=self._like_theta(theta.reshape(self._theta.shape)))
                     continue
                 stack = op.kraus
-                if isinstance(choice, Adaptive) and (choice.usual is None or is_full(self.ledger)):
+                if isinstance(choice, Adaptive) and (
+                    choice.usual is None or is_bond_limited(self.truncation)
+                ):
                     whole = to_numpy(self._theta.data).reshape(self._shape)
                     isometry = choice.choose(stack, self._view(op, window, place, whole, None))
                     stack, drawn[1, 0, place.number] = (
@@ -102,7 +104,7 @@ class QuimbMPS(MPS):
             if not self._rescale(i):
                 return False
             self.psi.right_canonize_site(i)
-        self._centre = site
+        self._orthogonality_centre = site
         return self._rescale(site)
 
     def _rescale(self, i: int) -> bool:
@@ -110,12 +112,14 @@ class QuimbMPS(MPS):
         if not 0 < norm < math.inf:
             return False
         self.psi[i].modify(data=self.psi[i].data / norm)
-        self.ledger[LOG_NORM] += math.log(norm)
+        self.truncation[LOG_NORM] += math.log(norm)
         return True
 
     def _open(self, window: Window) -> None:
         psi, first, last = self.psi, window.start, window.start + window.width - 1
-        psi.shift_orthogonality_center(self._centre, min(max(self._centre, first), last))
+        psi.shift_orthogonality_center(
+            self._orthogonality_centre, min(max(self._orthogonality_centre, first), last)
+        )
         self._left = [psi.bond(first - 1, first)] if first else []
         self._right = [psi.bond(last, last + 1)] if last + 1 < psi.L else []
         self._sites = [psi.site_ind(i) for i in range(first, last + 1)]
@@ -142,12 +146,12 @@ class QuimbMPS(MPS):
                 # The residual keeps its digits, where a ratio of norms would be rounding noise.
                 lost = float((whole - isometry @ rest).norm() / whole.norm()) ** 2
                 full = isometry.ind_size(bond) == self._max_bond
-                enter_(self.ledger, lost, full, self._cutoff)
+                count_split_(self.truncation, lost, full, self._cutoff)
             self._store(i, isometry)
             outer = [bond]
-        self._centre = order[-1]
-        self._store(self._centre, rest)
-        self._rescale(self._centre)
+        self._orthogonality_centre = order[-1]
+        self._store(self._orthogonality_centre, rest)
+        self._rescale(self._orthogonality_centre)
 
     def _store(self, i: int, tensor: Any) -> None:
         self.psi[i].modify(data=tensor.transpose(*self.psi[i].inds).data)
@@ -157,9 +161,9 @@ class QuimbMPS(MPS):
         if len(stack) > 1:
             theta = self._around(place)
             rho = ar.do("tensordot", theta, ar.do("conj", theta), ((0, 2), (0, 2)))
-            chances = np.einsum("krt,krt->k", stack @ to_numpy(rho), stack.conj()).real
-            index = int(draw(chances, uniform))
-            matrix = stack[index] / math.sqrt(chances[index])
+            probabilities = np.einsum("krt,krt->k", stack @ to_numpy(rho), stack.conj()).real
+            index = int(draw(probabilities, uniform))
+            matrix = stack[index] / math.sqrt(probabilities[index])
         gated = (
             qtn()
             .TensorNetwork([self._theta])

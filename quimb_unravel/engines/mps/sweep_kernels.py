@@ -1,6 +1,9 @@
-"""The compiled sweep.
+"""The compiled sweep merges each window of sites, applies its operations, and splits it again::
 
-A chain is two arrays: row ``i`` of ``store`` starts with the entries of tensor ``i``, and
+    ─▷──●──◁─   →   ─▷──[ θ ]─   →   ─▷──[ θ ]─   →   ─▷──▷──●─
+     │  │  │         │   │ │          │  [ K ]         │  │  │
+
+An MPS is two arrays: row ``i`` of ``store`` starts with the entries of tensor ``i``, and
 ``shapes[i]`` is its shape. A kernel that may outgrow the store returns the one to use next.
 """
 
@@ -9,32 +12,63 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import caller, inner, kernel
-from ...tensors.kernels import Array, act, adjoint, pick, reduced, scale_, transposed, weight
+from ...tensors.kernels import act, adjoint, pick, reduced, scale_, transposed, weight
 from ...tensors.split import guided_split, orthonormal_rows, split
-from ...tensors.truncation import LOG_NORM, enter_, is_full
+from ...tensors.truncation import LOG_NORM, count_split_, is_bond_limited
+from ...tensors.types import Array
 from ...unravelings.mixing import kind, mix
 from ...unravelings.protocol import RULE
 
-#: How an op is carried out: by a draw from its matrices, by Python, or after a compiled rule.
+#: An op is carried out by a draw from its matrices, by Python, or after a compiled rule.
 DRAW, PYTHON, COMPILED = range(3)
-#: The column of the table of ops that holds a rule's address, or 0 until it is first needed.
+#: These are the columns of the table of ops. ``MODE`` is one of the three above.
+MODE = 0
+#: The op's Kraus operators lie between these two places in their pool.
+KRAUS_BEGIN = 1
+KRAUS_END = 2
+#: This is the address of its rule's machine code, or 0 until that is first needed.
 ADDRESS = 3
-#: The entries of a sweep's cursor. ``PLACE`` is −1 between windows.
-CENTRE, WINDOW, PLACE, GUIDED = range(4)
-# Multiplications, roughly, in a tenth of a second.
+#: The rule's data lie between these two places in their pool.
+DATA_BEGIN = 4
+DATA_END = 5
+#: This is the Kraus operator that plays "no jump".
+PIVOT = 6
+#: These tell whether the rule may see a truncated state, and whether it waits for a full bond.
+SEES_TRUNCATED = 7
+IF_BOND_LIMITED = 8
+#: The rule's labels lie between these two places in their pool.
+LABELS_BEGIN = 9
+LABELS_END = 10
+OP_COLUMNS = 11
+#: A cursor tells how far a sweep has come, and whether the old tensors can guide the next split.
+ORTHOGONALITY_CENTRE, WINDOW, PLACE, GUIDED = range(4)
+_BETWEEN_WINDOWS = -1
+# A sweep returns after about so many multiplications, which take a tenth of a second.
 _WORK = 5e7
+# A gate is near the identity if this share of its weight lies along it.
+_NEAR_IDENTITY = 0.8
+# A bond's usual loss is its largest recent one, which fades by this factor in each split.
+_FADING = 0.9
+
+
+def new_cursor(orthogonality_centre: int) -> Array:
+    """Return the cursor at the start of a layer."""
+    cursor = np.zeros(4, np.int64)
+    cursor[ORTHOGONALITY_CENTRE] = orthogonality_centre
+    cursor[PLACE] = _BETWEEN_WINDOWS
+    return cursor
 
 
 @inner
 def tall(store: Array, shapes: Array, i: int) -> Array:
-    """Tensor ``i`` as ``A[left and site, right]``, with no copy."""
+    """Return tensor ``i`` as ``A[left and site, right]``, with no copy."""
     rows, columns = shapes[i, 0] * shapes[i, 1], shapes[i, 2]
     return store[i, : rows * columns].reshape(rows, columns)
 
 
 @inner
-def wide(store: Array, shapes: Array, i: int) -> Array:
-    """Tensor ``i`` as ``A[left, site and right]``, with no copy."""
+def fat(store: Array, shapes: Array, i: int) -> Array:
+    """Return tensor ``i`` as ``A[left, site and right]``, with no copy."""
     rows, columns = shapes[i, 0], shapes[i, 1] * shapes[i, 2]
     return store[i, : rows * columns].reshape(rows, columns)
 
@@ -55,16 +89,16 @@ def _put(store: Array, shapes: Array, i: int, matrix: Array, left: int, right: i
 
 
 @inner
-def _move(store: Array, shapes: Array, centre: int, target: int) -> None:
-    """Move the centre by QR. No tensor grows."""
-    for i in range(centre, target):
+def _move(store: Array, shapes: Array, orthogonality_centre: int, target: int) -> None:
+    """Move the orthogonality centre by QR. No tensor grows."""
+    for i in range(orthogonality_centre, target):
         A = transposed(tall(store, shapes, i))
         Q = orthonormal_rows(A)
-        B = transposed(A @ adjoint(Q)) @ wide(store, shapes, i + 1)
+        B = transposed(A @ adjoint(Q)) @ fat(store, shapes, i + 1)
         _put(store, shapes, i, transposed(Q), shapes[i, 0], len(Q))
         _put(store, shapes, i + 1, B, len(Q), shapes[i + 1, 2])
-    for i in range(centre, target, -1):
-        B = wide(store, shapes, i)
+    for i in range(orthogonality_centre, target, -1):
+        B = fat(store, shapes, i)
         Q = orthonormal_rows(B)
         A = tall(store, shapes, i - 1) @ (B @ adjoint(Q))
         _put(store, shapes, i, Q, len(Q), shapes[i, 2])
@@ -72,12 +106,19 @@ def _move(store: Array, shapes: Array, centre: int, target: int) -> None:
 
 
 @inner
-def open_window(store: Array, shapes: Array, centre: int, start: int, width: int) -> Array:
+def open_window(
+    store: Array, shapes: Array, orthogonality_centre: int, start: int, width: int
+) -> Array:
     """The merged tensor of a window, flat."""
-    _move(store, shapes, centre, min(max(centre, start), start + width - 1))
+    _move(
+        store,
+        shapes,
+        orthogonality_centre,
+        min(max(orthogonality_centre, start), start + width - 1),
+    )
     theta = tall(store, shapes, start)
     for i in range(start + 1, start + width):
-        theta = (theta @ wide(store, shapes, i)).reshape(-1, shapes[i, 2])
+        theta = (theta @ fat(store, shapes, i)).reshape(-1, shapes[i, 2])
     return theta.ravel()
 
 
@@ -98,7 +139,7 @@ def near_identity(matrix: Array) -> bool:
     trace = matrix[0, 0]
     for s in range(1, len(matrix)):
         trace += matrix[s, s]
-    return bool(abs(trace) ** 2 > 0.8 * len(matrix) * weight(matrix))
+    return bool(abs(trace) ** 2 > _NEAR_IDENTITY * len(matrix) * weight(matrix))
 
 
 @inner
@@ -123,10 +164,10 @@ def apply(
 
 @inner
 def one_site(store: Array, shapes: Array, start: int, theta: Array, offset: int) -> Array:
-    """One site of a two-site window as the centre, with the bond between them at its old size."""
+    """Return one site of a two-site window as the centre, at the old bond dimension between them."""
     matrix = theta.reshape(shapes[start, 0] * shapes[start, 1], -1)
     if offset:
-        guide = transposed(wide(store, shapes, start + 1))
+        guide = transposed(fat(store, shapes, start + 1))
         W = transposed(guided_split(transposed(matrix), guide)[0])
     else:
         W = guided_split(matrix, tall(store, shapes, start))[0]
@@ -146,7 +187,7 @@ def _swapped(theta: Array, left: int, first: int, second: int) -> Array:
 
 @inner
 def close_window(
-    store: Array, shapes: Array, losses: Array, ledger: Array, theta: Array, start: int, width: int,
+    store: Array, shapes: Array, losses: Array, truncation: Array, theta: Array, start: int, width: int,
     swap: bool, rightward: bool, guided: bool, max_bond: int, cutoff: float,
 ) -> Array:  # fmt: skip
     """Split a window site by site. ``losses[i]`` follows what the bond left of ``i`` loses."""
@@ -158,18 +199,18 @@ def close_window(
         dims[0], dims[1] = dims[1], dims[0]
     guide = np.empty((0, 0), theta.dtype)
     if guided and width == 2 and not swap:
-        guide = transposed(wide(store, shapes, end)) if rightward else tall(store, shapes, start)
+        guide = transposed(fat(store, shapes, end)) if rightward else tall(store, shapes, start)
     rest = theta.reshape(1, -1)
-    ledger[LOG_NORM] += np.log(weight(rest)) / 2
+    truncation[LOG_NORM] += np.log(weight(rest)) / 2
     for n in range(width - 1):
         if rightward:
             bond, matrix = start + n + 1, transposed(rest.reshape(left * dims[n], -1))
         else:
             bond, matrix = end - n, rest.reshape(-1, dims[width - 1 - n] * right)
         W, Q, lost = split(matrix, guide, max_bond, cutoff, losses[bond])
-        losses[bond] = max(lost, 0.9 * losses[bond])
-        enter_(ledger, lost, len(Q) == max_bond < min(matrix.shape), cutoff)
-        ledger[LOG_NORM] += np.log1p(-lost) / 2
+        losses[bond] = max(lost, _FADING * losses[bond])
+        count_split_(truncation, lost, len(Q) == max_bond < min(matrix.shape), cutoff)
+        truncation[LOG_NORM] += np.log1p(-lost) / 2
         if rightward:
             store = _put(store, shapes, bond - 1, transposed(Q), left, len(Q))
             rest, left = transposed(W), len(Q)
@@ -203,67 +244,88 @@ def _cast(array: Array, like: Array) -> Array:
 
 
 @inner
-def _ruled(row: Array, data: Array, stack: Array, seen: Array, dims: Array) -> tuple[Array, int]:
-    """The matrices that an op's rule makes of ``stack``, and the kind of its choice."""
-    kraus, tensor = _cast(stack, data).reshape(stack.shape), _cast(seen, data).reshape(seen.shape)
-    isometry = _call_rule(row[ADDRESS], (kraus, data[row[4] : row[5]], tensor, dims))
+def _ruled(
+    op: Array, rule_pool: Array, label_pool: Array, stack: Array, seen: Array, dims: Array
+) -> tuple[Array, int]:
+    """Return the matrices that an op's rule makes of ``stack``, and the kind of its choice."""
+    data = rule_pool[op[DATA_BEGIN] : op[DATA_END]]
+    labels = label_pool[op[LABELS_BEGIN] : op[LABELS_END]]
+    kraus = _cast(stack, data).reshape(stack.shape)
+    theta = _cast(seen, data).reshape(seen.shape)
+    isometry = _call_rule(op[ADDRESS], (kraus, data, labels, theta, dims))
     matrices = _cast(mix(isometry, kraus), stack).reshape(-1, stack.shape[1], stack.shape[2])
-    return matrices, kind(isometry, row[6])
+    return matrices, kind(isometry, op[PIVOT])
 
 
 @kernel
 def sweep(
-    store: Array, shapes: Array, losses: Array, ledger: Array, cursor: Array,
+    store: Array, shapes: Array, losses: Array, truncation: Array, cursor: Array,
     theta: Array, given: Array, uniforms: Array, drawn: Array, max_bond: int, cutoff: float,
-    windows: Array, places: Array, ops: Array, pool: Array, data: Any,
+    windows: Array, places: Array, ops: Array, kraus_pool: Array, rule_pool: Any, label_pool: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """Go on from ``cursor`` through a program's tables, and return the store and the window.
 
     It returns after much work, so that Ctrl-C and time limits get their turn. It also returns at
     an op that needs Python, with the window open, and goes on once its matrices are ``given``.
-    A real chain has no rules, and None for their ``data``.
+    A real MPS has no rules, and None for their pool.
     """
     work = 0.0
     while cursor[WINDOW] < len(windows) and work < _WORK:
-        start, width, swap, rightward, first, last = windows[cursor[WINDOW]]
-        if cursor[PLACE] < 0:
-            theta = open_window(store, shapes, cursor[CENTRE], start, width)
-            cursor[PLACE], cursor[GUIDED] = first, swap == 0
-        for at in range(cursor[PLACE], last):
-            number, offset, span = places[at]
-            mode, begin, end, rule, _, _, _, rough, if_full = ops[number]
+        start, width, swap, rightward, first_place, end_place = windows[cursor[WINDOW]]
+        if cursor[PLACE] == _BETWEEN_WINDOWS:
+            theta = open_window(store, shapes, cursor[ORTHOGONALITY_CENTRE], start, width)
+            cursor[PLACE] = first_place
+            cursor[GUIDED] = swap == 0
+        for place in range(cursor[PLACE], end_place):
+            number, offset, span = places[place]
             if uniforms[number] < 0:
                 continue
-            if if_full and not is_full(ledger):
+            op = ops[number]
+            mode = op[MODE]
+            if op[IF_BOND_LIMITED] and not is_bond_limited(truncation):
                 mode = DRAW
-            entries, tensor = pool[begin:end], around(theta, shapes, start, offset, span)
-            if (mode == PYTHON and not given.size) or (mode == COMPILED and not rule):
-                cursor[PLACE] = at
+            if (mode == PYTHON and not given.size) or (mode == COMPILED and not op[ADDRESS]):
+                cursor[PLACE] = place
                 return store, theta
+            entries = kraus_pool[op[KRAUS_BEGIN] : op[KRAUS_END]]
             if mode == PYTHON:
-                entries, given = given, given[:0]
+                entries = given
+                given = given[:0]
+            tensor = around(theta, shapes, start, offset, span)
             stack = entries.reshape(-1, tensor.shape[1], tensor.shape[1])
-            if data is not None:  # noqa: SIM102 (Numba leaves out a branch only on a bare test.)
+            # Numba leaves out a branch only on a bare test.
+            if rule_pool is not None:  # noqa: SIM102
                 if mode == COMPILED:
-                    if (
-                        rough
-                        and cursor[GUIDED]
-                        and drops_some(shapes, start, width, span, max_bond)
-                    ):
+                    may_truncate = op[SEES_TRUNCATED] and cursor[GUIDED]
+                    if may_truncate and drops_some(shapes, start, width, span, max_bond):
                         tensor = one_site(store, shapes, start, theta, offset)
                     dims = shapes[start + offset : start + offset + span, 1].copy()
-                    stack, drawn[1, 0, number] = _ruled(ops[number], data, stack, tensor, dims)
-            theta, drawn[0, 0, number], gentle = apply(
+                    stack, drawn[1, 0, number] = _ruled(
+                        op, rule_pool, label_pool, stack, tensor, dims
+                    )
+            theta, drawn[0, 0, number], can_guide = apply(
                 store, shapes, start, theta, offset, span, stack, uniforms[number]
             )
-            cursor[GUIDED] &= gentle
+            cursor[GUIDED] &= can_guide
         store = close_window(
-            store, shapes, losses, ledger, theta, start, width,
-            swap > 0, rightward > 0, cursor[GUIDED] > 0, max_bond, cutoff,
-        )  # fmt: skip
-        cursor[CENTRE] = start + width - 1 if rightward else start
-        cursor[WINDOW], cursor[PLACE], work = cursor[WINDOW] + 1, -1, work + theta.size**1.5
+            store,
+            shapes,
+            losses,
+            truncation,
+            theta,
+            start,
+            width,
+            swap > 0,
+            rightward > 0,
+            cursor[GUIDED] > 0,
+            max_bond,
+            cutoff,
+        )
+        cursor[ORTHOGONALITY_CENTRE] = start + width - 1 if rightward else start
+        cursor[WINDOW] += 1
+        cursor[PLACE] = _BETWEEN_WINDOWS
+        work += theta.size**1.5
     return store, theta
 
 
-rough_site = kernel(one_site)
+truncated_site = kernel(one_site)

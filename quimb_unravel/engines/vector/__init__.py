@@ -1,1 +1,1 @@
-"""Dense vectors, several at a time, in plain NumPy."""
+"""The vector engine holds dense kets, several at a time, and never truncates."""

@@ -1,33 +1,39 @@
-"""Fusing a layer's operations into a few matrices, each of which takes one pass over the state.
+"""A layer's operations are fused into a few matrices, each of which takes one pass over the state.
 
-Most draws need no look at the state. ``K0`` has at least the chance ``λ_min(K0† K0)`` in any state,
-so a uniform number below that picks it. A block therefore has a *usual* matrix, the product of its
-gates and its ``K0``. Only the members with a number in doubt get a matrix of their own, which
-also normalises them. Between two doubts the norm falls no further than the chance of having none.
+Most draws need no look at the state. ``K0`` has at least the probability ``λ_min(K0† K0)`` in any
+state, so a uniform number below that picks it. A block therefore has a *usual* matrix, the product
+of its gates and its ``K0``. Only a ket with a larger number needs the state, and gets a matrix of
+its own, which also normalises it. In between, its norm falls no further than the probability of
+needing none.
 """
 
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...dynamics.schedule import Op
-from ...operators.checks import Array, Sites
-from ...operators.matrices import dagger
+from ...tensors.matrices import dagger, is_diagonal
 from ...tensors.sample import draw
+from ...tensors.types import Array, Sites
 from ..protocol import Choice
 
 # The rows of a fused matrix. A larger one costs more in arithmetic than it saves in passes.
 _ROWS = 16
 # The entries of a fused diagonal, which costs the same at any size.
 _ENTRIES = 2**16
+# A draw is sure only this far below its bound, so that rounding cannot change it.
+_ROUNDING = 1e-12
+# With this many columns for each row, a reduced state is quicker block by block, with no copy.
+_COLUMNS_A_ROW = 4
 
 
 def apply(matrices: Array, theta: Array, out: Array | None = None) -> Array:
-    """A matrix, or one for each member, on ``θ[member, left, D, right]``.
+    """Return ``θ[batch, left, D, right]`` after one matrix, or after one for each ket.
 
-    Each member has BLAS calls of its own, so its rounding does not depend on the others.
+    Each ket has BLAS calls of its own, so its rounding does not depend on the others.
     """
     if theta.shape[3] > 1:
         return np.matmul(matrices[..., None, :, :], theta, out=out)
@@ -37,17 +43,17 @@ def apply(matrices: Array, theta: Array, out: Array | None = None) -> Array:
 
 def reduced(theta: Array) -> Array:
     """``ρ[member, s, t]`` of ``θ[member, left, D, right]``, not normalised."""
-    members, _, size, right = theta.shape
+    fused, _, size, right = theta.shape
     if right == 1:
         return np.asarray(theta[..., 0].swapaxes(1, 2) @ theta[..., 0].conj())
-    if right >= 4 * size:
+    if right >= _COLUMNS_A_ROW * size:
         return np.asarray((theta @ dagger(theta)).sum(axis=1))
-    rows = theta.swapaxes(1, 2).reshape(members, size, -1)
+    rows = theta.swapaxes(1, 2).reshape(fused, size, -1)
     return np.asarray(rows @ dagger(rows))
 
 
 class Block:
-    """Operations that act in turn on ``sites``. Each one's sites are an unbroken run of those."""
+    """A block holds operations that act in turn on ``sites``, each on an unbroken run of those."""
 
     def __init__(self, sites: Sites, ops: dict[int, Op], dims: Sites, dtype: np.dtype) -> None:
         self.sites, self._dtype = sites, dtype
@@ -58,7 +64,7 @@ class Block:
         ]
         #: The ops that draw, and for each the uniform number below which it surely draws ``K0``.
         self.numbers = np.array([n for n, op in ops.items() if _draws(op)], np.intp)
-        self.sure = np.array([_least_chance(ops[n].kraus[0]) for n in self.numbers.tolist()])
+        self.sure = np.array([_least_probability(ops[n].kraus[0]) for n in self.numbers.tolist()])
         usual = np.eye(self._size)
         for _, op, left in self._ops:
             usual = _after(usual, op.kraus[:1], left)[0]
@@ -67,7 +73,8 @@ class Block:
 
     @functools.cached_property
     def _stages(self) -> list[Array]:
-        """Each draw's matrices, with the gates before it, and last the gates alone for a skip.
+        """These are each draw's matrices with the gates before it, and last the gates alone for a
+        skip.
 
         The gates after the final draw are a stage of their own.
         """
@@ -81,11 +88,13 @@ class Block:
 
     @functools.cached_property
     def _effects(self) -> list[Array]:
-        """``p_j = tr(K_j† K_j ρ)`` is the product of row ``j`` with the flattened ``ρ``."""
+        """These give ``p_j = tr(K_j† K_j ρ)``, as the product of row ``j`` with the flattened
+        ``ρ``.
+        """
         return [(dagger(s) @ s).conj().reshape(len(s), -1) for s in self._stages[:-1]]
 
     def draw(self, theta: Array, uniforms: Array) -> tuple[Array, Array]:
-        """The members after their own draws, normalised, and the outcomes.
+        """Return the kets after their own draws, normalised, and the outcomes.
 
         One pass over a large state gives its reduced state, which serves for all the draws.
         """
@@ -94,19 +103,19 @@ class Block:
         rho, product = reduced(theta) if large else theta, None
         for n, stack in enumerate(stages):
             if large:
-                chances = (self._effects[n] @ rho.reshape(len(rho), -1, 1))[..., 0].real
+                probabilities = (self._effects[n] @ rho.reshape(len(rho), -1, 1))[..., 0].real
             else:
                 flat = theta.swapaxes(1, 2).reshape(len(theta), self._size, -1)
                 branches = (stack.reshape(-1, self._size) @ flat).reshape(
                     len(theta), len(stack), -1
                 )
-                chances = np.vecdot(branches, branches).real
+                probabilities = np.vecdot(branches, branches).real
             skipped, outcomes[:, n] = (
                 uniforms[:, n] < 0,
-                draw(chances[:, :-1], uniforms[:, n].clip(0)),
+                draw(probabilities[:, :-1], uniforms[:, n].clip(0)),
             )
             picked = np.where(skipped, -1, outcomes[:, n])
-            scale = chances[rows, picked, None, None] ** -0.5
+            scale = probabilities[rows, picked, None, None] ** -0.5
             if large:
                 K = stack[picked] * scale
                 product = K if product is None else K @ product
@@ -118,7 +127,7 @@ class Block:
 
 
 class Diagonal:
-    """Diagonal gates on any sites, as one table of factors with an axis for each site."""
+    """This holds diagonal gates on any sites, as one table of factors with an axis for each site."""
 
     def __init__(self, ops: dict[int, Op], dims: Sites, dtype: np.dtype) -> None:
         factors = np.ones((1,) * len(dims), dtype)
@@ -128,36 +137,49 @@ class Diagonal:
         self.factors, self.nbytes = factors, factors.nbytes
 
 
+@dataclass
+class _Run:
+    """These are consecutive operations that can become one `Block` or `Diagonal`."""
+
+    kind: type | None
+    sites: Sites
+    ops: dict[int, Op]
+
+
 def fuse(
     ops: Sequence[Op], choices: Sequence[Choice], order: Sequence[int], dims: Sites, dtype: np.dtype
 ) -> list[Block | Diagonal | int]:
-    """The passes of a layer. An op with a choice to make stays alone, as its number."""
-    runs: list[tuple[type, Sites, dict[int, Op]]] = []
+    """Return the fused gates of a layer. An op with a choice to make stays alone, as its number."""
+    runs: list[_Run] = []
     for number in order:
-        op, (kind, sites, members) = ops[number], runs[-1] if runs else (int, (), {})
-        joined = None if choices[number] else _joined(kind, sites, op, dims)
-        if joined:
-            runs[-1] = kind, joined, members
-            members[number] = op
+        op = ops[number]
+        if choices[number]:
+            runs.append(_Run(None, op.sites, {number: op}))
+        elif runs and (joined := _joined(runs[-1].kind, runs[-1].sites, op, dims)):
+            runs[-1].sites = joined
+            runs[-1].ops[number] = op
         else:
-            distant = op.sites[-1] - op.sites[0] >= len(op.sites)
-            kind = int if choices[number] else Diagonal if distant and is_diagonal(op) else Block
-            runs.append((kind, op.sites, {number: op}))
-    return [
-        Block(_padded(sites, dims), members, dims, dtype)
-        if kind is Block
-        else Diagonal(members, dims, dtype)
-        if kind is Diagonal
-        else min(members)
-        for kind, sites, members in runs
-    ]
+            is_distant = op.sites[-1] - op.sites[0] >= len(op.sites)
+            kind = Diagonal if is_distant and is_diagonal_gate(op) else Block
+            runs.append(_Run(kind, op.sites, {number: op}))
+    fused: list[Block | Diagonal | int] = []
+    for run in runs:
+        if run.kind is Block:
+            fused.append(Block(_padded(run.sites, dims), run.ops, dims, dtype))
+        elif run.kind is Diagonal:
+            fused.append(Diagonal(run.ops, dims, dtype))
+        else:
+            fused += run.ops
+    return fused
 
 
-def _joined(kind: type, sites: Sites, op: Op, dims: Sites) -> Sites | None:
+def _joined(kind: type | None, sites: Sites, op: Op, dims: Sites) -> Sites | None:
     """The sites of a pass that takes ``op`` as well, if it can."""
     both = tuple(sorted({*sites, *op.sites}))
     if kind is Diagonal:
-        return both if is_diagonal(op) and math.prod(dims[s] for s in both) <= _ENTRIES else None
+        return (
+            both if is_diagonal_gate(op) and math.prod(dims[s] for s in both) <= _ENTRIES else None
+        )
     if kind is not Block:
         return None
     first = op.sites[0]
@@ -169,7 +191,7 @@ def _joined(kind: type, sites: Sites, op: Op, dims: Sites) -> Sites | None:
 
 
 def _padded(sites: Sites, dims: Sites) -> Sites:
-    """With the last site too, if only that is left: BLAS is slow on two columns."""
+    """Return the sites with the last one too, if only that is left: BLAS is slow on two columns."""
     near = sites[0] + len(sites) == len(dims) - 1 == sites[-1] + 1
     return (*sites, len(dims) - 1) if near and math.prod(dims[sites[0] :]) <= 2 * _ROWS else sites
 
@@ -178,13 +200,13 @@ def _draws(op: Op) -> bool:
     return len(op.kraus) > 1 or op.when is not None
 
 
-def is_diagonal(op: Op) -> bool:
+def is_diagonal_gate(op: Op) -> bool:
     """Whether it is a gate that only multiplies each amplitude."""
-    return not _draws(op) and np.count_nonzero(op.kraus) == np.count_nonzero(op.kraus[0].diagonal())
+    return not _draws(op) and is_diagonal(op.kraus[0])
 
 
-def _least_chance(K: Array) -> float:
-    return float(np.linalg.eigvalsh(dagger(K) @ K)[0]) - 1e-12
+def _least_probability(K: Array) -> float:
+    return float(np.linalg.eigvalsh(dagger(K) @ K)[0]) - _ROUNDING
 
 
 def _after(matrix: Array, stack: Array, left: int) -> Array:

@@ -1,4 +1,4 @@
-"""The vector engine: dense kets side by side, with no truncation."""
+"""The vector engine evolves a batch of dense kets side by side, with no truncation."""
 
 import contextlib
 import math
@@ -8,41 +8,45 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...dynamics.schedule import Op
-from ...operators.checks import Array, Sites
 from ...runtime import deadline
-from ...tensors import chains as forms
-from ...tensors.mpo import String
+from ...tensors import chains
+from ...tensors.apply_mpo import MPOProduct
+from ...tensors.blocked_mpo import BlockedMPO
+from ...tensors.mpo import MPO
 from ...tensors.probes import Probes
 from ...tensors.sample import draw, sample
 from ...tensors.truncation import LOG_NORM
+from ...tensors.types import Array, Sites
 from ...unravelings.mixing import kind, mix
 from ...unravelings.protocol import Adaptive
 from ...unravelings.view import View, overlaps
-from ..protocol import Choice, Image, Reading, Transform, undrawn
+from ..protocol import Choice, Reading, Transform, no_outcomes
 from ..route import Route
-from .blocks import Block, Diagonal, apply, fuse, is_diagonal, reduced
+from .blocks import Block, Diagonal, apply, fuse, is_diagonal_gate, reduced
 from .measure import around, entropies, expectations, gathering
 from .qubits import QubitProgram
 
 # Past so many amplitudes, compiled code repays the seconds that it takes to compile once.
 _COMPILED = 128
+# So many MPOs are kept in their blocked form.
+_MPOS_KEPT = 256
 
 
 class _Program(NamedTuple):
     ops: Sequence[Op]
     choices: Sequence[Choice]
-    passes: list[Block | Diagonal | int]
+    fused_gates: list[Block | Diagonal | int]
     #: For each op, the uniform number below which a block's usual matrix is right.
     sure: Array
     nbytes: int
 
 
 class Vectors:
-    """The rows of ``kets``, which it changes in place."""
+    """This evolves the rows of ``kets``, which it changes in place."""
 
     def __init__(self, kets: Array, dims: Sites) -> None:
         self._kets, self._spare, self.dims = kets, np.empty_like(kets), dims
-        self.ledger, self._blocks = np.zeros(3), dict[int, tuple[String, list[Array]]]()
+        self.truncation, self._blocks = np.zeros(3), dict[MPO, BlockedMPO]()
 
     def prepare(
         self, ops: Sequence[Op], choices: Sequence[Choice], route: Route
@@ -52,37 +56,41 @@ class Vectors:
         qubits = set(self.dims) == {2} and self._kets.shape[1] > _COMPILED and not any(choices)
         if qubits and all(_suits_pairs(op) for op in ops):
             return QubitProgram(ops, route, np.ascontiguousarray(self._kets))
-        passes, sure = (
+        fused_gates, sure = (
             fuse(ops, choices, route.order, self.dims, self._kets.dtype),
             np.ones(len(ops)),
         )
-        for block in passes:
+        for block in fused_gates:
             if isinstance(block, Block):
                 sure[block.numbers] = block.sure
-        nbytes = sum(getattr(block, "nbytes", 0) for block in passes)
-        return _Program(ops, choices, passes, sure, nbytes)
+        nbytes = sum(getattr(block, "nbytes", 0) for block in fused_gates)
+        return _Program(ops, choices, fused_gates, sure, nbytes)
 
     def run(self, program: _Program | QubitProgram, uniforms: Array) -> Array:
-        drawn = undrawn(uniforms)
+        drawn = no_outcomes(uniforms)
         if isinstance(program, QubitProgram):
             self._kets = np.ascontiguousarray(self._kets)
             program.run_(self._kets, uniforms, drawn[0])
             return drawn
-        doubts = (uniforms >= program.sure) | (uniforms < 0)
-        doubtful = doubts.any()
-        for block in program.passes:
+        needs_state = (uniforms >= program.sure) | (uniforms < 0)
+        any_needs_state = needs_state.any()
+        for block in program.fused_gates:
             deadline.check()
             if isinstance(block, Diagonal):
                 self._kets.reshape(-1, *self.dims)[:] *= block.factors
             elif isinstance(block, Block):
-                rows = np.flatnonzero(doubts[:, block.numbers].any(axis=1)) if doubtful else ()
-                self._pass(block, np.asarray(rows, np.intp), uniforms, drawn[0])
+                rows = (
+                    np.flatnonzero(needs_state[:, block.numbers].any(axis=1))
+                    if any_needs_state
+                    else ()
+                )
+                self._apply_block(block, np.asarray(rows, np.intp), uniforms, drawn[0])
             else:
                 op, choice = program.ops[block], program.choices[block]
                 self._one_by_one(op, choice, uniforms[:, block], drawn[:, :, block])
         return drawn
 
-    def _pass(self, block: Block, rows: Array, uniforms: Array, outcomes: Array) -> None:
+    def _apply_block(self, block: Block, rows: Array, uniforms: Array, outcomes: Array) -> None:
         theta = around(self._kets, block.sites, self.dims)
         out, everyone = self._spare.reshape(theta.shape), len(rows) == len(theta)
         if not everyone:
@@ -109,18 +117,18 @@ class Vectors:
 
     def _one_by_one(self, op: Op, choice: Choice, uniforms: Array, drawn: Array) -> None:
         theta = around(self._kets, op.sites, self.dims).copy()
-        for member in np.flatnonzero(uniforms >= 0):
-            own = theta[member]
+        for batch_index in np.flatnonzero(uniforms >= 0):
+            own = theta[batch_index]
             if isinstance(choice, Transform):
                 own[:] = choice.apply(own)
             elif isinstance(choice, Adaptive):
                 isometry = choice.choose(op.kraus, self._view(op, own))
                 flat = own.swapaxes(0, 1).reshape(own.shape[1], -1)
                 branches = (mix(isometry, op.kraus) @ flat).reshape(len(isometry), -1)
-                chances = np.vecdot(branches, branches).real
-                index = int(draw(chances, uniforms[member]))
-                drawn[:, member] = index, kind(isometry, choice.pivot)
-                chosen = branches[index] / math.sqrt(chances[index])
+                probabilities = np.vecdot(branches, branches).real
+                index = int(draw(probabilities, uniforms[batch_index]))
+                drawn[:, batch_index] = index, kind(isometry, choice.pivot)
+                chosen = branches[index] / math.sqrt(probabilities[index])
                 own.swapaxes(0, 1)[:] = chosen.reshape(own.shape[1], len(own), -1)
         self._keep(theta, op.sites)
 
@@ -144,37 +152,36 @@ class Vectors:
 
     @contextlib.contextmanager
     def opened(self) -> Iterator["Vectors"]:
-        """For wide operators, whose chances need the kets normalised."""
+        """Open the state for MPOs to act on it. Their probabilities need the kets normalised."""
         norms = np.sqrt(np.vecdot(self._kets, self._kets).real)
         self._kets = np.divide(self._kets, norms[:, None], order="C")
-        self.ledger[LOG_NORM] += math.log(norms[0])
+        self.truncation[LOG_NORM] += math.log(norms[0])
         yield self
 
-    def image(self, operator: String, members: Array) -> Image:
-        kets = around(self._kets[members], operator.sites, self.dims)
-        if id(operator) not in self._blocks:
-            self._blocks = self._blocks if len(self._blocks) < 256 else {}
-            self._blocks[id(operator)] = operator, forms.in_blocks(operator.arrays)
-        found = forms.applied_to_dense(
-            self._blocks[id(operator)][1], kets.reshape(-1, *kets.shape[2:])
-        )
-        found = found.reshape(len(members), -1)
-        chances = np.vecdot(found, found).real
+    def image(self, operator: MPO, batch: Array) -> MPOProduct:
+        kets = around(self._kets[batch], operator.sites, self.dims)
+        if operator not in self._blocks:
+            if len(self._blocks) >= _MPOS_KEPT:
+                self._blocks.clear()
+            self._blocks[operator] = BlockedMPO(operator)
+        found = self._blocks[operator].applied_to(kets.reshape(-1, *kets.shape[2:]))
+        found = found.reshape(len(batch), -1)
+        probabilities = np.vecdot(found, found).real
 
         def keep(mask: Array) -> None:
-            self._kets[members[mask]] = found[mask] / np.sqrt(chances[mask, None])
-            self.ledger[LOG_NORM] += np.log(chances[mask][:1]).sum() / 2
+            self._kets[batch[mask]] = found[mask] / np.sqrt(probabilities[mask, None])
+            self.truncation[LOG_NORM] += np.log(probabilities[mask][:1]).sum() / 2
 
-        return Image(chances, keep)
+        return MPOProduct(probabilities, keep)
 
     def measure(self, probes: Probes) -> Reading:
         self._kets *= np.vecdot(self._kets, self._kets).real[:, None] ** -0.5
-        kets, members = self._kets.astype(complex, copy=False), len(self._kets)
+        kets, batch = self._kets.astype(complex, copy=False), len(self._kets)
         return Reading(
             expectations(kets, probes, self.dims),
             entropies(kets, probes.regions, self.dims),
-            np.full(members, forms.full_bond(self.dims)),
-            np.zeros(members),
+            np.full(batch, chains.full_bond_dim(self.dims)),
+            np.zeros(batch),
             tuple(reduced(around(kets, sites, self.dims)) for sites in probes.reduced),
         )
 
@@ -187,17 +194,20 @@ class Vectors:
             self._kets, lambda i, v: v.reshape(len(v), self.dims[i], -1), uniforms, before
         )
 
-    def arrays(self) -> list[Array]:
-        """The tensors of the first member."""
+    def tensors(self) -> list[Array]:
+        """Return the tensors of the first ket."""
         return self.copy(0)
 
-    def copy(self, member: int) -> list[Any]:
-        return forms.from_dense(self._kets[member].copy(), self.dims)
+    def copy(self, batch_index: int) -> list[Any]:
+        return chains.from_dense(self._kets[batch_index].copy(), self.dims)
 
 
 def _suits_pairs(op: Op) -> bool:
-    """Distant diagonal gates are cheaper as one table of factors."""
-    return len(op.sites) <= 2 and (op.sites[-1] - op.sites[0] < 2 or not is_diagonal(op))
+    """Return whether the kernel for qubits should take an op.
+
+    Distant diagonal gates are cheaper as one table of factors.
+    """
+    return len(op.sites) <= 2 and (op.sites[-1] - op.sites[0] < 2 or not is_diagonal_gate(op))
 
 
 def _rows_at_most_columns(matrix: Array) -> Array:

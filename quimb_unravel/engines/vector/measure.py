@@ -1,19 +1,23 @@
-"""Expectation values and entropies of dense kets."""
+"""Means and entropies of dense kets are found here."""
 
 import math
 from collections import defaultdict
 
 import numpy as np
 
-from ...operators.checks import Array, Sites
-from ...operators.matrices import embed
-from ...tensors import chains as forms
-from ...tensors.mpo import String
+from ...tensors import chains
+from ...tensors.matrices import embed
+from ...tensors.mpo import MPO
 from ...tensors.probes import Probes, Region
+from ...tensors.types import Array, Sites
 from .blocks import reduced
 
-# Strings within a stretch of so many rows share one reduced state.
+# MPOs within a stretch of so many rows share one reduced state.
 _ROWS = 16
+# An MPO of more rows than this is applied site by site, and not as a matrix.
+_MATRIX_ROWS = 64
+# A tensor with up to so many entries for each row is applied entry by entry.
+_SPARSE_ENTRIES = 4
 
 
 def around(kets: Array, sites: Sites, dims: Sites) -> Array:
@@ -26,7 +30,9 @@ def around(kets: Array, sites: Sites, dims: Sites) -> Array:
 
 
 def gathering(sites: Sites, dims: Sites) -> tuple[list[int], list[int]]:
-    """A shape with the members, the sites and the gaps between, and the axes' order in `around`."""
+    """Return a shape with the batch, the sites and the gaps between, and its axes' order in
+    `around`.
+    """
     shape = [-1]
     for before, site in zip((-1, *sites), sites, strict=False):
         shape += [math.prod(dims[before + 1 : site]), dims[site]]
@@ -35,44 +41,44 @@ def gathering(sites: Sites, dims: Sites) -> tuple[list[int], list[int]]:
 
 
 def expectations(kets: Array, probes: Probes, dims: Sites) -> Array:
-    """``⟨ψ|string|ψ⟩`` of each normalised member and each string."""
-    values = np.empty((len(kets), len(probes.strings)), complex)
-    tables, wide = probes.form(_tables, dims)
+    """Return ``⟨ψ|W|ψ⟩`` of each normalised ket and each MPO."""
+    values = np.empty((len(kets), len(probes.mpos)), complex)
+    tables, long_mpos = probes.form(_tables, dims)
     for sites, numbers, table in tables:
         rho = reduced(around(kets, sites, dims))
         values[:, numbers] = (table @ rho.reshape(len(kets), -1, 1))[..., 0]
-    for number in wide:
-        values[:, number] = _wide(kets, probes.strings[number], dims)
+    for number in long_mpos:
+        values[:, number] = _mean_of_long_mpo(kets, probes.mpos[number], dims)
     return values
 
 
 def _tables(probes: Probes, dims: Sites) -> tuple[list[tuple[Sites, list[int], Array]], list[int]]:
-    """Each reduced state's sites, strings and their matrices; and the other strings."""
+    """Return each reduced state's sites, MPOs and their matrices, and then the other MPOs."""
     stretches: list[list[int]] = []
     for site in range(len(dims)):
         if not stretches or math.prod(dims[stretches[-1][0] : site + 1]) > _ROWS:
             stretches.append([])
         stretches[-1].append(site)
     home = {site: tuple(stretch) for stretch in stretches for site in stretch}
-    found, wide = defaultdict[Sites, dict[int, Array]](dict), []
-    for number, string in enumerate(probes.strings):
-        if len(string.sites) > 1 and math.prod(string.dims) > 4 * _ROWS:
-            wide.append(number)
+    found, long_mpos = defaultdict[Sites, dict[int, Array]](dict), []
+    for number, mpo in enumerate(probes.mpos):
+        if len(mpo.sites) > 1 and math.prod(mpo.dims) > _MATRIX_ROWS:
+            long_mpos.append(number)
             continue
-        stretch = home[string.sites[0]]
-        sites = stretch if string.sites[-1] in stretch else string.sites
-        matrix = embed(forms.to_matrix(string.arrays), string.sites, sites, dims)
+        stretch = home[mpo.sites[0]]
+        sites = stretch if mpo.sites[-1] in stretch else mpo.sites
+        matrix = embed(mpo.to_matrix(), mpo.sites, sites, dims)
         found[sites][number] = matrix.T.ravel()
-    return [(s, list(rows), np.array(list(rows.values()))) for s, rows in found.items()], wide
+    return [(s, list(rows), np.array(list(rows.values()))) for s, rows in found.items()], long_mpos
 
 
-def _wide(kets: Array, string: String, dims: Sites) -> Array:
-    """Apply the string site by site. Its open bond is the first axis."""
+def _mean_of_long_mpo(kets: Array, mpo: MPO, dims: Sites) -> Array:
+    """Return an MPO's means, by applying it site by site. Its open bond is the first axis."""
     image = kets[None]
-    for site, W, d in zip(string.sites, string.arrays, string.dims, strict=True):
+    for site, W, d in zip(mpo.sites, mpo.tensors, mpo.dims, strict=True):
         opened = image.reshape(len(W), -1, d, math.prod(dims[site + 1 :]))
         image, W = np.zeros((W.shape[2], *opened.shape[1:]), complex), W.reshape(len(W), d, d, -1)
-        if np.count_nonzero(W) > 4 * d * W.shape[3]:
+        if np.count_nonzero(W) > _SPARSE_ENTRIES * d * W.shape[3]:
             image[:] = np.tensordot(W, opened, ((0, 2), (0, 2))).transpose(1, 2, 0, 3)
             continue
         for w, s, t, v in zip(*np.nonzero(W), strict=True):
@@ -81,7 +87,7 @@ def _wide(kets: Array, string: String, dims: Sites) -> Array:
 
 
 def entropies(kets: Array, regions: list[Region], dims: Sites) -> Array:
-    """Of each member in each region."""
+    """Return the entanglement entropy of each ket in each region."""
     values = np.empty((len(kets), len(regions)))
     for column, (sites, order) in zip(values.T, regions, strict=True):
         rest = sorted(set(range(len(dims))).difference(sites))
@@ -89,5 +95,5 @@ def entropies(kets: Array, regions: list[Region], dims: Sites) -> Array:
         matrices = kets.reshape(-1, *dims).transpose(0, *(1 + site for site in small + large))
         matrices = matrices.reshape(len(kets), math.prod(dims[site] for site in small), -1)
         spectra = np.linalg.eigvalsh(matrices @ matrices.conj().swapaxes(1, 2))
-        column[:] = [forms.entropy(spectrum, order) for spectrum in spectra]
+        column[:] = [chains.entropy(spectrum, order) for spectrum in spectra]
     return values

@@ -1,8 +1,8 @@
-"""A layer on dense kets of qubits, in one compiled call.
+"""A whole layer acts on dense kets of qubits in one compiled call.
 
 It follows the windows of a route, each on any two qubits as one 4 × 4 matrix. As in `blocks`, a
-window has a usual matrix, and only a number in doubt makes it look at the state: once, for all
-of its draws.
+window has a usual matrix. Only a draw that needs the state makes it look at the state, and then
+once for all of the window's draws.
 """
 
 from collections.abc import Sequence
@@ -12,20 +12,23 @@ import numpy as np
 from ...dynamics.schedule import Op
 from ...runtime import deadline
 from ...runtime.jit import inner, kernel
-from ...tensors.kernels import Array, pick
+from ...tensors.kernels import pick
+from ...tensors.types import Array
 from ..protocol import pooled
 from ..route import Route
 from .simd import TABLE, apply_, spread_
 
 # Amplitudes that one call passes over, so that Ctrl-C and time limits get their turn.
 _WORK = 2**28
+# A draw is sure only this share below its bound, so that rounding cannot change it.
+_ROUNDING = 1e-12
 
 
 class QubitProgram:
-    """A layer whose ops have one or two sites."""
+    """This is a layer whose ops have one or two sites."""
 
     def __init__(self, ops: Sequence[Op], route: Route, kets: Array) -> None:
-        (self._windows, places), sites = route.pairs, kets.shape[1].bit_length() - 1
+        (self._windows, places), sites = route.pair_tables, kets.shape[1].bit_length() - 1
         pool, spans = pooled([op.kraus for op in ops], complex)
         self._usual = np.empty((len(self._windows), TABLE), np.finfo(kets.dtype).dtype)
         self._tables = sites, places, np.array(spans), pool, np.zeros(len(ops))
@@ -63,28 +66,31 @@ def _on_pair(entries: Array, offset: int, width: int) -> Array:
             for s in range(4):
                 if width == 2:
                     out[k, r, s] = entries[k * size + 4 * r + s]
-                elif (r ^ s) >> offset & 1 == 0:
-                    out[k, r, s] = entries[
-                        k * size + 2 * (r >> 1 - offset & 1) + (s >> 1 - offset & 1)
-                    ]
+                elif (r ^ s) >> offset & 1 == 0:  # The other qubit keeps its level.
+                    row = r >> (1 - offset) & 1
+                    column = s >> (1 - offset) & 1
+                    out[k, r, s] = entries[k * size + 2 * row + column]
     return out
 
 
 @inner
-def _least_chance(K: Array) -> float:
-    """Gershgorin's lower bound on the eigenvalues of ``K K†``."""
+def _least_probability(K: Array) -> float:
+    """Return Gershgorin's lower bound on the eigenvalues of ``K K†``."""
     effect, least = _product(K, K, True), 1.0
     for r in range(4):
         bound = 2 * effect[r, r].real
         for s in range(4):
             bound -= abs(effect[r, s])
-        least = min(least, bound * (1 - 1e-12))
+        least = min(least, bound * (1 - _ROUNDING))
     return least
 
 
 @inner
 def _reduced(ket: Array, far: int, right: int) -> Array:
-    """Of the qubits with so many amplitudes after them. Named sums stay in registers."""
+    """Return the reduced state of the qubits that have ``far`` and ``right`` amplitudes after them.
+
+    Its entries are summed under names of their own, which stay in registers.
+    """
     aa = bb = cc = dd = 0.0
     ab = ac = ad = bc = bd = cd = 0j
     low, high = np.uintp(right), np.uintp(far)
@@ -110,33 +116,33 @@ def _run_(
 ) -> None:  # fmt: skip
     """Apply some windows. With no kets, fill in ``usual`` and each op's ``sure`` number."""
     own, rho = np.empty(TABLE, usual.dtype), np.zeros((4, 4), np.complex128)
-    for member in range(0 if len(kets) else -1, len(kets)):
+    for batch_index in range(0 if len(kets) else -1, len(kets)):
         for w in range(len(windows)):
             start, end, first, last = windows[w]
             pair = min(start, sites - 2)
-            far, right = 1 << sites - 1 - pair, 1 << sites - 1 - max(end, pair + 1)
-            doubt = member < 0
-            for at in range(first, first if doubt else last):
-                doubt |= not 0 <= uniforms[member, places[at, 0]] < sure[places[at, 0]]
-            if not doubt:
-                apply_(kets[member], usual[w], far, right)
+            far, right = 1 << (sites - 1 - pair), 1 << (sites - 1 - max(end, pair + 1))
+            needs_state = batch_index < 0
+            for at in range(first, first if needs_state else last):
+                needs_state |= not 0 <= uniforms[batch_index, places[at, 0]] < sure[places[at, 0]]
+            if not needs_state:
+                apply_(kets[batch_index], usual[w], far, right)
                 continue
             matrix = np.zeros((4, 4), np.complex128)
             matrix[0, 0] = matrix[1, 1] = matrix[2, 2] = matrix[3, 3] = 1
-            if member >= 0:
-                rho = _reduced(kets[member], far, right)
+            if batch_index >= 0:
+                rho = _reduced(kets[batch_index], far, right)
             for at in range(first, last):
                 n, offset, width = places[at]
                 stack = _on_pair(pool[spans[n, 0] : spans[n, 1]], offset + start - pair, width)
                 K = stack[0]
-                if member < 0:
-                    sure[n] = 1.0 if len(stack) == 1 else _least_chance(K)
-                elif uniforms[member, n] < 0:
+                if batch_index < 0:
+                    sure[n] = 1.0 if len(stack) == 1 else _least_probability(K)
+                elif uniforms[batch_index, n] < 0:
                     continue
                 elif len(stack) > 1:
                     now = _product(_product(matrix, rho, False), matrix, True)
-                    outcomes[member, n], K = pick(stack, now, uniforms[member, n])
+                    outcomes[batch_index, n], K = pick(stack, now, uniforms[batch_index, n])
                 matrix = _product(K, matrix, False)
-            spread_(usual[w] if member < 0 else own, matrix, right)
-            if member >= 0:
-                apply_(kets[member], own, far, right)
+            spread_(usual[w] if batch_index < 0 else own, matrix, right)
+            if batch_index >= 0:
+                apply_(kets[batch_index], own, far, right)

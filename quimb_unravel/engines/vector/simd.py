@@ -1,7 +1,7 @@
-"""A 4 × 4 matrix on two qubits of a ket, four amplitudes at a time.
+"""A 4 × 4 matrix acts on two qubits of a ket by SIMD, four amplitudes in each instruction.
 
 BLAS takes ten times longer over so small a matrix, and the compiler does not vectorise the plain
-loop. So the arithmetic is spelled out for vectors of eight real *lanes*, which LLVM maps to
+loop. So the arithmetic is spelled out for vectors of eight real numbers, which LLVM maps to
 whatever the processor has. With ``x`` holding four complex numbers and ``x'`` the same with real
 and imaginary parts exchanged, ``g x = (Re g) x + (∓ Im g) x'``.
 """
@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from ...runtime.jit import inner
-from ...tensors.kernels import Array
+from ...tensors.types import Array
 
 #: The real numbers in a table that `spread_` fills.
 TABLE = 256
@@ -22,18 +22,18 @@ TABLE = 256
 
 @inner
 def spread_(table: Array, matrix: Array, right: int) -> None:
-    """Write ``table[output vector, column, real or imaginary part, lane]`` for `apply_`."""
+    """Write ``table[output vector, column, real or imaginary part, SIMD index]`` for `apply_`."""
     run = min(right, 4)
     for amplitude in range(4 * run):
         for column in range(4):
             entry, at = matrix[amplitude // run, column], amplitude // 4 * 64 + column * 16
-            lane = at + amplitude % 4 * 2
-            table[lane] = table[lane + 1] = entry.real
-            table[lane + 8], table[lane + 9] = -entry.imag, entry.imag
+            simd_index = at + amplitude % 4 * 2
+            table[simd_index] = table[simd_index + 1] = entry.real
+            table[simd_index + 8], table[simd_index + 9] = -entry.imag, entry.imag
 
 
 def _step(run: int) -> Any:
-    """Code for ``4 × run`` amplitudes: ``run`` vectors from ``at``, by two qubits' strides."""
+    """Return code for ``4 × run`` amplitudes: ``run`` vectors from ``at``, by two qubits' strides."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         ket, table = (
@@ -46,9 +46,9 @@ def _step(run: int) -> Any:
         def address(array: Any, index: Any) -> Any:
             return builder.bitcast(builder.gep(array, [index]), vector.as_pointer())
 
-        def shuffled(x: Any, lanes: list[int]) -> Any:
+        def shuffled(x: Any, simd_indices: list[int]) -> Any:
             return builder.shuffle_vector(
-                x, x, ir.Constant(ir.VectorType(ir.IntType(32), 8), lanes)
+                x, x, ir.Constant(ir.VectorType(ir.IntType(32), 8), simd_indices)
             )
 
         starts = [at, builder.add(at, far)]
@@ -58,9 +58,12 @@ def _step(run: int) -> Any:
         places = [address(ket, start) for start in starts]
         loaded, columns = [builder.load(p, align=4, typ=vector) for p in places], []
         for t in range(4):
-            lanes = [2 * (t * run % 4 + lane // 2 % run) + lane % 2 for lane in range(8)]
+            simd_indices = [
+                2 * (t * run % 4 + simd_index // 2 % run) + simd_index % 2
+                for simd_index in range(8)
+            ]
             columns += [
-                shuffled(loaded[t * run // 4], [n ^ flip for n in lanes]) for flip in (0, 1)
+                shuffled(loaded[t * run // 4], [n ^ flip for n in simd_indices]) for flip in (0, 1)
             ]
         for v, place in enumerate(places):
             total = None

@@ -1,0 +1,49 @@
+"""Every way to a steady state returns the same record, and begins from the same states."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..engines.protocol import Reading
+from ..states.initial import InitialState
+from ..tensors.mpo import MPO
+from ..tensors.types import Array, Sites
+
+# In a tilted state, each level has this share of the amplitude of the one below.
+_TILT = 0.3
+
+
+class SteadyEstimate(NamedTuple):
+    """These are steady values and their errors. With no observables they are those of ``ρ``."""
+
+    values: Array
+    error: Array
+    reading: Reading
+    #: These are the tensors of ``ρ``, if it is to be kept.
+    tensors: list[Array]
+    settings: dict[str, Any]
+    #: This tells whether another start led to the same state.
+    unique: bool
+    #: This tells whether the state swings for ever.
+    oscillates: bool
+    #: This tells whether starts ended apart with nothing conserved to explain it.
+    unexplained: bool = False
+
+
+def fully_mixed_state(dims: Sites) -> InitialState:
+    """Return the identity, normalised."""
+    factors = [np.eye(d, dtype=complex) / d for d in dims]
+    return InitialState.of_mpo(MPO.product(range(len(dims)), factors))
+
+
+def tilted_state(dims: Sites) -> InitialState:
+    """Return a product of kets near the lowest level, each tilted its own way.
+
+    It differs from the fully mixed state in every one-site operator, so it shows any slow mode.
+    """
+    rng = np.random.default_rng(0)
+    factors = []
+    for d in dims:
+        ket = _TILT ** np.arange(d) * np.exp(2j * np.pi * rng.random(d))
+        factors.append(np.outer(ket, ket.conj()) / np.vdot(ket, ket))
+    return InitialState.of_mpo(MPO.product(range(len(dims)), factors))
