@@ -80,7 +80,8 @@ class AerNoise:
             raise TypeError(
                 f"`noise_model` must be an Aer NoiseModel, but got {type(model).__name__}."
             )
-        self._model, self._used = model, False
+        self._model = model
+        self._used = False
         self._kraus: dict[int, list[Array]] = {}
         self._delays: dict[Any, list[Channel]] = {}
         if model is not None and any(len(qubits) > 1 for qubits in model._local_readout_errors):
@@ -94,7 +95,8 @@ class AerNoise:
         passes = self._model._pass_manager() if self._model is not None else None
         if passes is None:
             return []
-        key, self._used = (qubit, delay.duration, delay.unit), True
+        key = (qubit, delay.duration, delay.unit)
+        self._used = True
         if key not in self._delays:
             circuit = require("qiskit").QuantumCircuit(qubit + 1)
             circuit.append(delay, [qubit])

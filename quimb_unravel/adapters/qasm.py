@@ -32,13 +32,17 @@ def read_qasm(path_or_text: Any, noise_model: Any) -> Imported:
         raise TypeError(
             f"`path_or_text` must be a path or a string, but got {type(path_or_text).__name__}."
         )
-    qiskit, folder = require("qiskit"), Path()
+    qiskit = require("qiskit")
+    folder = Path()
     is_text = isinstance(path_or_text, str) and re.search(_PROGRAM, path_or_text)
     if is_text and not os.path.isfile(path_or_text):
-        text, subject = str(path_or_text), "`path_or_text`"
+        text = str(path_or_text)
+        subject = "`path_or_text`"
     else:
         path = Path(path_or_text).expanduser()
-        text, subject, folder = _decode(path.read_bytes()), f"The file {str(path)!r}", path.parent
+        text = _decode(path.read_bytes())
+        subject = f"The file {str(path)!r}"
+        folder = path.parent
     code = _code(text, subject)
     if not code.strip():
         raise ValueError(f"{subject} is empty.")

@@ -50,7 +50,8 @@ def check_program(subject: str, code: str) -> None:
         calls = [gates.get(called, (1, 0)) for called in _CALL.findall(body)]
         gates[name] = sum(n for n, _ in calls) or 1, 1 + max((d for _, d in calls), default=0)
         check_depth(subject, gates[name][1])
-    total, depth = 0, 0
+    total = 0
+    depth = 0
     for statement in re.split(r"[;{}]", _REGISTER.sub("", _DEFINITION.sub(";", code))):
         words = re.findall(r"\b[^\W\d]\w*\b(?!\s*\[)", statement)
         if words and words[0] != "barrier":  # A whole register as an operand repeats the gate.
@@ -65,7 +66,8 @@ def check_program(subject: str, code: str) -> None:
 def _widths(subject: str, code: str) -> Iterator[tuple[str, int]]:
     totals = {True: max(map(_size, re.findall(r"\$(\d+)", code)), default=0), False: 0}
     for match in _REGISTER.finditer(code):
-        quantum, size = (match[1] or match[4]).startswith("q"), _size(match[3] or match[5] or "")
+        quantum = (match[1] or match[4]).startswith("q")
+        size = _size(match[3] or match[5] or "")
         totals[quantum] += size
         yield match[2] or match[6], size
     check_width(subject, max(totals.values()))

@@ -21,10 +21,13 @@ from .qiskit_steps import Step, arranged
 
 # Beside Qiskit's standard gates, Aer takes these whole: no error strikes inside them.
 _WHOLE = {
-    "unitary": "UnitaryGate", "diagonal": "DiagonalGate", "pauli": "PauliGate",
-    "multiplexer": "UCGate", "initialize": "Initialize",
+    "unitary": "UnitaryGate",
+    "diagonal": "DiagonalGate",
+    "pauli": "PauliGate",
+    "multiplexer": "UCGate",
+    "initialize": "Initialize",
     **dict.fromkeys(("mcx", "mcy", "mcz", "mcphase"), "ControlledGate"),
-}  # fmt: skip
+}
 # Levels that Qiskit's own definitions may add below a user's.
 _OWN_LEVELS = 20
 # A wider gate is applied through its definition, not as one matrix.
@@ -46,7 +49,8 @@ def read_qiskit(circuit: Any, noise_model: Any) -> Imported:
         raise TypeError(f"`circuit` must be a QuantumCircuit, but got {type(circuit).__name__}.")
     noise = AerNoise(noise_model)
     check_count("`circuit`", expanded_length(circuit))
-    reader, steps = Reader(noise, circuit.num_clbits), list[Step]()
+    reader = Reader(noise, circuit.num_clbits)
+    steps: list[Step] = []
     wires = range(circuit.num_qubits), range(circuit.num_clbits)
     for i, (operation, qubits, bits, scope) in enumerate(_instructions(circuit, *wires)):
         try:
@@ -81,7 +85,9 @@ class Reader:
         self._clbits = clbits
         self._spare_bits = itertools.count(clbits)
         self._warnings: set[str] = set()
-        self._noise, self._qiskit, self._count = noise, require("qiskit.circuit"), 0
+        self._noise = noise
+        self._qiskit = require("qiskit.circuit")
+        self._count = 0
         self._standard = require("qiskit.circuit.library").get_standard_gate_name_mapping()
 
     def imported(self, steps: Sequence[Step], qubits: int) -> Imported:

@@ -31,7 +31,8 @@ def branches(op: Any, scope: Scope) -> Iterator[tuple[Expression | None, Any]]:
         holds = _condition(op.condition, scope)
         yield from zip((holds, combined("equal", holds, 0)), op.blocks, strict=False)
     elif is_a(op, "SwitchCaseOp"):
-        target, default = _expression(op.target, scope), require("qiskit.circuit").CASE_DEFAULT
+        target = _expression(op.target, scope)
+        default = require("qiskit.circuit").CASE_DEFAULT
         taken: list[Expression] = []
         for values, block in op.cases_specifier():
             misses = [combined("not_equal", target, int(v)) for v in values if v is not default]

@@ -58,20 +58,26 @@ def arranged(
         return step.is_barrier or (lasts and not step.when)
 
     goes_on_until = max((i for i, step in enumerate(steps) if not could_end(i, step)), default=-1)
-    layering, sites = Layering(watched), list[int | None]([None] * clbits)
-    confusion, before = {}, {}
+    layering = Layering(watched)
+    sites = list[int | None]([None] * clbits)
+    confusion = {}
+    before = {}
     for i, step in enumerate(steps):
         channels = step.channels + step.errors
         if step.is_barrier:
             layering.align(step.qubits)
         elif step.bit is not None:
-            (qubit,), lasts = step.qubits, writer[step.bit] == i
-            final, early = i > goes_on_until, step.bit in watched
+            (qubit,) = step.qubits
+            lasts = writer[step.bit] == i
+            final = i > goes_on_until
+            early = step.bit in watched
             matrix = noise.confusion(qubit) if lasts or early else None
             if matrix is not None and (final or not early):
-                confusion[step.bit], matrix = matrix, None
+                confusion[step.bit] = matrix
+                matrix = None
             if final:
-                sites[step.bit], before[qubit] = qubit, step.errors
+                sites[step.bit] = qubit
+                before[qubit] = step.errors
                 continue
             measured = Channel(_LEVELS, qubit, bit=step.bit if lasts or early else None)
             channels.append(measured if matrix is None else writing(measured, step.bit, matrix))

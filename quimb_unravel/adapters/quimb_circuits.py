@@ -28,7 +28,8 @@ def read_quimb(source: Any, noise: Any) -> tuple[list[list[Channel]], int | None
             "`circuit_or_gates` must be a quimb Circuit or a list of gates, "
             f"but got {type(source).__name__}."
         )
-    rounds, groups = [], []
+    rounds = []
+    groups = []
     for i, entry in enumerate(listed):
         try:
             gate = _gate(entry)
@@ -58,7 +59,8 @@ def _channel(gate: Any) -> Channel:
     """``Gate.array`` leaves the controls out."""
     where = (*(gate.controls or ()), *gate.qubits)
     check_size("gate", 2 ** len(where), where)
-    array, size = gate.array, 2 ** len(gate.qubits)
+    array = gate.array
+    size = 2 ** len(gate.qubits)
     matrix = np.eye(2 ** len(where), dtype=complex)
     array = array.data if isinstance(array, qtn().array_ops.PArray) else array
     matrix[-size:, -size:] = to_numpy(array).reshape(size, size)

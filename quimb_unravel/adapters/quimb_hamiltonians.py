@@ -133,7 +133,8 @@ def _spin_terms(H: Any, L: int) -> Terms:
     bonds = {(i, i + 1): H.two_site_terms for i in range(L - 1 + bool(H.cyclic and L > 1))}
     for (i, j), terms in H.var_two_site_terms.items():
         if H.cyclic and L > 2 and {i, j} == {0, L - 1}:
-            i, j = i or L, j or L
+            i = i or L
+            j = j or L
         if (j, i) not in H.var_two_site_terms:
             bonds.pop((j, i), None)
         bonds[i, j] = terms
@@ -155,7 +156,8 @@ def _builder(H: Any) -> TermSource:
     that, so on a longer chain ascending numbers stand for themselves.
     """
     labels = list(copy.copy(H).hilbert_space.sites)  # Asking would fix the space of the original.
-    raw, fermionic = H.terms_raw, H._transform_jordan_wigner
+    raw = H.terms_raw
+    fermionic = H._transform_jordan_wigner
     ordered = _placed(raw, {label: i for i, label in enumerate(labels)}, fermionic)
     numbered = all(isinstance(s, numbers.Integral) and int(s) >= 0 for s in labels)
     if not numbered or labels != sorted(labels):

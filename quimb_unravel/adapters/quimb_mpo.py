@@ -50,14 +50,16 @@ def _words(tensors: Sequence[Array]) -> dict[Word, complex] | None:
     """The entries of a chain that stand above rounding, or None if they are too many."""
     chain, _, _, log_norm = chains.canonical(tensors)
     words: list[Word] = [()]
-    rows, scale = np.ones((1, 1)), math.exp(log_norm)
+    rows = np.ones((1, 1))
+    scale = math.exp(log_norm)
     if not scale:
         return {}
     for site, W in enumerate(chain):
         # What lies to the right is orthonormal, so a row's norm is that of all its words.
         grown = np.tensordot(rows, W, 1)
         old, letters = np.nonzero(np.linalg.norm(grown, axis=2) > _ROUNDING)
-        rows, pairs = grown[old, letters], zip(old.tolist(), letters.tolist(), strict=True)
+        rows = grown[old, letters]
+        pairs = zip(old.tolist(), letters.tolist(), strict=True)
         words = [(*words[n], (site, letter)) if letter else words[n] for n, letter in pairs]
         if sum(len(word) > 2 for word in words) > _MANY_BODY * len(chain) ** 2:
             return None

@@ -33,7 +33,8 @@ def is_quimb(value: Any, *kinds: str) -> bool:
     return module is not None and isinstance(value, tuple(getattr(module, kind) for kind in kinds))
 
 
-QUIMB_MPS, QUIMB_MPO = "MatrixProductState", "MatrixProductOperator"
+QUIMB_MPS = "MatrixProductState"
+QUIMB_MPO = "MatrixProductOperator"
 
 
 def check_kind(name: str, value: Any, kind: str) -> None:
@@ -82,7 +83,8 @@ def _indices(network: Any, i: int) -> tuple[list[str], list[str], list[str]]:
 
 def site_array(network: Any, i: int) -> Any:
     """Return tensor ``i`` of an MPS or MPO, whatever the order of its indices."""
-    tensor, groups = network[i], _indices(network, i)
+    tensor = network[i]
+    groups = _indices(network, i)
     shape = tuple(math.prod(map(tensor.ind_size, group)) for group in groups)
     return ar.do("reshape", tensor.transpose(*(ind for g in groups for ind in g)).data, shape)
 
@@ -135,7 +137,8 @@ def working_copy(network: Any) -> Any:
 def fill_(network: Any, tensors: Sequence[Any]) -> None:
     """Put new tensors into a working copy."""
     for i, array in enumerate(tensors):
-        tensor, (left, physical, right) = network[i], _indices(network, i)
+        tensor = network[i]
+        left, physical, right = _indices(network, i)
         shape = [
             *[array.shape[0]] * len(left),
             *map(tensor.ind_size, physical),

@@ -63,7 +63,8 @@ def compare(
     _check_options(options)
     shared = without_functions(observables)
     problem = Problem(dynamics, state, times, shared, options.get("t0"), options.get("dims"))
-    by_label, bonds = labelled(methods, len(problem.dims)), _bonds(max_bonds)
+    by_label = labelled(methods, len(problem.dims))
+    bonds = _bonds(max_bonds)
     seconds = math.inf if budget is None else checks.positive("budget", budget)
     observables, entropy = _with_entropy(dict(observables or {}), len(problem.dims))
     if options.get("seed") is None:
@@ -131,15 +132,21 @@ def _reference(reference: Any, task: Task, problem: Problem) -> Reference | None
     if isinstance(reference, str):
         checks.choice("reference", reference, ["exact"])
         reference = evolve_exact(
-            task.dynamics, task.state, task.times, task.comparable,
-            t0=problem.t0, dims=problem.dims, dt=task.options.get("dt"),
-        )  # fmt: skip
+            task.dynamics,
+            task.state,
+            task.times,
+            task.comparable,
+            t0=problem.t0,
+            dims=problem.dims,
+            dt=task.options.get("dt"),
+        )
     if isinstance(reference, Result):
         if reference.times.shape != task.times.shape or not np.allclose(
             reference.times, task.times
         ):
             raise ValueError("`reference` is a Result at other `times`.")
-        mean, stderr = reference.mean, reference.stderr
+        mean = reference.mean
+        stderr = reference.stderr
     elif isinstance(reference, Mapping):
         if unknown := [name for name in reference if name not in task.observables]:
             raise ValueError(f"`reference` has {unknown[0]!r}, which is not in `observables`.")

@@ -91,7 +91,8 @@ class Comparison:
             larger = next((k for k in following if k[0] == key[0] and k in self.results), None)
             if larger is None:
                 return {}
-            other, against = self.results[larger], f"max_bond {larger[1]}"
+            other = self.results[larger]
+            against = f"max_bond {larger[1]}"
         error = rms(flat(result.mean, self._compared) - flat(other.mean, self._compared))
         noise = math.hypot(stderr, rms(flat(other.stderr, self._compared)))
         verdict = "bias" if error > _SIGNIFICANT * noise + 1e-12 else "noise"
@@ -134,7 +135,8 @@ class Comparison:
 
 
 def _kilobytes(result: Result) -> float:
-    mpo, bond = result.settings["solver"] == "mpo", int(result.bond.max())
+    mpo = result.settings["solver"] == "mpo"
+    bond = int(result.bond.max())
     dims = np.array(result.settings["dims"]) ** (2 if mpo else 1)
     left = np.cumsum(np.log2([1, *dims]))
     bonds = np.rint(2 ** np.minimum(np.minimum(left, left[-1] - left), math.log2(bond)))

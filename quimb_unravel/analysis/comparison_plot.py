@@ -31,7 +31,8 @@ def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
     if not comparison.results:
         raise ValueError("Every method failed, so there is nothing to plot.")
     names = [checks.choice("names", n, comparison._compared) for n in names or comparison._compared]
-    entropy, reference = comparison._entropy, comparison._reference
+    entropy = comparison._entropy
+    reference = comparison._reference
     shown = names + [entropy] * (entropy is not None)
     largest = {label: (bond, result) for (label, bond), result in comparison.results.items()}
     colours = {label: f"C{i}" for i, label in enumerate(largest)}
@@ -40,7 +41,8 @@ def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
         for axes, name in zip(all_axes, shown, strict=False):
             # Earlier lines are wider, so that one which a later one repeats still shows.
             for width, (label, (_, result)) in zip(widths, largest.items(), strict=True):
-                mean, stderr = _curve(result.mean[name]), _curve(result.stderr[name])
+                mean = _curve(result.mean[name])
+                stderr = _curve(result.stderr[name])
                 band(axes, result.times, mean, stderr, color=colours[label], linewidth=width)
                 if name == entropy:
                     _qualify(axes, result, mean, colours[label])

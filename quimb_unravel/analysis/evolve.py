@@ -75,12 +75,14 @@ def evolve(
         )
     if executor is not None:
         Pool(executor, workers)
-    arguments, options = (dynamics, state, times, observables), {"t0": t0, "dims": dims}
+    arguments = (dynamics, state, times, observables)
+    options = {"t0": t0, "dims": dims}
     search = Search(
         arguments, tolerance, budget, seed, options, {"workers": workers, "executor": executor}
     )
     diagnostics.check_initial_state(search.problem)
-    exact, interrupted = _Exact(search), False
+    exact = _Exact(search)
+    interrupted = False
     with status(progbar) as show:
 
         def worthwhile(refinements: list[Refinement]) -> list[Refinement]:
@@ -105,7 +107,8 @@ def evolve(
                     search.race(worthwhile)
         except KeyboardInterrupt:
             interrupted = True
-    goal, found = search.goal, _best(search)
+    goal = search.goal
+    found = _best(search)
     if exact.result:
         found = "exact", exact.result, _EXACT_ERROR * goal.ranges
     unfinished = ""
@@ -113,7 +116,8 @@ def evolve(
         found = "no run", _initial_values(search), goal.ranges
         unfinished = " No run finished, so the values are those of the initial state."
     # The run that `state` came from may have cost something too.
-    result, error = found[1], found[2] + goal.ranges * min(search.problem.discarded, 1)
+    result = found[1]
+    error = found[2] + goal.ranges * min(search.problem.discarded, 1)
     shown = bool(exact.result) or any(refinement.done for refinement in search.refinements)
     if not (converged := shown and goal.norm(error) <= tolerance):
         cause = "is out of reach" if budget is None else "ran out of time"
@@ -124,7 +128,9 @@ def evolve(
             f"`budget`.{unfinished}{reasons}"
         )
     result.error = {name: values.real for name, values in goal.layout.named(error).items()}
-    result.converged, result.samples, result.seconds = converged, {}, time.perf_counter() - started
+    result.converged = converged
+    result.samples = {}
+    result.seconds = time.perf_counter() - started
     result.settings |= {"tolerance": tolerance, "keep_samples": False}
     return result
 
@@ -151,15 +157,18 @@ class _Exact:
     """This is the exact solver, which gets one try once the others look slower."""
 
     def __init__(self, search: Search) -> None:
-        self._search, self._seconds = search, predicted_seconds(search.problem)
+        self._search = search
+        self._seconds = predicted_seconds(search.problem)
         self.result: Result | None = None
 
     def attempt(self, allowed: float) -> bool:
         """Run it if it should take fewer seconds, and say whether there is an answer."""
-        search, seconds = self._search, self._seconds
+        search = self._search
+        seconds = self._seconds
         limit = PATIENCE if search.budget == math.inf else max(search.left, _AT_ONCE)
         if seconds < min(allowed, limit):
-            task, self._seconds = search.goal.task, math.inf
+            task = search.goal.task
+            self._seconds = math.inf
             with (
                 contextlib.suppress(deadline.OutOfTime, ValueError),
                 deadline.within(min(4 * seconds + 1, limit)),

@@ -37,8 +37,11 @@ class Goal:
     """
 
     def __init__(self, task: Task, problem: Problem, tolerance: float) -> None:
-        self.task, self.problem, self.tolerance = task, problem, tolerance
-        self.layout, self.ranges = problem.measurements.layout, problem.measurements.ranges
+        self.task = task
+        self.problem = problem
+        self.tolerance = tolerance
+        self.layout = problem.measurements.layout
+        self.ranges = problem.measurements.ranges
         self.starts_mixed = not problem.initial_state().is_pure
         span = max(max(s) - min(s) for s in problem.measurements.supports().values())
         self._reach = min((span + _SURROUNDINGS) / len(problem.dims), 1)

@@ -48,10 +48,15 @@ class Refinement:
     _tolerable = 0.3
 
     def __init__(self, label: str, method: Any, goal: Goal, step: TimeStep) -> None:
-        self.label, self.method, self._goal, self._step = label, method, goal, step
+        self.label = label
+        self.method = method
+        self._goal = goal
+        self._step = step
         self._levels = [d ** (1 + is_mpo(method)) for d in goal.problem.dims]
         self.runs: list[Run] = []
-        self.spent, self.truncation, self._step_checked = 0.0, goal.ranges, False
+        self.spent = 0.0
+        self.truncation = goal.ranges
+        self._step_checked = False
         self._dense = False
         #: This says why it goes no further, if it does not.
         self.ended: str | None = None
@@ -118,7 +123,8 @@ class Refinement:
         """These are the seconds that it still needs if all goes well."""
         if not self.runs:
             return sum(pilot.seconds for pilot in self._step.pilots[:1]) * (not is_mpo(self.method))
-        run, goal = self.runs[-1], self._goal
+        run = self.runs[-1]
+        goal = self._goal
         finer = max(run.relative_step / self._step.relative_step(_STEP_SHARE * goal.tolerance), 1)
         if self._bond_may_do or run.max_bond is None:
             return self.seconds(run) * finer
@@ -140,7 +146,8 @@ class Refinement:
 
     def advance(self, in_reach: bool) -> None:
         """Refine the larger error. Unless the tolerance is ``in_reach``, the step stays coarse."""
-        goal, step = self._goal, self._step
+        goal = self._goal
+        step = self._step
         fine = step.relative_step(_STEP_SHARE * goal.tolerance)
         if not self.runs or not self._bond_is_enough:
             rough = step.relative_step(
@@ -155,7 +162,8 @@ class Refinement:
             step.C = step.between(*sorted((last, other), key=lambda run: -run.relative_step))
             self._step_checked = True
         else:
-            last, finer = self.runs[-1], self._run(self.runs[-1].max_bond, fine, 1)
+            last = self.runs[-1]
+            finer = self._run(self.runs[-1].max_bond, fine, 1)
             self.truncation = (
                 self.truncation
                 * max(finer.local_discarded[-1] / (last.local_discarded[-1] + 1e-12), 1) ** 0.5
@@ -215,7 +223,8 @@ class Refinement:
 
     def cheapest(self) -> tuple[Run, float]:
         """Return the run of the least bond dimension that would do, and its truncation error."""
-        goal, last = self._goal, self.runs[-1]
+        goal = self._goal
+        last = self.runs[-1]
         allowed = self._bias_share * goal.tolerance - self.step_error
         for run in self.runs[:-1]:
             error = goal.norm(np.abs(run.values - last.values) + self.truncation)
@@ -235,7 +244,9 @@ class SampledRefinement(Refinement):
     _tolerable = 10
     _step_in_doubt = False
     _law = truncation_error.AVERAGE
-    _margin, _is_skewed, _is_undecided = 4.0, True, False
+    _margin = 4.0
+    _is_skewed = True
+    _is_undecided = False
     #: These options are for the runs after the pilots.
     workers: dict[str, Any]
 
@@ -297,7 +308,8 @@ class SampledRefinement(Refinement):
         return self._is_undecided or (untried and self._goal.norm(self._least()) < room)
 
     def advance(self, in_reach: bool) -> None:
-        goal, n = self._goal, self.runs[-1].result.trajectories if self.runs else 0
+        goal = self._goal
+        n = self.runs[-1].result.trajectories if self.runs else 0
         noisier = (
             n
             and not in_reach
@@ -313,7 +325,8 @@ class SampledRefinement(Refinement):
         else:
             allowed = max(goal.tolerance, 1e-3 * goal.norm(goal.ranges) * (not in_reach))
             self._climb(self._step.relative_step(_STEP_SHARE * allowed), _PROBES, keep_samples=True)
-            self.truncation, self._is_undecided = self._bound(), False
+            self.truncation = self._bound()
+            self._is_undecided = False
 
     def _bound(self) -> Array:
         return truncation_error.largest_bias(self.runs[-1].local_discarded, self._goal.ranges)
@@ -335,7 +348,9 @@ class SampledRefinement(Refinement):
 
     def _judge(self) -> None:
         """Find the pilot's bias, its independent values, and whether a few trajectories dominate."""
-        goal, last, n = self._goal, self.runs[-1], self.runs[-1].result.trajectories
+        goal = self._goal
+        last = self.runs[-1]
+        n = self.runs[-1].result.trajectories
         samples = goal.table(last.result.samples, n)
         centred = (samples - samples.mean(axis=0)).reshape(n, -1)[:256]
         gram = centred @ centred.conj().T
@@ -343,7 +358,8 @@ class SampledRefinement(Refinement):
         freedom = max(each.sum() ** 2 / (np.vdot(gram, gram).real + 1e-300), 1)
         self._margin = float(scipy.special.chdtri(freedom, 0.05) / freedom)
         self._is_skewed = each.max() > 0.4 * each.sum() or each.sum() < 1e-2 * goal.tolerance**2
-        self.truncation, self._is_undecided = self._bound(), False
+        self.truncation = self._bound()
+        self._is_undecided = False
         if not self._bond_is_enough and len(self.runs) > 1:
             self._extend(-2, n, keep_samples=True)
             lower = self.runs[-2].result
@@ -353,10 +369,8 @@ class SampledRefinement(Refinement):
                 return
             self.truncation = min(self.truncation, paired, key=goal.norm)
             # More pairs help if noise may be all of the change, and can be brought low enough.
-            noise, most = (
-                goal.norm(changes.std(axis=0)) / math.sqrt(n),
-                min(self.trajectories(), 256),
-            )
+            noise = goal.norm(changes.std(axis=0)) / math.sqrt(n)
+            most = min(self.trajectories(), 256)
             least = goal.norm(paired) * math.sqrt(n / most) + self.step_error
             noisy = goal.norm(changes.mean(axis=0)) < 2 * noise
             self._is_undecided = noisy and n < most and least < _BIAS_SHARE * goal.tolerance

@@ -23,12 +23,18 @@ class Search:
     """``arguments`` are a solver's positional ones. ``workers`` are for the last, long runs."""
 
     def __init__(
-        self, arguments: tuple[Any, Any, Any, Any], tolerance: Any, budget: Any, seed: Any,
-        options: dict[str, Any], workers: dict[str, Any],
-    ) -> None:  # fmt: skip
+        self,
+        arguments: tuple[Any, Any, Any, Any],
+        tolerance: Any,
+        budget: Any,
+        seed: Any,
+        options: dict[str, Any],
+        workers: dict[str, Any],
+    ) -> None:
         self.problem = problem = Problem(*arguments, options["t0"], options["dims"])
         self.budget = math.inf if budget is None else checks.positive("budget", budget)
-        self._end, self._workers = time.perf_counter() + self.budget, workers
+        self._end = time.perf_counter() + self.budget
+        self._workers = workers
         if workers["workers"] is not None:
             checks.integer("workers", workers["workers"])
         self.seed = fresh_seed() if seed is None else checks.integer("seed", seed, 0)
@@ -105,7 +111,8 @@ class Search:
         except deadline.OutOfTime:
             refinement.ended = "stopped at the budget"
         except (ArithmeticError, MemoryError, TypeError, ValueError) as error:
-            refinement.ended, refinement.failure = f"stopped: {error}", error
+            refinement.ended = f"stopped: {error}"
+            refinement.failure = error
             if all(x.failure and not x.runs for x in self.refinements):
                 raise
         refinement.spent += time.perf_counter() - started

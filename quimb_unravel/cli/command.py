@@ -43,11 +43,16 @@ def _parser() -> argparse.ArgumentParser:
         description="Solve a noisy chain by fixed and adaptive unravelings and by an MPO, "
         "and compare them.",
     )
-    count, add = _checked(int, checks.integer, 1), parser.add_argument
-    add("--model", choices=_DEFAULTS, default="decay",
+    count = _checked(int, checks.integer, 1)
+    add = parser.add_argument
+    add(
+        "--model",
+        choices=_DEFAULTS,
+        default="decay",
         help="decay: a long Ising chain with decay, where adapting pays (default). "
         "xx: Bell pairs under dephasing, the paper's Fig. 5. "
-        "ising: a short chain with decay, beside its exact solution")  # fmt: skip
+        "ising: a short chain with decay, beside its exact solution",
+    )
     add("--size", "-L", type=_checked(int, checks.integer, 2), help="sites (24, 20, 8 by model)")
     add("--rate", "--gamma", type=_checked(float, checks.real, 0), help="of noise (0.7, 0.4, 0.5)")
     add(

@@ -23,7 +23,8 @@ class Brownian(Dynamics):
 
     def __init__(self, L: int, gamma: float, seed: int | None, jump: Any, cyclic: bool) -> None:
         self.cyclic = checks.flag("cyclic", cyclic)
-        self.L, self.gamma = checks.integer("L", L, 2 + self.cyclic), checks.real("gamma", gamma, 0)
+        self.L = checks.integer("L", L, 2 + self.cyclic)
+        self.gamma = checks.real("gamma", gamma, 0)
         self.seed = None if seed is None else checks.integer("seed", seed, 0)
         self.jump = None if jump is None else one_site("jump", jump)
         if self.jump is not None and len(self.jump) != 2:
@@ -50,15 +51,23 @@ class _Steps(Schedule):
     grid: Grid
 
     def __init__(self, model: Brownian, t0: float, times: Array, dt: Steps) -> None:
-        self.dt, self.random = dt, model.seed is None
-        self._model, self.grid, self._t0 = model, Grid(t0, times, dt), t0
-        self.steps, self.noisy = self.grid.steps, self.random or model.gamma > 0
+        self.dt = dt
+        self.random = model.seed is None
+        self._model = model
+        self.grid = Grid(t0, times, dt)
+        self._t0 = t0
+        self.steps = self.grid.steps
+        self.noisy = self.random or model.gamma > 0
         bonds = [(i, i + 1) for i in range(model.L - 1)]
         self._bonds = bonds[1::2] + [(0, model.L - 1)] * model.cyclic + bonds[::2]
-        self.outputs, self.growth, self.jumps = len(times), self.steps, model.L
-        self._noise, c = {}, PAULI["Z"] / 2 if model.jump is None else model.jump
+        self.outputs = len(times)
+        self.growth = self.steps
+        self.jumps = model.L
+        self._noise = {}
+        c = PAULI["Z"] / 2 if model.jump is None else model.jump
         for length in set(self.grid.lengths):
-            kraus, sites = jump_kraus(c, model.gamma * length), range(model.L if model.gamma else 0)
+            kraus = jump_kraus(c, model.gamma * length)
+            sites = range(model.L if model.gamma else 0)
             emitters = [Emitter(i, c, model.gamma, length) for i in sites]
             self._noise[length] = [Op((e.jump,), kraus, emitter=e) for e in emitters]
 

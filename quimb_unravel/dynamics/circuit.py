@@ -139,7 +139,8 @@ class NoisyCircuit(Dynamics):
         if self._draw is None:
             return CircuitLayers(self._as_read()[0], dims, edges, self._width is not None)
         example = RandomLayers(self._as_read()[0], dims, edges, False)
-        example.draw, example.idle = functools.partial(self._drawn, dims, edges), frozenset()
+        example.draw = functools.partial(self._drawn, dims, edges)
+        example.idle = frozenset()
         example.noisy = True
         return example
 
@@ -153,7 +154,8 @@ class NoisyCircuit(Dynamics):
 
     def _as_read(self) -> tuple[Sequence[Sequence[Channel]], Readout | None]:
         """A bit that a condition reads is misread when it is measured, and not again at the end."""
-        readout, read = self.readout, {bit for c in self._channels() for bit in bits_read(c)}
+        readout = self.readout
+        read = {bit for c in self._channels() for bit in bits_read(c)}
         early = (
             {b for b in read.intersection(readout.confusion) if readout.sites[b] is None}
             if readout

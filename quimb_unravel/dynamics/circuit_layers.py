@@ -26,14 +26,18 @@ class CircuitLayers(Schedule):
     def __init__(
         self, layers: Sequence[Sequence[Channel]], dims: Sites, edges: list[int], imported: bool
     ) -> None:
-        self.dims, self._layers, self._edges, self._imported = dims, layers, edges, imported
+        self.dims = dims
+        self._layers = layers
+        self._edges = edges
+        self._imported = imported
         self._channels = [channel for layer in layers for channel in layer]
         self._firsts = [0, *itertools.accumulate(map(len, layers))]
         used = self._channels[self._firsts[edges[0]] : self._firsts[edges[-1]]]
         touched = Counter(site for c in used if len(c.where) > 1 for site in c.where)
         self.growth = self.steps = max(touched.values(), default=0)
         self.idle = frozenset(range(len(dims))) - {site for c in used for site in c.where}
-        self.outputs, self.noisy = len(edges) - 1, any(len(c.kraus) > 1 for c in used)
+        self.outputs = len(edges) - 1
+        self.noisy = any(len(c.kraus) > 1 for c in used)
         self._read = {bit for c in used for bit in bits_read(c)}
         written = (c.bit for c in self._channels if c.bit is not None)
         self.bit_count = 1 + max([*written, *(b for c in self._channels for b in bits_read(c)), -1])
@@ -58,7 +62,8 @@ class CircuitLayers(Schedule):
         for number in range(first, last) if self._read else ():
             if not written.isdisjoint(bits_read(self._channels[number])):
                 yield first, number
-                first, written = number, set()
+                first = number
+                written = set()
             written.add(self._channels[number].bit)
         yield first, last
 
@@ -102,7 +107,8 @@ def bits_read(channel: Channel) -> frozenset[int]:
 
 def _overwritten_first(channels: Sequence[Channel]) -> set[int]:
     """The bits that are surely written before they are read."""
-    read, written = set[int](), set[int]()
+    read = set[int]()
+    written = set[int]()
     for channel in channels:
         read |= bits_read(channel)
         if channel.bit is not None and channel.bit not in read and not bits_read(channel):

@@ -32,7 +32,8 @@ class Grid:
         if isinstance(dt, list):
             inside = np.array([t for t in dt if t0 < t < times[-1]])
             edges = np.union1d(edges, inside)
-            ends, dt = np.searchsorted(edges, self.edges), np.inf
+            ends = np.searchsorted(edges, self.edges)
+            dt = np.inf
         spans = np.diff(edges)
         counts = np.maximum(np.ceil(spans / dt * (1 - STEP_ROUNDING)), spans > 0)
         if counts.sum() > limits.STEPS:
@@ -44,7 +45,8 @@ class Grid:
         #: Rounded, so that intervals which differ by rounding alone share their gates.
         self.lengths = [float(f"{step:.13g}") for step in spans / np.maximum(counts, 1)]
         firsts = [0, *itertools.accumulate(self.counts)]
-        self.steps, numbers = firsts[-1], itertools.starmap(range, itertools.pairwise(firsts))
+        self.steps = firsts[-1]
+        numbers = itertools.starmap(range, itertools.pairwise(firsts))
         self._stretches = list(map(Stretch, numbers, self.lengths, edges.tolist()))
         #: Those that lead to each output time.
         self.before: Sequence[list[Stretch]] = [

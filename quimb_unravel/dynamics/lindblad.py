@@ -61,7 +61,8 @@ class Lindblad(Dynamics):
 
     def _check_early(self) -> None:
         """Test a constant ``H`` now if its dimensions can be told. A solver always does."""
-        terms, dims = self._source.listed, defaultdict(lambda: 2, self._site_dims())
+        terms = self._source.listed
+        dims = defaultdict(lambda: 2, self._site_dims())
         if not self._source.partial and all(
             not callable(term.coeff) and rows(term) == math.prod(dims[i] for i in term.where)
             for term in terms
@@ -132,7 +133,8 @@ class Lindblad(Dynamics):
         if len(coefficients):
             check_hermitian(H, table, midpoints)
         schedule = StrangSplitting(H, noise, grid, table, dt)
-        schedule.default, schedule.jumps = default, len(self.jumps)
+        schedule.default = default
+        schedule.jumps = len(self.jumps)
         return schedule
 
 

@@ -21,14 +21,17 @@ class Registers(Schedule):
 
     def __init__(self, inner: Schedule) -> None:
         vars(self).update({name: getattr(inner, name) for name in ("outputs", "steps", "idle")})
-        self._inner, self._layers, self.levels = inner, dict[Any, list[Op]](), tuple[int, ...]()
+        self._inner = inner
+        self._layers: dict[Any, list[Op]] = {}
+        self.levels = tuple[int, ...]()
         ops = [(key, op) for key in inner.all_keys() for op in inner.layer(key)]
         last = {bit: n for n, (_, op) in enumerate(ops) if op.when for bit in op.when.bits}
         sizes = dict.fromkeys(last, 2)
         for _, op in ops:
             if op.bit is not None and op.bit in last:
                 sizes[op.bit] = max(sizes[op.bit], 1 + max(op.values or range(len(op.kraus))))
-        held, free = dict[int, int](), list[int]()
+        held: dict[int, int] = {}
+        free: list[int] = []
         for n, (key, op) in enumerate(ops):
             layer = self._layers.setdefault(key, [])
             bit = op.bit if op.bit is not None and last.get(op.bit, -1) > n else None
@@ -56,7 +59,8 @@ class Registers(Schedule):
         wanted = {op.bit, *(op.when.bits if op.when else ())}
         bits = sorted((bit for bit in held if bit in wanted), key=held.__getitem__)
         shape = [self.levels[held[bit]] for bit in bits]
-        size, one = math.prod(shape), np.eye(op.kraus.shape[1])
+        size = math.prod(shape)
+        one = np.eye(op.kraus.shape[1])
         if bits and size * len(one) > limits.CONDITIONED_ROWS:
             _refuse(f"a gate that has more than {limits.CONDITIONED_ROWS} rows with its bits")
         cases = np.zeros((size, self._inner.bit_count), int)

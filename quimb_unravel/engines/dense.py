@@ -40,7 +40,8 @@ class DenseDensity:
         return _Program(ops, sum(op.kraus.nbytes for op in ops))
 
     def run(self, program: _Program, uniforms: Array) -> Array:
-        tensor, L = self.rho.reshape(self._dims * 2), len(self._dims)
+        tensor = self.rho.reshape(self._dims * 2)
+        L = len(self._dims)
         for op in program.ops:
             deadline.check()
             tensor = apply_kraus(op.kraus, tensor, op.sites, [L + site for site in op.sites])
@@ -52,7 +53,9 @@ class DenseDensity:
         return _reduced(self.rho, tuple(range(len(self._shown))), self._dims)
 
     def measure(self, probes: Probes) -> Reading:
-        rho, dims, L = self._visible(), self._shown, len(self._shown)
+        rho = self._visible()
+        dims = self._shown
+        L = len(self._shown)
         values = [_expectation(_reduced(rho, mpo.sites, dims), mpo) for mpo in probes.mpos]
         paired = rho.reshape(dims * 2).transpose([axis for i in range(L) for axis in (i, L + i)])
         vector = paired.reshape(1, -1) if probes.regions else np.zeros((1, 0))

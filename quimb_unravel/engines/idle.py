@@ -23,7 +23,8 @@ class IdleSites:
     """This holds the ket of each idle site, in a chain of ``dims``. The others are ``active``."""
 
     def __init__(self, kets: dict[int, Array], dims: Sites) -> None:
-        self.kets, self.dims = kets, dims
+        self.kets = kets
+        self.dims = dims
         self.active = [site for site in range(len(dims)) if site not in kets]
         self.position = {site: i for i, site in enumerate(self.active)}
 
@@ -64,7 +65,9 @@ class _Whole:
     """This is the state of the whole chain, made of that of the active sites and the idle kets."""
 
     def __init__(self, state: Any, idle: IdleSites, mixed: bool) -> None:
-        self._state, self._idle, self._mixed = state, idle, mixed
+        self._state = state
+        self._idle = idle
+        self._mixed = mixed
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
         position = self._idle.position
@@ -79,7 +82,8 @@ class _Whole:
         inner, constants, varying = probes.form(_without, self._idle)
         reading: Reading = self._state.measure(inner)
         values = np.tile(constants, (len(reading.bond_dim), 1))
-        values[:, varying], found = reading.expectations, iter(reading.matrices)
+        values[:, varying] = reading.expectations
+        found = iter(reading.matrices)
         matrices = tuple(self._reduced(sites, found, len(values)) for sites in probes.reduced)
         return reading._replace(expectations=values, matrices=matrices)
 
@@ -95,11 +99,13 @@ class _Whole:
         order = tuple(site for site in sites if site not in kets)
         rho = next(found) if order else np.ones((batch_size, 1, 1))
         for site in set(sites).intersection(kets):
-            rho, order = np.kron(rho, np.outer(kets[site], kets[site].conj())), (*order, site)
+            rho = np.kron(rho, np.outer(kets[site], kets[site].conj()))
+            order = (*order, site)
         return embed(rho, order, sites, self._idle.dims)
 
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
-        idle, levels = self._idle, np.empty(uniforms.shape, np.int64)
+        idle = self._idle
+        levels = np.empty(uniforms.shape, np.int64)
         inner = {idle.position[site]: K for site, K in before.items() if site in idle.position}
         levels[:, idle.active] = self._state.sample(uniforms[:, idle.active], inner)
         for site, ket in idle.kets.items():
@@ -120,9 +126,11 @@ class _Whole:
 
 def _without(probes: Probes, idle: IdleSites) -> tuple[Probes, Array, list[int]]:
     """The probes of the active sites, the values of the rest, and where the former belong."""
-    mpos, constants = {}, np.zeros(len(probes.mpos), complex)
+    mpos = {}
+    constants = np.zeros(len(probes.mpos), complex)
     for number, mpo in enumerate(probes.mpos):
-        tensors, carry = [], np.ones((1, 1))
+        tensors = []
+        carry = np.ones((1, 1))
         for site, W in zip(mpo.sites, mpo.tensors, strict=True):
             if site in idle.kets:
                 carry = carry @ (np.outer(idle.kets[site].conj(), idle.kets[site]).ravel() @ W)

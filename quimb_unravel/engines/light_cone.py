@@ -39,10 +39,15 @@ class LightCones:
     """This plans the contraction of every MPO at every output time, before any is done."""
 
     def __init__(
-        self, intervals: Iterable[Iterable[Op]], mpos: Sequence[MPO],
-        dims: Sites, rho: MPO,
-    ) -> None:  # fmt: skip
-        self._mpos, self._dims, self._rho = mpos, dims, Traces(rho)
+        self,
+        intervals: Iterable[Iterable[Op]],
+        mpos: Sequence[MPO],
+        dims: Sites,
+        rho: MPO,
+    ) -> None:
+        self._mpos = mpos
+        self._dims = dims
+        self._rho = Traces(rho)
         self._cost = 0.0
         self._cones: list[list[_Cone]] = []
         past: list[Op] = []
@@ -54,7 +59,8 @@ class LightCones:
         import cotengra
 
         deadline.check()
-        reached, channels = set(mpo.sites), []
+        reached = set(mpo.sites)
+        channels = []
         for op in reversed(past):
             if not reached.isdisjoint(op.sites):
                 reached.update(op.sites)
@@ -81,7 +87,8 @@ class LightCones:
 
     def _network(self, cone: _Cone, mpo: MPO) -> tuple[list[Sites], list[Sites]]:
         """The indices and shapes of the tensors that `_tensors` lists."""
-        fresh, span = itertools.count(), range(cone.first, cone.last + 1)
+        fresh = itertools.count()
+        span = range(cone.first, cone.last + 1)
         wires = {site: next(fresh) for site in span}
 
         def row(sites: Sequence[int]) -> list[Sites]:

@@ -62,11 +62,17 @@ class WithMPOOps:
     """
 
     def __init__(
-        self, state: Any, tolerance: float | None = None,
+        self,
+        state: Any,
+        tolerance: float | None = None,
         operator: Callable[[Op, int], MPO] | None = None,
-    ) -> None:  # fmt: skip
-        self._state, self._tolerance, self._operator = state, tolerance, operator or _mixture
-        self.measure, self.copy, self.sample = state.measure, state.copy, state.sample
+    ) -> None:
+        self._state = state
+        self._tolerance = tolerance
+        self._operator = operator or _mixture
+        self.measure = state.measure
+        self.copy = state.copy
+        self.sample = state.sample
         self.expectations = state.expectations
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
@@ -136,15 +142,18 @@ def _mixture(op: Op, outcome: int) -> MPO:
 
 def _drawn(target: MPOTarget, operator: Callable[[int], MPO], count: int, uniforms: Array) -> Array:
     """Draw by Born's rule and apply. An outcome is weighed only if those before it did not come."""
-    outcomes, total = np.zeros(len(uniforms), np.int64), np.zeros(len(uniforms))
-    waiting, tried = np.arange(len(uniforms)), list[tuple[Array, MPOProduct]]()
+    outcomes = np.zeros(len(uniforms), np.int64)
+    total = np.zeros(len(uniforms))
+    waiting = np.arange(len(uniforms))
+    tried: list[tuple[Array, MPOProduct]] = []
     for outcome in range(count):
         image = target.image(operator(outcome), waiting)
         total[waiting] += image.probabilities
         came = uniforms[waiting] < total[waiting]
         image.keep(came)
         tried.append((waiting, image))
-        outcomes[waiting], waiting = outcome, waiting[~came]
+        outcomes[waiting] = outcome
+        waiting = waiting[~came]
         if not len(waiting):
             return outcomes
     # The chances add up to one only to second order. What they lack is shared out among them.

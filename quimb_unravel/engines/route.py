@@ -57,7 +57,9 @@ class Route:
     """
 
     def __init__(self, wheres: Sequence[Sites], groups: Sequence[_Group]) -> None:
-        self._wheres, self._groups, self._parts = wheres, groups, dict[Sites, Route]()
+        self._wheres = wheres
+        self._groups = groups
+        self._parts: dict[Sites, Route] = {}
         #: The numbers of the operations, in the order in which they act.
         self.order = [number for group in groups for number in group.numbers]
 
@@ -178,7 +180,8 @@ def _levels(groups: list[_Group]) -> Iterator[list[_Group]]:
     for group in groups:
         if not group.compact:
             yield from [*levels, [group]]
-            levels, depth = [], {}
+            levels = []
+            depth = {}
             continue
         level = max(depth.get(site, 0) for site in group.sites)
         if level == len(levels):

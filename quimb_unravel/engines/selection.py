@@ -90,9 +90,15 @@ def default_cutoff(short: float, schedule: Schedule) -> float:
 
 
 def read_options(
-    engine: Any, max_bond: Any, cutoff: Any, precision: Any, default: float,
-    like: Any, levels: Sites, vector_pays: bool,
-) -> EngineOptions:  # fmt: skip
+    engine: Any,
+    max_bond: Any,
+    cutoff: Any,
+    precision: Any,
+    default: float,
+    like: Any,
+    levels: Sites,
+    vector_pays: bool,
+) -> EngineOptions:
     """Check a solver's arguments, and settle the engine. A state's sites have ``levels``."""
     max_bond = None if max_bond is None else checks.integer("max_bond", max_bond)
     given = None if cutoff is None else checks.real("cutoff", cutoff, 0, 1)
@@ -190,7 +196,8 @@ def plain_state(initial: InitialState) -> State:
 
 
 def _new_mps(options: EngineOptions, tensors: Sequence[Array], real: bool) -> Sweep | QuimbMPS:
-    dtype, cutoff = options.dtype(real), options.least_cutoff
+    dtype = options.dtype(real)
+    cutoff = options.least_cutoff
     if options.engine == "sweep":
         return Sweep(tensors, dtype, options.max_bond, cutoff)
     psi = to_mps(native([array.astype(dtype) for array in tensors], options.like))

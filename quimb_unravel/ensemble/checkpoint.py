@@ -10,7 +10,8 @@ from ..results.merging import mismatch, requested
 from ..results.result import Result
 
 #: Seconds until the first write, and between the later ones.
-FIRST, INTERVAL = 2.0, 30.0
+FIRST = 2.0
+INTERVAL = 30.0
 
 # This release wrote right checkpoints of a wrong problem, for the inputs that the note lists.
 _MISREADING_RELEASE = "0.1.0"
@@ -43,7 +44,8 @@ class Checkpoint:
         """Its seed and engine, and its settings for the ``defaults`` that it too was left with."""
         if self.earlier is None or not self.earlier.trajectories:
             return {}
-        theirs, fingerprints = self.earlier.settings, requested(self.earlier.settings)
+        theirs = self.earlier.settings
+        fingerprints = requested(self.earlier.settings)
         names = {"dynamics": "dt", "unraveling": "unraveling", "cutoff": "cutoff"}
         shared = [name for part, name in names.items() if fingerprints[part] == defaults.get(part)]
         return {name: theirs[name] for name in (*shared, "engine")} | {"seed": theirs["seeds"][0]}
@@ -87,7 +89,8 @@ class InMemory(Checkpoint):
     """Lets a caller go on from its own earlier run of the same problem, with no file."""
 
     def __init__(self, earlier: Result | None) -> None:
-        self.earlier, self._due = earlier, math.inf
+        self.earlier = earlier
+        self._due = math.inf
 
     def check(self, settings: dict[str, Any], states: Callable[[int], str]) -> None:
         pass

@@ -12,7 +12,8 @@ from .tasks import Job, Returned, run_task
 from .user_code import serialised
 
 # A task takes about this many seconds, and has at most so many trajectories.
-_TASK_SECONDS, _TASK_SIZE = 0.25, 256
+_TASK_SECONDS = 0.25
+_TASK_SIZE = 256
 # Tasks sent or waiting to be counted, for each worker.
 _AHEAD = 3
 # Deaths of a worker, with no progress between them, before giving up.
@@ -23,17 +24,23 @@ class Dispatch:
     """The trajectories ``numbers`` of a job on a pool. ``wanted()`` guesses where it will stop."""
 
     def __init__(self, job: Job, numbers: range, pool: Pool, wanted: Callable[[], float]) -> None:
-        self._key, self._payload = uuid.uuid4().hex, serialised(job)
-        self._unsent, self._pool, self._wanted = numbers, pool, wanted
+        self._key = uuid.uuid4().hex
+        self._payload = serialised(job)
+        self._unsent = numbers
+        self._pool = pool
+        self._wanted = wanted
         self._running: dict[futures.Future[Returned | None], range] = {}
         self._queued: list[tuple[range, bool]] = []
         self._finished: dict[int, Returned] = {}
-        self._pace, self._deaths = job.batch, 0
+        self._pace = job.batch
+        self._deaths = 0
         self._batch = job.batch
 
     def trajectories(self) -> Generator[Trajectory, None, None]:
         """Each trajectory in turn. Closing the generator leaves no task of ours running."""
-        following, last, failed = self._unsent.start, self._unsent.stop, True
+        following = self._unsent.start
+        last = self._unsent.stop
+        failed = True
         try:
             while following < last:
                 while following not in self._finished:
@@ -92,6 +99,7 @@ class Dispatch:
         if returned is None:
             self._queued.append((numbers, True))
             return
-        self._finished[numbers.start], self._deaths = returned, 0
+        self._finished[numbers.start] = returned
+        self._deaths = 0
         affordable = _TASK_SECONDS * len(numbers) / max(returned.seconds, 1e-6)
         self._pace = max(int(min(affordable, _TASK_SIZE)), self._batch)

@@ -72,7 +72,8 @@ class LocalPool(Pool):
     def __init__(self, workers: int) -> None:
         self.workers = workers
         with self._lock:
-            spare, LocalPool._spare = LocalPool._spare, None
+            spare = LocalPool._spare
+            LocalPool._spare = None
         self._imports = ImportState()
         if spare and (spare.workers, spare.imports) != (workers, self._imports):
             spare.executor.shutdown(wait=False)
@@ -90,7 +91,8 @@ class LocalPool(Pool):
     @classmethod
     def forget(cls) -> None:
         """A forked child inherits the idle workers, but not the threads that talk to them."""
-        cls._spare, cls._lock = None, threading.Lock()
+        cls._spare = None
+        cls._lock = threading.Lock()
 
     def _start(self) -> Any:
         return loky.ProcessPoolExecutor(

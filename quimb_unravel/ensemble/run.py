@@ -18,7 +18,8 @@ from .pools import LocalPool, Pool, cores, local_workers
 from .tasks import Job, batches
 
 # Seconds that it takes to put local workers to use: new ones, and ones that are waiting.
-_COLD_START, _WARM_START = 4.0, 0.3
+_COLD_START = 4.0
+_WARM_START = 0.3
 
 
 def _start_up(workers: int) -> float:
@@ -49,7 +50,9 @@ class Ensemble:
 
     def run(self, progbar: bool | None) -> Result:
         """Run. An exception leaves with the finished trajectories as its ``partial_result``."""
-        tally, target, checkpoint = self.tally, self.target, self.checkpoint
+        tally = self.tally
+        target = self.target
+        checkpoint = self.checkpoint
         started = time.perf_counter()
         if checkpoint and checkpoint.earlier:
             tally.restore(checkpoint.earlier)
@@ -101,7 +104,8 @@ class Ensemble:
         return min(self.target.cap, self.target.needed(self.tally.moments))
 
     def _trajectories(self, numbers: range) -> Generator[Trajectory, None, None]:
-        pool, workers = self.pool, min(local_workers(self.workers), len(numbers))
+        pool = self.pool
+        workers = min(local_workers(self.workers), len(numbers))
         if pool is None and workers == 1:
             for batch in batches(numbers, self.job.batch):
                 yield from self.job(batch)
@@ -118,7 +122,8 @@ class Ensemble:
 
     def _while_short(self, numbers: range, workers: int) -> Generator[Trajectory, None, range]:
         """Run here until workers would repay their start. Returns what is left."""
-        start_up, began = _start_up(workers), time.perf_counter()
+        start_up = _start_up(workers)
+        began = time.perf_counter()
         for batch in batches(numbers, self.job.batch):
             try:
                 with deadline.within(_COLD_START):
@@ -127,7 +132,8 @@ class Ensemble:
                 deadline.check()
                 return range(batch.start, numbers.stop)
             yield from finished
-            spent, done = time.perf_counter() - began, batch.stop - numbers.start
+            spent = time.perf_counter() - began
+            done = batch.stop - numbers.start
             if spent > 0.2 and spent / done * (self._wanted() - batch.stop) > 2 * start_up:
                 return numbers[done:]
         return range(0)

@@ -33,12 +33,14 @@ class Uniforms:
 
     def __init__(self, seeds: Seeds, numbers: range, stream: int) -> None:
         self._rngs = [seeds.generator(number, stream) for number in numbers]
-        self._ahead, self._chunk = np.zeros((len(numbers), 0)), 64
+        self._ahead = np.zeros((len(numbers), 0))
+        self._chunk = 64
 
     def take(self, count: int) -> Array:
         """The next ``count`` numbers of each, in a row."""
         if count > self._ahead.shape[1]:
             self._chunk = max(min(4 * self._chunk, 1024), count)
             self._ahead = np.hstack([self._ahead, [rng.random(self._chunk) for rng in self._rngs]])
-        taken, self._ahead = self._ahead[:, :count], self._ahead[:, count:]
+        taken = self._ahead[:, :count]
+        self._ahead = self._ahead[:, count:]
         return taken.copy()

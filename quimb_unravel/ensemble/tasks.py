@@ -60,7 +60,9 @@ def run_task(key: str, payload: bytes | None, numbers: range) -> Returned | None
             if len(_jobs) > _JOBS_KEPT:
                 del _jobs[next(iter(_jobs))]
         job = _jobs[key]
-    trajectories, failure, started = list[Trajectory](), None, time.perf_counter()
+    trajectories: list[Trajectory] = []
+    failure = None
+    started = time.perf_counter()
     try:
         with one_thread():
             for batch in batches(numbers, job.batch):

@@ -34,7 +34,8 @@ def advanced(
             rho = _taylor_step(liouvillian, rho, (end - start) / steps)
         return rho
     margin = min(_INSIDE * max(abs(start), abs(end)), (end - start) / 2)
-    inside, breaks = (start + margin, end - margin), liouvillian.breaks
+    inside = (start + margin, end - margin)
+    breaks = liouvillian.breaks
     edges = [start, *breaks[(breaks > inside[0]) & (breaks < inside[1])].tolist(), end]
     for piece in itertools.pairwise(edges) if end > start else ():
         rho = _runge_kutta(liouvillian, rho, piece, inside, dt)
@@ -43,7 +44,8 @@ def advanced(
 
 def _taylor_step(liouvillian: Liouvillian, rho: Array, h: float) -> Array:
     """``exp(L h) ρ``, summed until the terms are below rounding."""
-    term, total = rho, rho.copy()
+    term = rho
+    total = rho.copy()
     for n in itertools.count(1):
         deadline.check()
         term = liouvillian(0, term)
@@ -55,9 +57,12 @@ def _taylor_step(liouvillian: Liouvillian, rho: Array, h: float) -> Array:
 
 
 def _runge_kutta(
-    liouvillian: Liouvillian, rho: Array, piece: tuple[float, float], inside: tuple[float, float],
+    liouvillian: Liouvillian,
+    rho: Array,
+    piece: tuple[float, float],
+    inside: tuple[float, float],
     dt: float | None,
-) -> Array:  # fmt: skip
+) -> Array:
     import scipy.integrate
 
     def derivative(t: float, y: Array) -> Array:
@@ -65,9 +70,15 @@ def _runge_kutta(
 
     first = min(piece[1] - piece[0], 1 / liouvillian.norm if liouvillian.norm else math.inf)
     solver = scipy.integrate.DOP853(
-        derivative, piece[0], rho.ravel(), piece[1], rtol=_TOLERANCE, atol=_TOLERANCE / len(rho),
-        max_step=dt or math.inf, first_step=first,
-    )  # fmt: skip
+        derivative,
+        piece[0],
+        rho.ravel(),
+        piece[1],
+        rtol=_TOLERANCE,
+        atol=_TOLERANCE / len(rho),
+        max_step=dt or math.inf,
+        first_step=first,
+    )
     while solver.status == "running":
         deadline.check()
         if message := solver.step():

@@ -67,7 +67,8 @@ class Layers:
     """This prepares layers, and keeps them. With no ``unraveling``, channels are applied whole."""
 
     def __init__(self, schedule: Schedule, unraveling: BuiltIn | None = None) -> None:
-        self._schedule, self._unraveling = schedule, unraveling
+        self._schedule = schedule
+        self._unraveling = unraveling
         self._known: dict[Any, Layer] = {}
         self._routes: dict[Any, Route] = {}
         self._bytes = 0
@@ -86,7 +87,8 @@ class Layers:
             ops = [part for op in ops for part in self._factors(op)]
         if self._unraveling and (most := merges_up_to(self._unraveling)):
             ops = _paired(ops, most)
-        wheres, mixed = tuple(op.sites for op in ops), [self.mixed(op) for op in ops]
+        wheres = tuple(op.sites for op in ops)
+        mixed = [self.mixed(op) for op in ops]
         route = self._routes.get((wheres, near)) or Route.starting_near(near, wheres)
         if len(self._routes) < _ROUTES_KEPT:
             self._routes[wheres, near] = route
@@ -165,7 +167,8 @@ def _factors_on(dims: Sites) -> Callable[[Array], list[Array] | None]:
 
 def _paired(ops: list[Op], most: int) -> list[Op]:
     """Merge unseparated noise on sites ``2j`` and ``2j + 1``, up to ``most`` operators."""
-    merged, waiting = dict(enumerate(ops)), dict[int, int]()
+    merged = dict(enumerate(ops))
+    waiting: dict[int, int] = {}
     for number, op in enumerate(ops):
         for site in op.sites:
             waiting.pop(site, None)

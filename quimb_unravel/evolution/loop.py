@@ -35,14 +35,16 @@ def run_layers(
 
     ``draw(n)`` gives each ket ``n`` uniform numbers. ``bits[batch, bit]`` is kept up to date.
     """
-    near, step = 0, -1
+    near = 0
+    step = -1
     for output in range(schedule.outputs):
         for key in schedule.keys(output):
             noisy = schedule.has_noise_step(key)
             step += noisy
             if (layer := layers.prepared(key, near, state)) is None:
                 continue
-            uniforms, near = draw(len(layer.ops)), layer.end
+            uniforms = draw(len(layer.ops))
+            near = layer.end
             if bits is not None:
                 for number, holds in layer.conditions:
                     uniforms[~holds(bits), number] = -1

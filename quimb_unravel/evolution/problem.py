@@ -60,9 +60,16 @@ class Problem:
     """A problem has a dynamics, a state, output times and observables that fit one another."""
 
     def __init__(
-        self, dynamics: Any, state: Any, times: Any, observables: Any, t0: Any, dims: Any,
-        size_limit: int = limits.OPERATOR_SIZE, kets: bool = False,
-    ) -> None:  # fmt: skip
+        self,
+        dynamics: Any,
+        state: Any,
+        times: Any,
+        observables: Any,
+        t0: Any,
+        dims: Any,
+        size_limit: int = limits.OPERATOR_SIZE,
+        kets: bool = False,
+    ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise TypeError(
                 f"`dynamics` must be a Lindblad or a NoisyCircuit, not {type(dynamics).__name__}."
@@ -148,7 +155,8 @@ class Problem:
 
     def result(self, readings: Sequence[Reading], **fields: Any) -> Result:
         """The result of a deterministic solver."""
-        (table,), layout = self.measurements.values(readings), self.measurements.layout
+        (table,) = self.measurements.values(readings)
+        layout = self.measurements.layout
         return Result(
             times=self.times,
             mean=layout.named(table),

@@ -33,8 +33,11 @@ def bell_pairs(L: int) -> Any:
 
 def xx(L: int, gamma: float, *, omega: float = 1, delta: float = 0, h: float = 0) -> Lindblad:
     """``H = Ω Σ (XX + YY)/2 + Σ (Δ Z + h X)``, with ``c = Z/2`` at rate ``γ`` on each site."""
-    L, gamma = checks.integer("L", L), checks.real("gamma", gamma, 0)
-    omega, delta, h = checks.real("omega", omega), checks.real("delta", delta), checks.real("h", h)
+    L = checks.integer("L", L)
+    gamma = checks.real("gamma", gamma, 0)
+    omega = checks.real("omega", omega)
+    delta = checks.real("delta", delta)
+    h = checks.real("h", h)
     hopping = [Term(p, (i, i + 1), omega / 2) for i in range(L - 1) for p in ("XX", "YY")]
     fields = [Term(p, i, f) for i in range(L) for p, f in (("Z", delta), ("X", h)) if f]
     return Lindblad(hopping + fields, [Jump(PAULI["Z"] / 2, i, gamma) for i in range(L)])
@@ -42,7 +45,8 @@ def xx(L: int, gamma: float, *, omega: float = 1, delta: float = 0, h: float = 0
 
 def ising(L: int, gamma: float) -> Lindblad:
     """``H = Σ_bonds ZZ + (XI + IX)/2``, with decay ``c = |0⟩⟨1|`` at rate ``γ`` on each site."""
-    L, gamma = checks.integer("L", L), checks.real("gamma", gamma, 0)
+    L = checks.integer("L", L)
+    gamma = checks.real("gamma", gamma, 0)
     parts = {"ZZ": 1, "XI": 0.5, "IX": 0.5}
     terms = [Term(p, (i, i + 1), coeff) for i in range(L - 1) for p, coeff in parts.items()]
     return Lindblad(terms, [Jump([[0, 1], [0, 0]], i, gamma) for i in range(L)])
@@ -63,7 +67,8 @@ def brownian(
 
 def swap_circuit(L: int, p: float, steps: int) -> NoisyCircuit:
     """``steps`` layers, each of SWAPs on odd bonds, SWAPs on even bonds, then dephasing ``p``."""
-    L, swap = checks.integer("L", L), np.eye(4)[[0, 2, 1, 3]]
+    L = checks.integer("L", L)
+    swap = np.eye(4)[[0, 2, 1, 3]]
     swaps = [Channel(swap, (i, i + 1)) for first in (1, 0) for i in range(first, L - 1, 2)]
     layer = swaps + [dephasing(p, i) for i in range(L)]
     return NoisyCircuit([layer] * checks.integer("steps", steps, 0))

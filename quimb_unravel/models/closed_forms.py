@@ -24,7 +24,9 @@ def xx_correlations(L: int, gamma: float, times: ArrayLike) -> Array:
 
     where ``h`` lets either fermion hop. ``L`` is at most 64.
     """
-    L, gamma, outputs = even_length(L), checks.real("gamma", gamma, 0), checks.times(times, 0)
+    L = even_length(L)
+    gamma = checks.real("gamma", gamma, 0)
+    outputs = checks.times(times, 0)
     if L > _LONGEST:
         raise ValueError(f"`L` is {L}; the limit is {_LONGEST}.")
     index = {pair: n for n, pair in enumerate(itertools.combinations(range(L), 2))}

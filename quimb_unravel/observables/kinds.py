@@ -30,7 +30,8 @@ class Profile:
 
     def __init__(self, op: Any, sites: Where | None = None) -> None:
         width = len(op) if isinstance(op, str) or is_stack(op) else 1
-        self._term, self.sites = Term(op, range(max(width, 1))), _listed(sites)
+        self._term = Term(op, range(max(width, 1)))
+        self.sites = _listed(sites)
         self.factors = parts(self._term)
 
     @property
@@ -54,7 +55,8 @@ class Correlations:
     """
 
     def __init__(self, a: Any, b: Any = None, sites: Where | None = None) -> None:
-        self.a, self.sites = one_site("a", a), _listed(sites)
+        self.a = one_site("a", a)
+        self.sites = _listed(sites)
         self.b = self.a if b is None else one_site("b", b)
         if len(self.a) != len(self.b):
             raise ValueError(f"`a` has {len(self.a)} rows, but `b` has {len(self.b)}.")

@@ -51,10 +51,8 @@ class Channel:
         when: Mapping[int, int] | Expression | None = None,
     ) -> None:
         self.where = checks.sites(where)
-        self.bit, self._condition = (
-            None if bit is None else checked_bit("bit", bit),
-            read_when(when),
-        )
+        self.bit = None if bit is None else checked_bit("bit", bit)
+        self._condition = read_when(when)
         self.when = dict(when) if isinstance(when, Mapping) else when
         #: What each outcome writes to the bit, if that is not its own index.
         self._values: tuple[int, ...] | None = None
@@ -113,5 +111,6 @@ def writing(channel: Channel, bit: int, probabilities: Array) -> Channel:
     new.kraus = frozen(
         channel.kraus[outcomes] * np.sqrt(probabilities[outcomes, values, None, None])
     )
-    new.bit, new._values = bit, tuple(values.tolist())
+    new.bit = bit
+    new._values = tuple(values.tolist())
     return new

@@ -12,15 +12,24 @@ from ..tensors.types import Array
 from . import checks, limits
 
 _OPERATIONS: dict[str, Callable[[Any, Any], Any]] = {
-    "bit_and": operator.and_, "bit_or": operator.or_, "bit_xor": operator.xor,
-    "logic_and": np.logical_and, "logic_or": np.logical_or,
-    "equal": operator.eq, "not_equal": operator.ne,
-    "less": operator.lt, "less_equal": operator.le,
-    "greater": operator.gt, "greater_equal": operator.ge,
-    "shift_left": operator.lshift, "shift_right": operator.rshift,
-    "add": operator.add, "sub": operator.sub, "mul": operator.mul,
+    "bit_and": operator.and_,
+    "bit_or": operator.or_,
+    "bit_xor": operator.xor,
+    "logic_and": np.logical_and,
+    "logic_or": np.logical_or,
+    "equal": operator.eq,
+    "not_equal": operator.ne,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "shift_left": operator.lshift,
+    "shift_right": operator.rshift,
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
     "div": lambda a, b: a // np.maximum(b, 1),
-}  # fmt: skip
+}
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,8 @@ class Expression:
             return np.asarray(bits[:, self.operands].astype(object) @ powers)
         left, right = (operand._value(bits) for operand in self.operands)
         if self.kind.startswith("logic"):
-            left, right = left != 0, right != 0
+            left = left != 0
+            right = right != 0
         return np.asarray(_OPERATIONS[self.kind](left, right)).astype(object)
 
 

@@ -71,7 +71,8 @@ def _by_doubling(c: Array) -> Array | None:
     Over a tiny step they are the first terms of the Dyson series. Two steps in turn have all
     products of the operators of one, and those compress to a few. No array has ``d⁴`` entries.
     """
-    d, squared = len(c), dagger(c) @ c
+    d = len(c)
+    squared = dagger(c) @ c
     sparse = np.count_nonzero(c) <= d and np.count_nonzero(squared) <= d
     rates, V = (squared.diagonal().real, np.eye(d)) if sparse else np.linalg.eigh(squared)
     # The work is done in the eigenbasis of c†c, where K0 is a vector.
@@ -91,7 +92,8 @@ def _by_doubling(c: Array) -> Array | None:
         if rows.shape[0] > limits.JUMP_OPERATORS / (1 if sparse else _DENSE_COST):
             return None
         first = form(np.diag(wait(1)).reshape(1, -1))
-        rows, step = _compressed(_products(join([first, rows]), d)), 2 * step
+        rows = _compressed(_products(join([first, rows]), d))
+        step = 2 * step
     return np.asarray(rows.toarray() if sparse else V @ rows.reshape(-1, d, d) @ dagger(V))
 
 
@@ -103,7 +105,8 @@ def _products(rows: Any, d: int) -> Any:
     i, j = np.nonzero(bounds > _NEGLIGIBLE_PRODUCT * _FLOOR * weights[1:].sum())
     if isinstance(rows, np.ndarray):
         return (rows[i].reshape(-1, d, d) @ rows[j].reshape(-1, d, d)).reshape(len(i), -1)
-    left, size = rows[i].reshape(-1, d).tocoo(), len(i) * d
+    left = rows[i].reshape(-1, d).tocoo()
+    size = len(i) * d
     places = left.row, left.row // d * d + left.col
     blocks = scipy.sparse.csr_array((left.data, places), shape=(size, size))
     return (blocks @ rows[j].reshape(-1, d)).reshape(len(i), -1).tocsr()
@@ -122,7 +125,8 @@ def _after_a_jump(c: Array, drift: Array) -> Array:
     J = np.kron(c, c.conj())
     rest = np.zeros(J.shape, complex)
     for block in _blocks((A != 0) | (J != 0)):
-        a, j = A[block], J[block]
+        a = A[block]
+        j = J[block]
         whole = scipy.linalg.expm(np.block([[a, j], [np.zeros_like(a), a + j]]))
         rest[block] = whole[: len(a), len(a) :]
     return rest
@@ -133,7 +137,8 @@ def spectrum(matrix: Any, apart: bool = False) -> tuple[Array, Array]:
 
     With ``apart`` equal eigenvalues never mix diagonal blocks, even in a small matrix.
     """
-    least, found = _FLOOR * matrix.trace().real, []
+    least = _FLOOR * matrix.trace().real
+    found = []
     for block in _blocks(matrix != 0, apart):
         part = matrix[block]
         weights, vectors = np.linalg.eigh(part if isinstance(part, np.ndarray) else part.toarray())
@@ -173,7 +178,8 @@ def _add_(operators: list[Array], new: Array) -> None:
     The other operators are orthogonal, so no other pair can be.
     """
     first = operators[0]
-    old_norm, new_norm = np.linalg.norm(first), np.linalg.norm(new)
+    old_norm = np.linalg.norm(first)
+    new_norm = np.linalg.norm(new)
     if old_norm > _ZERO:
         apart = np.linalg.norm(new - np.vdot(first, new) / old_norm**2 * first)
         # Merging changes the channel by about `apart * new_norm`.

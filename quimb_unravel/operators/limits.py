@@ -7,7 +7,8 @@ WIDE_BOND = 128
 #: Rows of a local matrix.
 OPERATOR_SIZE = 1024
 #: Rows of a jump's matrix on one site, and on several.
-JUMP_LEVELS, JUMP_SIZE = 512, 64
+JUMP_LEVELS = 512
+JUMP_SIZE = 64
 #: Rows of a local matrix in the MPO solver, whose tensors grow with the square of that.
 MPO_OPERATOR_SIZE = 256
 #: Qubits in one depolarizing channel, which has 4ⁿ operators.
@@ -40,7 +41,8 @@ REGION_ROWS = 256
 #: Entries of the tensor from which an MPS or MPO gives either.
 REGION_ENTRIES = 2**26
 #: Classical bits that a deterministic solver keeps at one time, and rows of a gate with its bits.
-LIVE_BITS, CONDITIONED_ROWS = 6, 128
+LIVE_BITS = 6
+CONDITIONED_ROWS = 128
 #: Classical bits of any circuit.
 CLASSICAL_BITS = 1_000_000
 

@@ -127,12 +127,15 @@ def _depth(value: Any) -> int:
 
 def check_spans(name: str, size: int, where: Sites) -> None:
     """Refuse a matrix whose size is no product of one dimension for each site."""
-    factors, rest, prime = 0, size, 2
+    factors = 0
+    rest = size
+    prime = 2
     while rest > 1:
         if rest % prime:
             prime += 1
         else:
-            factors, rest = factors + 1, rest // prime
+            factors = factors + 1
+            rest = rest // prime
     if factors < len(where):
         raise ValueError(
             f"`{name}` is {size} × {size}, which cannot act on the {len(where)} sites "

@@ -19,10 +19,12 @@ def one_site_factors(kraus: Array, dims: Sites) -> list[Array] | None:
     """The Kraus operators of each site, or None if the channel is no such product."""
     if len(dims) == 1 or kraus.shape[1] > _ROWS:
         return None
-    d, rest = dims[0], math.prod(dims[1:])
+    d = dims[0]
+    rest = math.prod(dims[1:])
     paired = kraus.reshape(-1, d, rest, d, rest).swapaxes(2, 3).reshape(len(kraus), d * d, -1)
     choi = np.einsum("kab,kcd->acbd", paired, paired.conj())
-    first, second = np.einsum("acbb->ac", choi) / rest, np.einsum("aabd->bd", choi) / d
+    first = np.einsum("acbb->ac", choi) / rest
+    second = np.einsum("aabd->bd", choi) / d
     if np.abs(choi - np.multiply.outer(first, second)).max() > _PRODUCT_ROUNDING:
         return None
     others = (

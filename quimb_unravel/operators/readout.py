@@ -82,7 +82,8 @@ def check_readout(readout: Readout, dims: Sites) -> None:
 
 def without_confusion(readout: Readout, bits: Iterable[int]) -> Readout:
     """The same, but that these bits are read as they are."""
-    new, spared = copy.copy(readout), set(bits)
+    new = copy.copy(readout)
+    spared = set(bits)
     new.confusion = {bit: m for bit, m in readout.confusion.items() if bit not in spared}
     return new
 

@@ -34,7 +34,8 @@ def pauli(probabilities: Mapping[str, float], where: Where) -> Channel:
                 f"of `where`, but got {string!r}."
             )
         weights[string] = checks.real(f"probabilities[{string!r}]", p, 0, 1)
-    identity, total = "I" * len(where), math.fsum(weights.values())
+    identity = "I" * len(where)
+    total = math.fsum(weights.values())
     if total > 1 + ROUNDED or (identity in weights and total < 1 - ROUNDED):
         raise ValueError(f"`probabilities` must add up to 1, but add up to {total:g}.")
     weights = {identity: max(1 - total, 0)} | weights
@@ -90,9 +91,12 @@ def thermal_relaxation(
     t2 = t2 if t2 == math.inf else checks.positive("t2", t2)
     if t2 > 2 * t1 * (1 + checks.ROUNDING):
         raise ValueError(f"`t2` must be at most 2 t1 = {2 * t1:g}, but got {t2:g}.")
-    time, excited = checks.real("time", time, 0), checks.real("excited", excited, 0, 1)
-    relaxed, coherence = -math.expm1(-time / t1), math.exp(-time / t2)
-    down, up = relaxed * (1 - excited), relaxed * excited
+    time = checks.real("time", time, 0)
+    excited = checks.real("excited", excited, 0, 1)
+    relaxed = -math.expm1(-time / t1)
+    coherence = math.exp(-time / t2)
+    down = relaxed * (1 - excited)
+    up = relaxed * excited
     weights, vectors = np.linalg.eigh([[1 - up, coherence], [coherence, 1 - down]])
     operators = [
         np.diag(np.abs(vectors[:, 1])) * math.sqrt(weights[1]),

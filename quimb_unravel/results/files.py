@@ -57,7 +57,8 @@ def check_writable(name: str, path: Path) -> None:
 
 def write(path: Any, fields: Mapping[str, Any]) -> None:
     """Write the fields of a result. An old file is replaced only by a complete new one."""
-    path, states = as_path("path", path), fields["final_states"]
+    path = as_path("path", path)
+    states = fields["final_states"]
     header = {key: fields[key] for key in _PLAIN} | {
         "format": FORMAT,
         "names": {group: list(fields[group]) for group in _NAMED},
@@ -142,7 +143,8 @@ def _fields(archive: Any) -> dict[str, Any]:
     for group in _NAMED:
         names = header["names"][group]
         fields[group] = {name: archive[f"{group}_{i}"] for i, name in enumerate(names)}
-    shapes, build = archive["state_shapes"], to_mpo if header["states"] == "mpo" else to_mps
+    shapes = archive["state_shapes"]
+    build = to_mpo if header["states"] == "mpo" else to_mps
     _check_shapes(fields, shapes, archive["state_entries"].size)
     pieces = iter(np.split(archive["state_entries"], np.cumsum(shapes.prod(axis=-1))))
     fields["final_states"] = [build([next(pieces).reshape(s) for s in state]) for state in shapes]
@@ -150,7 +152,8 @@ def _fields(archive: Any) -> dict[str, Any]:
 
 
 def _check_records(fields: Mapping[str, Any]) -> None:
-    (clicks, currents, bits), count = (fields[key] for key in _RECORDS), fields["trajectories"]
+    clicks, currents, bits = (fields[key] for key in _RECORDS)
+    count = fields["trajectories"]
     fits = {
         "clicks": clicks.dtype.names == ("trajectory", "time", "jump")
         and (clicks["trajectory"] < count).all(),
@@ -163,7 +166,9 @@ def _check_records(fields: Mapping[str, Any]) -> None:
 
 def _check_shapes(fields: Mapping[str, Any], shapes: Array, entries: int) -> None:
     """Refuse arrays that do not belong together."""
-    times, count, mean = fields["times"], fields["trajectories"], fields["mean"]
+    times = fields["times"]
+    count = fields["trajectories"]
+    mean = fields["mean"]
     row: tuple[int, ...] = (times.size,)
     wanted = {key: (fields[key], row) for key in _ARRAYS}
     wanted |= {f"choices[{name!r}]": (values, row) for name, values in fields["choices"].items()}

@@ -83,7 +83,8 @@ def joined(records: list[Array]) -> Array:
 
 def merged(a: Any, b: Any) -> dict[str, Any]:
     """The fields of the pooled result."""
-    m, n = a.trajectories, b.trajectories
+    m = a.trajectories
+    n = b.trajectories
     if not (m and n):
         raise ValueError("`other` cannot be merged: only results of trajectories can.")
     if reason := mismatch(a.settings, b.settings, strict=False):

@@ -27,6 +27,7 @@ class Moments(NamedTuple):
 
     def pooled(self, n: int, mean: Array, squares: Array | float = 0) -> "Moments":
         """With more samples. Only differences are squared, so a tiny spread stays accurate."""
-        total, shift = self.n + n, mean - self.mean
+        total = self.n + n
+        shift = mean - self.mean
         between = np.abs(shift) ** 2 * (self.n * n / total)
         return Moments(total, self.mean + shift * (n / total), self.squares + squares + between)

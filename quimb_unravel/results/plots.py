@@ -75,7 +75,8 @@ def _axes_of(result: Any, name: str) -> list[tuple[str, Array]]:
 
 def _curves(result: Any, name: str, axes: Any) -> None:
     """One with a value a site gets a line a site, or at a single time one line along the chain."""
-    mean, errors = result.mean[name], (result.error or result.stderr)[name]
+    mean = result.mean[name]
+    errors = (result.error or result.stderr)[name]
     axes.set_xlabel("time")
     if mean.ndim == 1:
         band(axes, result.times, mean, errors)
@@ -97,7 +98,8 @@ def _curves(result: Any, name: str, axes: Any) -> None:
 
 def _matrix(result: Any, name: str, part: str, axes: Any) -> None:
     last = result.mean[name][-1]
-    values, (rows, *_, columns) = getattr(last, part).reshape(len(last), -1), _axes_of(result, name)
+    values = getattr(last, part).reshape(len(last), -1)
+    rows, *_, columns = _axes_of(result, name)
     top = np.abs(values).max() or 1
     axes.figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-top, vmax=top), ax=axes)
     for axis, (label, along) in ((axes.yaxis, rows), (axes.xaxis, columns))[: 1 + (last.ndim == 2)]:
@@ -126,8 +128,10 @@ def _raster(result: Any, axes: Any) -> None:
 def _currents(result: Any, axes: Any) -> None:
     """The means of the first few jumps, and one noisy trace of the first."""
     edges = np.concatenate([[result.settings["t0"]], result.times])
-    middles, real = (edges[1:] + edges[:-1]) / 2, np.diff(edges) > 0
-    currents, count = result.currents[:, real, :4], result.trajectories
+    middles = (edges[1:] + edges[:-1]) / 2
+    real = np.diff(edges) > 0
+    currents = result.currents[:, real, :4]
+    count = result.trajectories
     for jump in range(currents.shape[2]):
         if jump == 0:
             axes.plot(

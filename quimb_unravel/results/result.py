@@ -88,7 +88,8 @@ class Result:
         method = self.settings.get("solver", "")
         if self.trajectories:
             method = f"{self.trajectories} {self.settings.get('unraveling')} trajectories"
-        entropies, kind = self.settings.get("entropies", ()), entropy_kind(self.settings)
+        entropies = self.settings.get("entropies", ())
+        kind = entropy_kind(self.settings)
         names = ", ".join(repr(name) + f" ({kind})" * (name in entropies) for name in self.mean)
         return (
             f"<Result of {method}: [{names}] at {len(self.times)} times, bond "

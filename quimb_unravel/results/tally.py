@@ -52,8 +52,11 @@ class Tally:
 
     def __init__(self, times: Array, layout: Layout, width: int, keep: Keep, field: str) -> None:
         #: The field of the result that records go to.
-        self._field, self._records = field, list[Array]()
-        self._times, self._layout, self._keep = times, layout, keep
+        self._field = field
+        self._records: list[Array] = []
+        self._times = times
+        self._layout = layout
+        self._keep = keep
         T = len(times)
         empty = Moments(0, np.zeros((T, width), complex), np.zeros((T, width)))
         self._totals = _Totals(empty, np.zeros(T), np.zeros(T, int), np.zeros((T, len(KINDS))), {})
@@ -90,8 +93,11 @@ class Tally:
 
     def restore(self, earlier: Result) -> None:
         """Go on from a result of the same problem."""
-        n, fill_, (empty, _, _, choices, _) = earlier.trajectories, self._layout.fill_, self._totals
-        mean, stderr = fill_(empty.mean, earlier.mean), fill_(empty.squares, earlier.stderr)
+        n = earlier.trajectories
+        fill_ = self._layout.fill_
+        empty, _, _, choices, _ = self._totals
+        mean = fill_(empty.mean, earlier.mean)
+        stderr = fill_(empty.squares, earlier.stderr)
         if earlier.choices:
             choices = n * np.transpose([earlier.choices[kind] for kind in KINDS])
         moments = Moments.from_stderr(n, mean, stderr)
@@ -109,12 +115,14 @@ class Tally:
             clicks = self._field == "clicks"
             ends = np.searchsorted(earlier.clicks["trajectory"], range(1, n))
             self._records = np.split(whole, ends) if clicks else list(whole)
-        self._states, self._counts = list(earlier.final_states), Counter(earlier.counts)
+        self._states = list(earlier.final_states)
+        self._counts = Counter(earlier.counts)
 
     def result(self, seconds: float, converged: bool, settings: dict[str, Any]) -> Result:
         """What has been counted so far."""
         moments, discarded, bond, choices, unsampled = self._totals
-        n, named = moments.n, self._layout.named
+        n = moments.n
+        named = self._layout.named
         rows = [row if self._field == "clicks" else row[None] for row in self._records[:n]]
         records: dict[str, Any] = {self._field: joined(rows)} if rows else {}
         shares = dict(zip(KINDS, choices.T / n, strict=True))

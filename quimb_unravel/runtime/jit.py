@@ -75,7 +75,8 @@ def caller(signature: Any) -> Any:
     """``call(address, arguments)``, by which one kernel runs others that were compiled apart."""
 
     def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
-        convention, returns = context.call_conv, signature.return_type
+        convention = context.call_conv
+        returns = signature.return_type
         kind = convention.get_function_type(returns, signature.args).as_pointer()
         values = cgutils.unpack_tuple(builder, given[1])
         status, answer = convention.call_function(

@@ -65,8 +65,10 @@ def is_muted(category: type[Warning] = UserWarning) -> bool:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the line of the user's that called the library."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("quimb_unravel."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     if not is_muted(category):
         warnings.warn(message, category, stacklevel=level)

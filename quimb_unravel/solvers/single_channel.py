@@ -49,9 +49,14 @@ class _Step:
         self.kraus = frozen(embed(channel.kraus, channel.where, self.where, self.dims))
 
     def run_(
-        self, psi: Any, kraus: Array, choices: Sequence[Choice], split_opts: dict[str, Any],
-        span: Any = None, rng: np.random.Generator | None = None,
-    ) -> tuple[QuimbMPS, int]:  # fmt: skip
+        self,
+        psi: Any,
+        kraus: Array,
+        choices: Sequence[Choice],
+        split_opts: dict[str, Any],
+        span: Any = None,
+        rng: np.random.Generator | None = None,
+    ) -> tuple[QuimbMPS, int]:
         """Apply ``kraus`` once for each choice. ``span`` is where the centre lies, if known."""
         if wrong := sorted(set(split_opts) - set(_SPLIT_OPTIONS)):
             raise TypeError(f"`split_opts` takes {', '.join(_SPLIT_OPTIONS)}, but got {wrong}.")
@@ -89,7 +94,8 @@ def branches(
     [0.9, 0.1]
     """
     step = _Step("psi", psi, QUIMB_MPS, channel)
-    choose, exact = resolve(unraveling, psi.L), {"cutoff": ROUNDING, "cutoff_mode": "sum2"}
+    choose = resolve(unraveling, psi.L)
+    exact = {"cutoff": ROUNDING, "cutoff_mode": "sum2"}
     seen = {"stack": step.kraus}
 
     def note_theta(theta: Array) -> Array:
@@ -145,7 +151,8 @@ def apply_channel_(
         )
     if info is not None and not isinstance(info, dict):
         raise TypeError(f"`info` must be a dict, but got {type(info).__name__}.")
-    span, rng = (info or {}).get("cur_orthog"), np.random.default_rng(rng)
+    span = (info or {}).get("cur_orthog")
+    rng = np.random.default_rng(rng)
     state, row = step.run_(working_copy(psi), step.kraus, [choice], split_opts, span, rng)
     write_back_(psi, state.psi)
     if info is not None:
@@ -161,7 +168,8 @@ def apply_channel_mpo_(rho: Any, channel: Channel, **split_opts: Any) -> Any:
     step = _Step("rho", rho, QUIMB_MPO, channel)
     check_size("channel", step.kraus.shape[1], step.where, limits.MPO_OPERATOR_SIZE)
     dims = tuple(step.dims[site] for site in step.where)
-    whole, copy = Transform(functools.partial(channel_on, step.kraus, dims)), working_copy(rho)
+    whole = Transform(functools.partial(channel_on, step.kraus, dims))
+    copy = working_copy(rho)
     vectorised = networks.to_mps([networks.site_array(copy, i) for i in range(rho.L)])
     state, _ = step.run_(vectorised, step.kraus, [whole], {"cutoff": 1e-16} | split_opts)
     log_norm = state.truncation[LOG_NORM] + math.log(10) * float(rho.exponent)

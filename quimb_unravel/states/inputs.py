@@ -78,7 +78,8 @@ def resolve_dims(
         found = tuple(checks.integer("dims", d, 2) for d in dims)
     else:
         if dims is not None:
-            known, default = {}, checks.integer("dims", dims, 2)
+            known = {}
+            default = checks.integer("dims", dims, 2)
         if hasattr(first, "phys_dim") and dims is None:
             found = _own_dims(first)
         elif told and dims is None and known.items() <= dict(enumerate(told[0])).items():
@@ -112,8 +113,10 @@ def _check_dims(state: Any, dims: Sites) -> None:
         fits = len(state) == len(dims) and all(int(s) < d for s, d in zip(state, dims, strict=True))
         described = repr(state)
     elif isinstance(state, np.ndarray):
-        fits, described = len(state) == math.prod(dims), f"of size {len(state)}"
+        fits = len(state) == math.prod(dims)
+        described = f"of size {len(state)}"
     else:
-        fits, described = _own_dims(state) == dims, f"with dimensions {_own_dims(state)}"
+        fits = _own_dims(state) == dims
+        described = f"with dimensions {_own_dims(state)}"
     if not fits:
         raise ValueError(f"`state` {described} does not fit sites with `dims` {dims}.")

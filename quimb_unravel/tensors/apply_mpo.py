@@ -57,12 +57,11 @@ class MPOApplier:
         cutoff: float,
         truncation: Array,
     ) -> None:
-        self.tensors, self.orthogonality_centre, self._ledger = (
-            tensors,
-            orthogonality_centre,
-            truncation,
-        )
-        self._max_bond, self._cutoff = max_bond or chains.UNBOUNDED, cutoff
+        self.tensors = tensors
+        self.orthogonality_centre = orthogonality_centre
+        self._ledger = truncation
+        self._max_bond = max_bond or chains.UNBOUNDED
+        self._cutoff = cutoff
 
     def _move(self, target: int) -> None:
         A = self.tensors
@@ -76,7 +75,8 @@ class MPOApplier:
 
     def image(self, operator: MPO, batch: Array) -> MPOProduct:
         """Return the product of an MPO with the state, which changes only if that is kept."""
-        first, last = operator.sites[0], operator.sites[-1]
+        first = operator.sites[0]
+        last = operator.sites[-1]
         self._move(min(max(self.orthogonality_centre, first), last))
         tensors = self.tensors[first : last + 1]
         product = max(len(W) * len(A) for W, A in zip(operator.tensors, tensors, strict=True))
@@ -106,7 +106,8 @@ _Finished = tuple[list[Array], int, list[tuple[float, bool]]]
 
 def _grown(carry: Array, W: Array, A: Array) -> Array:
     """Return ``carry[k, left of A, left of W]`` times both, as ``[k and site, right bonds]``."""
-    (left, d, right), k = A.shape, len(carry)
+    left, d, right = A.shape
+    k = len(carry)
     both = A.reshape(left, -1).T @ carry
     both = both.reshape(k, d, right, len(W)).transpose(0, 2, 3, 1).reshape(k * right, -1)
     matrix = W.reshape(len(W), d, d, -1).transpose(0, 2, 1, 3).reshape(len(W) * d, -1)
@@ -119,11 +120,16 @@ class _DensityMatrixMethod:
     def __init__(
         self, Ws: Sequence[Array], tensors: list[Array], max_bond: int, cutoff: float
     ) -> None:
-        self._Ws, self._tensors, self._max_bond, self._cutoff = Ws, tensors, max_bond, cutoff
+        self._Ws = Ws
+        self._tensors = tensors
+        self._max_bond = max_bond
+        self._cutoff = cutoff
         # The overlaps of all that lies to the right of each bond.
-        self._rights, self.log_norm = [np.eye(tensors[-1].shape[2])], 0.0
+        self._rights = [np.eye(tensors[-1].shape[2])]
+        self.log_norm = 0.0
         for W, A in zip(Ws[::-1], tensors[::-1], strict=True):
-            (left, d, right), opened = A.shape, W.reshape(len(W), A.shape[1], A.shape[1], -1)
+            left, d, right = A.shape
+            opened = W.reshape(len(W), A.shape[1], A.shape[1], -1)
             half = A.reshape(-1, right) @ self._rights[-1].reshape(right, -1)
             half = opened.reshape(len(W) * d, -1) @ half.reshape(left, d * W.shape[2], -1)
             half = half.reshape(left * len(W), d, right, -1).transpose(2, 1, 3, 0).conj()
@@ -138,11 +144,13 @@ class _DensityMatrixMethod:
             self.log_norm += math.log(weight) / 2
 
     def finished(self) -> _Finished:
-        out, losses = list[Array](), list[tuple[float, bool]]()
+        out: list[Array] = []
+        losses: list[tuple[float, bool]] = []
         carry = np.eye(len(self._tensors[0]))[:, :, None]
         room = math.prod(A.shape[1] for A in self._tensors) * self._tensors[-1].shape[2]
         for W, A, right in zip(self._Ws, self._tensors, self._rights[-2::-1], strict=True):
-            T, room = _grown(carry, W, A), room // A.shape[1]
+            T = _grown(carry, W, A)
+            room = room // A.shape[1]
             if len(out) + 1 == len(self._tensors):
                 out.append(T.reshape(len(carry), -1, A.shape[2]) / np.linalg.norm(T))
                 break
@@ -163,17 +171,17 @@ class _ZipUp:
     def __init__(
         self, Ws: Sequence[Array], tensors: list[Array], max_bond: int, cutoff: float
     ) -> None:
-        self._max_bond, self._cutoff, self._ends = (
-            max_bond,
-            cutoff,
-            (tensors[0].shape, tensors[-1].shape),
-        )
+        self._max_bond = max_bond
+        self._cutoff = cutoff
+        self._ends = (tensors[0].shape, tensors[-1].shape)
         # The bonds to the rest of the chain count as parts of the first and last site.
-        outer, self._losses = len(tensors[0]), list[tuple[float, bool]]()
+        outer = len(tensors[0])
+        self._losses: list[tuple[float, bool]] = []
         mpo_bond_dim = chains.bond_dim(Ws)
         product = mpo_bond_dim * chains.bond_dim(tensors)
         thin = mpo_bond_dim <= _THIN_MPO or product <= _UNTRUNCATED_PRODUCT
-        self.log_norm, self._out = 0.0, list[Array]()
+        self.log_norm = 0.0
+        self._out: list[Array] = []
         if not thin:
             Ws, _, _, self.log_norm = chains.canonical(Ws)
             folded = chains.canonical(self._folded(tensors))
@@ -184,9 +192,11 @@ class _ZipUp:
             if not (norm := float(np.linalg.norm(T))):
                 self.log_norm = -math.inf
                 return
-            T, self.log_norm = T / norm, self.log_norm + math.log(norm)
+            T = T / norm
+            self.log_norm = self.log_norm + math.log(norm)
             if len(self._out) + 1 == len(tensors):
-                U, rest = T, np.zeros(0)
+                U = T
+                rest = np.zeros(0)
             elif thin:
                 U, rest = scipy.linalg.qr(T, mode="economic")
             else:

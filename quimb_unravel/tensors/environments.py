@@ -81,7 +81,9 @@ def _pass(mpos: dict[int, MPO], dims: Sequence[int], kets: bool) -> Iterator[Cro
     for site, d in enumerate(dims):
         if site not in due and len(rows) == 1:
             continue
-        ending, closing, onward = list[int](), [], {}
+        ending: list[int] = []
+        closing = []
+        onward = {}
         for number, index, branch in due.pop(site, ()):
             sites = mpos[number].sites
             tensors = mpos[number].tensors
@@ -96,12 +98,16 @@ def _pass(mpos: dict[int, MPO], dims: Sequence[int], kets: bool) -> Iterator[Cro
         for branch, old in rows.items():
             if until.get(branch, 0) > site:
                 onward[branch] = old.start, np.eye(len(old))[:, None] * np.eye(d).reshape(-1, 1)
-        width, count, blocks = max(old.stop for old in rows.values()), 0, []
+        width = max(old.stop for old in rows.values())
+        count = 0
+        blocks = []
         rows = {None: range(1)}
         for branch, (start, W) in onward.items():
             blocks.append((count, start, W))
-            rows[branch], count = range(1 + count, 1 + count + W.shape[2]), count + W.shape[2]
-        ends, goes = _matrix(closing, width, d, False), _matrix(blocks, width, d, kets)
+            rows[branch] = range(1 + count, 1 + count + W.shape[2])
+            count = count + W.shape[2]
+        ends = _matrix(closing, width, d, False)
+        goes = _matrix(blocks, width, d, kets)
         yield Crossing(site, np.array(ending, np.intp), ends, goes)
 
 
@@ -114,7 +120,8 @@ def _matrix(blocks: Sequence[tuple[int, int, Array]], width: int, d: int, split:
         w, entry, v = np.nonzero(W)
         found.append((new + v, old + w, entry, W[w, entry, v]))
     v, w, entry, values = map(np.concatenate, zip(*found, strict=True))
-    (s, t), height = np.divmod(entry, d), blocks[-1][0] + blocks[-1][2].shape[2]
+    s, t = np.divmod(entry, d)
+    height = blocks[-1][0] + blocks[-1][2].shape[2]
     places = (v * d + s, w * d + t) if split else (v, (w * d + t) * d + s)
     shape = (height * d, width * d) if split else (height, width * d * d)
     matrix = scipy.sparse.csr_array((values + 0j, places), shape=shape)
@@ -122,14 +129,18 @@ def _matrix(blocks: Sequence[tuple[int, int, Array]], width: int, d: int, split:
 
 
 def expectations(
-    probes: Probes, dims: Sequence[int], kets: bool, left: Callable[[int], Array],
+    probes: Probes,
+    dims: Sequence[int],
+    kets: bool,
+    left: Callable[[int], Array],
     cross: Callable[[Crossing, Array], tuple[Array | None, Array | None]],
-) -> Array:  # fmt: skip
+) -> Array:
     """Return the mean of every MPO.
 
     ``cross(crossing, branches)`` gives ``G`` and the new branches.
     """
-    values, branches = np.zeros(len(probes.mpos), complex), None
+    values = np.zeros(len(probes.mpos), complex)
+    branches = None
     for crossing in probes.form(crossings, dims, kets):
         own = left(crossing.site)[None]
         G, branches = cross(crossing, own if branches is None else np.concatenate([own, branches]))

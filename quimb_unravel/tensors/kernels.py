@@ -47,7 +47,8 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     try:
         values, vectors = np.linalg.eigh(matrix)
     except Exception:
-        nudged, nudge = matrix.copy(), np.finfo(matrix.dtype).eps * np.sqrt(weight(matrix))
+        nudged = matrix.copy()
+        nudge = np.finfo(matrix.dtype).eps * np.sqrt(weight(matrix))
         for i in range(len(matrix)):
             nudged[i, i] += nudge * (1 + i / len(matrix))
         values, vectors = np.linalg.eigh(nudged)
@@ -111,14 +112,16 @@ def reduced(theta: Array) -> Array:
             for a in range(left):
                 for b in range(right):
                     total += theta[a, s, b] * np.conj(theta[a, t, b])
-            rho[s, t], rho[t, s] = total, np.conj(total)
+            rho[s, t] = total
+            rho[t, s] = np.conj(total)
     return rho
 
 
 @inner
 def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array:
     """Return ``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, a matrix of ``rows`` rows."""
-    k, columns = len(matrices), theta.size // rows
+    k = len(matrices)
+    columns = theta.size // rows
     n, traced = (rows, columns) if keep_left else (columns, rows)
     stacked = np.empty((k, n, traced), theta.dtype)
     for a in range(k):
@@ -127,7 +130,8 @@ def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array
             for j in range(traced):
                 stacked[a, i, j] = branch[i, j] if keep_left else branch[j, i]
     flat = stacked.reshape(k * n, traced)
-    blocks, M = (flat @ adjoint(flat)).reshape(k, n, k, n), np.empty((k, k, n, n), theta.dtype)
+    blocks = (flat @ adjoint(flat)).reshape(k, n, k, n)
+    M = np.empty((k, k, n, n), theta.dtype)
     for a, i, b in np.ndindex(k, n, k):
         for j in range(n):
             M[a, b, i, j] = blocks[a, i, b, j]
@@ -152,15 +156,19 @@ def pick(matrices: Array, rho: Array, uniform: float) -> tuple[int, Array]:
     threshold = 0.0
     for s in range(len(rho)):
         threshold += uniform * rho[s, s].real
-    index, chosen, total = 0, 0.0, 0.0
+    index = 0
+    chosen = 0.0
+    total = 0.0
     for j in range(len(matrices)):
         p = born_probability(matrices[j], rho)
         total += p
         if total > threshold and p > 0:
-            index, chosen = j, p
+            index = j
+            chosen = p
             break
         if p > chosen:  # If rounding leaves the sum short, the likeliest takes the gap.
-            index, chosen = j, p
+            index = j
+            chosen = p
     matrix = matrices[index].copy()
     scale_(matrix, 1 / np.sqrt(chosen))
     return index, matrix

@@ -25,7 +25,9 @@ class Probes:
     """These are the MPOs to average, the regions to take entropies of, and the sites to reduce to."""
 
     def __init__(self, mpos: list[MPO], regions: list[Region], reduced: list[Sites]) -> None:
-        self.mpos, self.regions, self.reduced = mpos, regions, reduced
+        self.mpos = mpos
+        self.regions = regions
+        self.reduced = reduced
         self._forms: dict[Any, Any] = {}
 
     def form(self, make: Callable[..., T], *arguments: Any) -> T:

@@ -29,7 +29,8 @@ def sample(
     advance together, and those that have drawn alike so far share a row.
     """
     batch_size, sites, shots = uniforms.shape
-    levels, rows = np.empty(uniforms.shape, np.int64), np.arange(batch_size).repeat(shots)
+    levels = np.empty(uniforms.shape, np.int64)
+    rows = np.arange(batch_size).repeat(shots)
     for i in range(sites):
         amplitudes = onto_site(i, vectors)
         d = amplitudes.shape[1]
@@ -37,7 +38,8 @@ def sample(
             amplitudes = before[i].reshape(-1, d) @ amplitudes
         weights = (np.abs(amplitudes) ** 2).sum(axis=2)
         drawn = draw(weights[rows], uniforms[:, i].ravel())
-        levels[:, i], kept = (drawn % d).reshape(batch_size, shots), rows * weights.shape[1] + drawn
+        levels[:, i] = (drawn % d).reshape(batch_size, shots)
+        kept = rows * weights.shape[1] + drawn
         if shots > 1:
             kept, rows = np.unique(kept, return_inverse=True)
         vectors = amplitudes.reshape(weights.size, -1)[kept] / np.sqrt(weights.ravel()[kept, None])

@@ -62,7 +62,8 @@ def _whitener(gram: Array) -> tuple[Array, float]:
         for j in range(i):
             for m in range(j + 1):
                 row[m] -= overlaps[j] * inverse[j, m]
-        size, norm = 0.0, 1 / np.sqrt(pivot)
+        size = 0.0
+        norm = 1 / np.sqrt(pivot)
         for m in range(i + 1):
             row[m] *= norm
             size += (row[m].real ** 2 + row[m].imag ** 2) * gram[m, m].real

@@ -37,7 +37,8 @@ def hermitian_basis(d: int) -> Any:
 
 def superoperator(kraus: Array, dims: Sequence[int]) -> Array:
     """``Σ K ⊗ K*``, with each site's row and column index side by side."""
-    n, flat = len(dims), kraus.reshape(len(kraus), -1)
+    n = len(dims)
+    flat = kraus.reshape(len(kraus), -1)
     product = (flat.T @ flat.conj()).reshape(tuple(dims) * 4)
     outputs = [axis for i in range(n) for axis in (i, 2 * n + i)]
     matrix: Array = product.transpose(*outputs, *(axis + n for axis in outputs))
@@ -46,7 +47,8 @@ def superoperator(kraus: Array, dims: Sequence[int]) -> Array:
 
 def apply_kraus(kraus: Array, rho: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
     """Return ``Σ K ρ K†`` of a tensor, with ``K`` on the axes ``rows`` and ``K*`` on ``columns``."""
-    axes, front = [*rows, *columns], range(2 * len(rows))
+    axes = [*rows, *columns]
+    front = range(2 * len(rows))
     moved = np.moveaxis(rho, axes, front)
     size = kraus.shape[1]
     flat = moved.reshape(size, -1)

@@ -25,9 +25,12 @@ class Traces:
     def __init__(self, rho: MPO) -> None:
         self._opened = rho.opened
         self._traced = [np.trace(a, axis1=1, axis2=2) for a in self._opened]
-        self.left, self.right, self._norms = [np.ones(1)], [np.ones(1)], []
+        self.left = [np.ones(1)]
+        self.right = [np.ones(1)]
+        self._norms = []
         for forward, backward in zip(self._traced, self._traced[::-1], strict=True):
-            left, right = self.left[-1] @ forward, backward @ self.right[-1]
+            left = self.left[-1] @ forward
+            right = backward @ self.right[-1]
             self._norms.append(float(np.linalg.norm(left)))
             self.left.append(left / (self._norms[-1] or 1))
             self.right.append(right / (np.linalg.norm(right) or 1))
@@ -56,7 +59,8 @@ class Traces:
         return environments.expectations(probes, dims, False, self.left.__getitem__, self._cross)
 
     def _cross(self, at: environments.Crossing, E: Array) -> tuple[Array | None, Array | None]:
-        rho, right = self._opened[at.site], self.right[at.site + 1]
+        rho = self._opened[at.site]
+        right = self.right[at.site + 1]
         opened = (E @ rho.reshape(len(rho), -1)).reshape(-1, len(right)) / self._norms[at.site]
         G = None if at.closing is None else opened @ right / (self.left[at.site + 1] @ right)
         return G, None if at.onward is None else at.onward @ opened

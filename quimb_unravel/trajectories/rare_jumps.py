@@ -55,7 +55,8 @@ class UnsampledJumps:
 
     def masks(self) -> dict[str, int]:
         """For each channel that has some, the outcomes that have not come."""
-        possible, seen = defaultdict[str, int](int), defaultdict[str, int](int)
+        possible = defaultdict[str, int](int)
+        seen = defaultdict[str, int](int)
         for channels, came in self._seen.items():
             for number, source, mask in channels:
                 possible[source] |= mask
@@ -68,7 +69,8 @@ class _Watching(Layers):
 
     def __init__(self, schedule: Schedule, unraveling: BuiltIn, masks: dict[str, int]) -> None:
         super().__init__(schedule, unraveling)
-        self._masks, self.any_jumped = masks, False
+        self._masks = masks
+        self.any_jumped = False
         self.probabilities: dict[tuple[str, Sites, bool], Array] = defaultdict(lambda: np.zeros(63))
 
     def mixed(self, op: Op) -> UnraveledChannel:
@@ -123,17 +125,24 @@ def _missed_probabilities(
 
 
 def warn_of_unsampled_jumps(
-    result: Result, schedule: Schedule, unraveling: BuiltIn, measurements: Measurements,
+    result: Result,
+    schedule: Schedule,
+    unraveling: BuiltIn,
+    measurements: Measurements,
     replay: Callable[[int, Layers], Iterator[AppliedLayer | Reading]],
-) -> None:  # fmt: skip
+) -> None:
     """Warn if they could move a value by more than its error bar and a hundredth of its range."""
-    n, masks, supports = result.trajectories, result.settings["undrawn"], measurements.supports()
+    n = result.trajectories
+    masks = result.settings["undrawn"]
+    supports = measurements.supports()
     if not masks or not supports or not 1 < n < _SURE or is_muted():
         return
-    columns, found = list(supports), []
+    columns = list(supports)
+    found = []
     stderr = measurements.layout.fill_(np.zeros(measurements.ranges.shape), result.stderr)
     # A channel that has jumped is in the error bars, unless its outcomes differ in kind.
-    ranges, bars = measurements.ranges[:, columns], np.multiply.outer([1, 10], stderr[:, columns])
+    ranges = measurements.ranges[:, columns]
+    bars = np.multiply.outer([1, 10], stderr[:, columns])
     # Chances differ between trajectories, so a doubt is checked on a few more.
     for number in range(1 + min(n // 20, 5)):
         layers = _Watching(schedule, unraveling, masks)
@@ -145,7 +154,8 @@ def warn_of_unsampled_jumps(
         if not probabilities.any():
             return
     _, output, column = np.unravel_index(probabilities.argmax(), probabilities.shape)
-    name, worst = measurements.layout.name_of(columns[column]), probabilities.max()
+    name = measurements.layout.name_of(columns[column])
+    worst = probabilities.max()
     warn(
         f"Some jumps were never drawn in these {n} trajectories, so `stderr` leaves them out. They "
         f"could move {name!r} by {worst * ranges[output, column]:.2g} at time "

@@ -32,10 +32,13 @@ class Recorder:
 
     def __init__(self, schedule: Schedule, unraveling: BuiltIn, numbers: range) -> None:
         assert schedule.grid is not None
-        self._grid, self._unraveling, self._numbers = schedule.grid, unraveling, numbers
+        self._grid = schedule.grid
+        self._unraveling = unraveling
+        self._numbers = numbers
         self._counts = detectors.detector_of(unraveling) == "clicks"
         self._waiting: list[tuple[int, AppliedLayer]] = []
-        self._size, self._clicks = 0, [np.zeros(0, CLICK)]
+        self._size = 0
+        self._clicks = [np.zeros(0, CLICK)]
         shape = len(numbers), schedule.outputs, 0 if self._counts else schedule.jumps
         self._currents = np.zeros(shape, float if isinstance(unraveling, Homodyne) else complex)
 
@@ -71,7 +74,8 @@ class Recorder:
         alike = defaultdict(list)
         for output, applied in self._waiting:
             alike[id(self._watched(applied.layer)[0])].append((output, applied))
-        self._waiting, self._size = [], 0
+        self._waiting = []
+        self._size = 0
         for events in alike.values():
             table, watched, jumps = self._watched(events[0][1].layer)
             outputs = np.array([output for output, _ in events])
@@ -84,8 +88,13 @@ class Recorder:
             np.add.at(self._currents.transpose(1, 2, 0), (outputs[:, None], jumps), found)
 
     def _count(
-        self, table: Array, watched: Array, jumps: Array, outcomes: Array, events: list[AppliedLayer],
-    ) -> None:  # fmt: skip
+        self,
+        table: Array,
+        watched: Array,
+        jumps: Array,
+        outcomes: Array,
+        events: list[AppliedLayer],
+    ) -> None:
         uniforms = np.array([applied.uniforms for applied in events])[..., watched]
         needs_state = outcomes > 0
         if (table[:, 0, 0] < 1).any():
@@ -93,16 +102,16 @@ class Recorder:
         event, batch_index, op = np.nonzero(needs_state)
         uniforms = uniforms[needs_state]
         counts = draw(table[op, outcomes[needs_state]], _another(uniforms, 0))
-        (starts, ends), steps = _bounds(self._grid), np.array([event.step for event in events])
+        starts, ends = _bounds(self._grid)
+        steps = np.array([event.step for event in events])
         for n in range(counts.max(initial=0)):
             some = counts > n
             # Within its step, a click is as likely at one time as at another.
-            at, within = steps[event[some]], _another(uniforms[some], n + 1)
+            at = steps[event[some]]
+            within = _another(uniforms[some], n + 1)
             clicks = np.empty(len(at), CLICK)
-            clicks["trajectory"], clicks["jump"] = (
-                batch_index[some] + self._numbers.start,
-                jumps[op[some]],
-            )
+            clicks["trajectory"] = batch_index[some] + self._numbers.start
+            clicks["jump"] = jumps[op[some]]
             clicks["time"] = starts[at] + within * (ends[at] - starts[at])
             self._clicks.append(clicks)
 

@@ -95,7 +95,8 @@ class Sampler:
 
     def begin(self, numbers: range, layers: Layers) -> RunningBatch:
         """Set these trajectories going."""
-        uniforms, schedule = Uniforms(self.seeds, numbers, OUTCOMES), self.schedule
+        uniforms = Uniforms(self.seeds, numbers, OUTCOMES)
+        schedule = self.schedule
         probabilities, kets = zip(*self.initial.kets, strict=True)
         picked = (
             numbers if self.one_to_one else draw(np.array(probabilities), uniforms.take(1)[:, 0])
@@ -182,7 +183,8 @@ def adapts(schedule: Schedule, unraveling: BuiltIn) -> bool:
     """Whether the state decides a choice in the first layers, and a built-in rule makes it."""
     if isinstance(unraveling, UserUnraveling):
         return False
-    layers, schedule = Layers(schedule, unraveling), schedule.realisation(np.random.default_rng(0))
+    layers = Layers(schedule, unraveling)
+    schedule = schedule.realisation(np.random.default_rng(0))
     ops = (op for key in itertools.islice(schedule.all_keys(), 2) for op in schedule.layer(key))
     return any(isinstance(c := layers.mixed(op).choice, Adaptive) and c.usual is None for op in ops)
 

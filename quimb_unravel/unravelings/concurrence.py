@@ -28,7 +28,8 @@ class Concurrence(BuiltIn):
     choice, or homodyne beyond a qubit. Then pairs of outcomes are mixed at their best, in turn.
     """
 
-    _label, _factorises = "concurrence", True
+    _label = "concurrence"
+    _factorises = True
 
     def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
         pivot = pivot_of(kraus)
@@ -59,8 +60,12 @@ def _rule(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -
     ``labels`` are the pivot and the rows of the starting isometry. ``data`` holds that isometry,
     and then what Wootters' choice needs.
     """
-    k, form, pivot, rows = len(kraus), summary(theta, dims), labels[0], labels[1]
-    T, wootters = data[: rows * k].reshape(rows, k).copy(), data[rows * k :]
+    k = len(kraus)
+    form = summary(theta, dims)
+    pivot = labels[0]
+    rows = labels[1]
+    T = data[: rows * k].reshape(rows, k).copy()
+    wootters = data[rows * k :]
     if k == 2:
         return _best_pair(kraus, form, theta, dims)
     if wootters.size:
@@ -73,10 +78,12 @@ def _rule(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -
         for j in range(i):
             if len(T) <= _ALL_PAIRS or i == pivot or j == pivot:
                 for a in range(k):
-                    pair[0, a], pair[1, a] = T[j, a], T[i, a]
+                    pair[0, a] = T[j, a]
+                    pair[1, a] = T[i, a]
                 turned = _best_pair(mix(pair, kraus), form, theta, dims) @ pair
                 for a in range(k):
-                    T[j, a], T[i, a] = turned[0, a], turned[1, a]
+                    T[j, a] = turned[0, a]
+                    T[i, a] = turned[1, a]
     return T
 
 

@@ -27,8 +27,11 @@ def prepared(kraus: Array) -> tuple[Array, Array]:
 @inner
 def equalised(k: int, data: Array, theta: Array) -> Array:
     """An outcome ``R`` has concurrence ``∝ |det R| / p``. Rotate until that is the same for all."""
-    R, determinants = data[k * k : k * k + 4 * k].reshape(k, 2, 2), data[k * k + 4 * k :]
-    rho, excess, total = reduced(theta), np.zeros((k, k)), 0.0
+    R = data[k * k : k * k + 4 * k].reshape(k, 2, 2)
+    determinants = data[k * k + 4 * k :]
+    rho = reduced(theta)
+    excess = np.zeros((k, k))
+    total = 0.0
     for a in range(k):
         excess[a, a] = determinants[a].real
         total += determinants[a].real / (rho[0, 0] + rho[1, 1]).real
@@ -67,7 +70,8 @@ def _takagi(tau: Array) -> tuple[Array, Array]:
     k = len(tau)
     values, vectors = np.linalg.eigh(np.block([[tau.real, tau.imag], [tau.imag, -tau.real]]))
     count = int(np.sum(values > 1e-14))
-    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    values = values[::-1][:count]
+    vectors = vectors[:, ::-1][:, :count]
     # QR fills in the null space, and repairs the orthogonality of vectors with a tiny λ.
     Q, R = scipy.linalg.qr(np.hstack([vectors[:k] + 1j * vectors[k:], np.eye(k)]))
     Q[:, :count] *= np.exp(1j * np.angle(R.diagonal()[:count]))
@@ -76,7 +80,9 @@ def _takagi(tau: Array) -> tuple[Array, Array]:
 
 def _closing_angles(values: Array) -> Array:
     """Angles with ``Σ λ_j e^(i angle_j) = 0``: a triangle of ``λ_0``, ``λ_1`` and all the rest."""
-    a, b, c = values[0], values[1:2].sum(), values[2:].sum()
+    a = values[0]
+    b = values[1:2].sum()
+    c = values[2:].sum()
     # Kahan's form of the angle between a and b stays accurate for a needle.
     needle = max(c - (a - b), 0) * ((a - b) + c), ((a + b) + c) * max((a - c) + b, 0)
     second = math.pi - 2 * math.atan2(*map(math.sqrt, needle))
@@ -93,11 +99,14 @@ def _zero_diagonal_(A: Array, rows: Array) -> None:
         for n in range(len(A)):
             i = n if A[n, n] > A[i, i] + 1e-6 * abs(A[i, i]) else i
             j = n if A[n, n] < A[j, j] - 1e-6 * abs(A[j, j]) else j
-        a, b, d = A[i, i], A[i, j], A[j, j]
+        a = A[i, i]
+        b = A[i, j]
+        d = A[j, j]
         if a < 1e-14 or d > -1e-14:
             return
         angle = math.atan2(b + math.sqrt(b * b - a * d), -d)
-        c, s = math.cos(angle), math.sin(angle)
+        c = math.cos(angle)
+        s = math.sin(angle)
         for n in range(len(A)):
             A[i, n], A[j, n] = c * A[i, n] + s * A[j, n], c * A[j, n] - s * A[i, n]
             rows[i, n], rows[j, n] = (

@@ -31,8 +31,10 @@ def click_probabilities(kraus: Array, c: Array) -> Array:
     An operator may stand for several: two flips of a spin look like none. ``n`` jumps have about
     the operator ``e^(A/2) cⁿ e^(A/2) / √n!``, with ``A = −c†c / 2``, and share by its overlaps.
     """
-    half, power = scipy.linalg.expm(-dagger(c) @ c / 4), np.eye(len(c))
-    norms, shares = np.linalg.norm(kraus, axis=(1, 2)), [np.zeros(len(kraus))]
+    half = scipy.linalg.expm(-dagger(c) @ c / 4)
+    power = np.eye(len(c))
+    norms = np.linalg.norm(kraus, axis=(1, 2))
+    shares = [np.zeros(len(kraus))]
     mean = float(np.linalg.norm(c, 2)) ** 2
     for n in range(1, max(len(kraus), int(mean + 8 * math.sqrt(mean) + 8))):
         power = c @ power / math.sqrt(n)
@@ -55,11 +57,13 @@ def signals(unraveling: BuiltIn, kraus: Array, c: Array) -> Array:
     plain = isinstance(unraveling, Homodyne)
     turn = np.exp(-1j * getattr(unraveling, "phase", 0))
     target = turn * c + dagger(turn * c) if plain else c
-    loss, term = dagger(c) @ c / 2, target
+    loss = dagger(c) @ c / 2
+    term = target
     for n in range(2, 5):  # The quadrature decays during the step.
         term = (dagger(c) @ term @ c - loss @ term - term @ loss) / n
         target = target + term
-    signs, mean = np.zeros(1, complex), np.zeros_like(c)
+    signs = np.zeros(1, complex)
+    mean = np.zeros_like(c)
     if len(kraus) > 1:
         T = unraveling(kraus, None)  # type: ignore[arg-type]
         signs = len(T) * T[:, 0] * T[:, 1].conj() * turn

@@ -13,7 +13,8 @@ def weighted_entropy(sigma: Array) -> float:
     p = total = 0.0
     for s in np.linalg.eigvalsh(sigma):
         if s > 0:
-            p, total = p + s, total - s * np.log(s)
+            p = p + s
+            total = total - s * np.log(s)
     return total + p * np.log(p) if p > 0 else 0.0
 
 

@@ -73,7 +73,8 @@ class Projector(_Blind):
     _label = "projector"
 
     def _choice(self, kraus: Array, dims: Sites) -> Array:
-        pivot, isometry = pivot_of(kraus), np.eye(len(kraus), dtype=complex)
+        pivot = pivot_of(kraus)
+        isometry = np.eye(len(kraus), dtype=complex)
         for a in range(len(kraus)):
             if a != pivot:
                 pair = isometry[[pivot, a]]
@@ -120,5 +121,6 @@ class Fixed(_Blind):
         leading = self.isometry[:, : len(kraus)]
         rows, columns = leading.shape
         isometry = np.zeros((rows + len(kraus) - columns, len(kraus)), complex)
-        isometry[:rows, :columns], isometry[rows:, columns:] = leading, np.eye(len(kraus) - columns)
+        isometry[:rows, :columns] = leading
+        isometry[rows:, columns:] = np.eye(len(kraus) - columns)
         return isometry

@@ -183,7 +183,9 @@ def _rule(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -
     isometry = _beside(data, labels, theta)
     if len(dims) == 1:
         return isometry
-    R, rows, gain = mix(isometry, kraus), len(theta), 0.0
+    R = mix(isometry, kraus)
+    rows = len(theta)
+    gain = 0.0
     for cut in range(len(dims) + 1):
         gain += mean_entropy(kraus, theta, rows) - mean_entropy(R, theta, rows)
         rows *= dims[min(cut, len(dims) - 1)]
@@ -205,16 +207,21 @@ def add_rates_(rates: Array, M: Array, after: Array) -> None:
     ``after`` holds each ``tr σ (ln p − ln σ)``, and is filled in where it is NaN.
     """
     xi, V_ = eigenrows(M[0, 0])
-    log_xi, empty = np.zeros(len(xi)), 0
+    log_xi = np.zeros(len(xi))
+    empty = 0
     for k in range(len(xi)):
         empty += xi[k] < _ROUNDING  # σ and X vanish wherever ρ does.
         log_xi[k] = np.log(max(xi[k], _ROUNDING))
     V = adjoint(V_)
     for n in range(1, len(M)):
-        sigma, X = V_ @ M[n, n], V_ @ M[n, 0] @ V
+        sigma = V_ @ M[n, n]
+        X = V_ @ M[n, 0] @ V
         if np.isnan(after[n - 1]):
             after[n - 1] = weighted_entropy(M[n, n])
-        a, jump, b, z = 0j, after[n - 1], 0.0, 0j
+        a = 0j
+        jump = after[n - 1]
+        b = 0.0
+        z = 0j
         for k in range(empty, len(xi)):
             a += X[k, k]
             for l in range(len(xi)):  # noqa: E741

@@ -86,11 +86,14 @@ class GEO(BuiltIn):
 
 def _pairwise(landscape: Landscape, pivot: int) -> tuple[Array, bool]:
     """Optimise ``T(θ, φ)`` for each operator against the pivot. Also: whether nothing mattered."""
-    count, found, level = len(landscape.weights), {}, True
+    count = len(landscape.weights)
+    found = {}
+    level = True
     for a in set(range(count)) - {pivot}:
         pair = landscape.pair(pivot, a)
         theta, phi, flat, _ = two_outcomes.compiled_minimise(pair.flat, pair.sizes)
-        found[a], level = (theta, phi), level and flat
+        found[a] = (theta, phi)
+        level = level and flat
     if count == 2:
         isometry = rotation(*found[1 - pivot])
         return isometry[:, ::-1] if pivot else isometry, level
@@ -102,7 +105,8 @@ def _combined(count: int, pivot: int, found: dict[int, tuple[float, float]]) -> 
 
     Large rotations in turn would leave too little of the pivot for the later operators.
     """
-    turns, phases = identity(count), np.full(count, np.nan)
+    turns = identity(count)
+    phases = np.full(count, np.nan)
     for a, (theta, phi) in found.items():
         if theta > math.pi / 8:
             phases[a] = -phi

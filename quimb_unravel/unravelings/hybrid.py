@@ -14,7 +14,8 @@ class Hybrid(BuiltIn):
     on every site, when ``max_bond`` has cost it a weight of 1e-6.
     """
 
-    _label, _factorises = "hybrid", True
+    _label = "hybrid"
+    _factorises = True
 
     def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
         usual = (Projector() if len(dims) == 1 else Jumps())._choice(kraus, dims)

@@ -44,7 +44,9 @@ def entanglement(
     With ``slopes`` also ``G[j, a, b] = ∂Ē / ∂(T_ja T*_jb) = tr M_ab (ln p_j − ln σ_j)``.
     """
     r, k = T.shape
-    value, G, at = 0.0, np.zeros((r, k * k), T.dtype), 0
+    value = 0.0
+    G = np.zeros((r, k * k), T.dtype)
+    at = 0
     products = np.empty(k * k, T.dtype)
     for n in sizes:
         M = flat[at : at + k * k * n * n].reshape(k * k, n * n)

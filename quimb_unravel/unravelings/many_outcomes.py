@@ -10,7 +10,8 @@ from .landscape import Landscape
 def polar_objective(landscape: Landscape, Y: Array) -> tuple[float, Array, Array]:
     """The entanglement at ``T = Y (Y†Y)^(−1/2)``, its gradient in ``Y``, and ``T``."""
     U, s, V_ = np.linalg.svd(Y, full_matrices=False)
-    T, V = U @ V_, dagger(V_)
+    T = U @ V_
+    V = dagger(V_)
     value, by_T = landscape.value_and_gradient(T)
     Z = V @ (V_ @ dagger(Y) @ by_T @ V / (np.outer(s, s) * np.add.outer(s, s))) @ V_
     return value, by_T @ (V / s) @ V_ - Y @ (Z + dagger(Z)), T
@@ -23,13 +24,15 @@ def minimise(landscape: Landscape, start: Array, rows: int) -> Array:
     """
     weights = landscape.weights
     unit = weights.sum() - weights.max()
-    best, value = start, landscape.value(start)
+    best = start
+    value = landscape.value(start)
     fourier = np.fft.fft(np.eye(rows), norm="ortho")[:, : len(weights)]
     for origin in (_with_rows(start, rows), fourier):
         trial = _descend(landscape, origin, unit)
         found = landscape.value(trial)
         if found < value - 1e-6 * unit - 1e-13:
-            best, value = trial, found
+            best = trial
+            value = found
     return best
 
 

@@ -32,9 +32,14 @@ def pivot_of(kraus: Array) -> int:
 @inner
 def rotation(theta: float, phi: float) -> Array:
     """Return the paper's ``T(θ, φ)``."""
-    cos, sin, phase = math.cos(theta), math.sin(theta), cmath.exp(-1j * phi)
+    cos = math.cos(theta)
+    sin = math.sin(theta)
+    phase = cmath.exp(-1j * phi)
     T = np.empty((2, 2), np.complex128)
-    T[0, 0], T[0, 1], T[1, 0], T[1, 1] = cos, sin * phase, sin, -cos * phase
+    T[0, 0] = cos
+    T[0, 1] = sin * phase
+    T[1, 0] = sin
+    T[1, 1] = -cos * phase
     return T
 
 
@@ -53,16 +58,19 @@ def diffusion(pivot: int, phases: Array) -> Array:
 
     The others are mixed with the pivot by the smallest Hadamard matrix that has enough columns.
     """
-    mixing, rows = 1, 1
+    mixing = 1
+    rows = 1
     for a in range(len(phases)):
         mixing += a != pivot and not np.isnan(phases[a])
     while rows < mixing:
         rows *= 2
     isometry = np.zeros((rows + len(phases) - mixing, len(phases)), np.complex128)
-    column, jump = 0, rows
+    column = 0
+    jump = rows
     for a in range(len(phases)):
         if a != pivot and np.isnan(phases[a]):
-            isometry[jump if rows > 1 else a, a], jump = 1, jump + 1
+            isometry[jump if rows > 1 else a, a] = 1
+            jump = jump + 1
             continue
         column += a != pivot
         first = 0 if rows > 1 else a
@@ -79,11 +87,15 @@ def diffusion(pivot: int, phases: Array) -> Array:
 @inner
 def kind(isometry: Array, pivot: int) -> int:
     """Return the kind of a choice: the pivot stays whole, is shared out evenly, or neither."""
-    count, least, most = 0, 1.0, 0.0
+    count = 0
+    least = 1.0
+    most = 0.0
     for row in range(len(isometry)):
         share = abs(isometry[row, pivot]) ** 2
         if share > _NO_SHARE:
-            count, least, most = count + 1, min(least, share), max(most, share)
+            count = count + 1
+            least = min(least, share)
+            most = max(most, share)
     if count == 1:
         return JUMP
     return HOMODYNE if most - least < _TIE else OTHER

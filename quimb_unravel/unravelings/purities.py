@@ -31,11 +31,10 @@ def summary(theta: Array, dims: Array) -> Array:
         return np.zeros((0, 0), np.complex128)
     n = min(left, right)
     matrix = theta.reshape(left * d, right) if n == left else adjoint(theta.reshape(left, -1))
-    G, N = matrix @ adjoint(matrix), np.empty((d * d, n * n), np.complex128)
-    form, (outer, own) = (
-        np.zeros((d * d + 1, d * d), np.complex128),
-        (d, 1) if n == left else (1, n),
-    )
+    G = matrix @ adjoint(matrix)
+    N = np.empty((d * d, n * n), np.complex128)
+    form = np.zeros((d * d + 1, d * d), np.complex128)
+    outer, own = (d, 1) if n == left else (1, n)
     for s, t, a in np.ndindex(d, d, n):
         # N_st is θ_s θ_t†, or else θ_t† θ_s.
         row = G[a * outer + (s if n == left else t) * own]
@@ -51,7 +50,8 @@ def summary(theta: Array, dims: Array) -> Array:
 @inner
 def of_overlaps_(traces: Array, products: Array, M: Array) -> None:
     """Add one cut, from its overlaps ``M[ab, entry]``."""
-    k, n = round(np.sqrt(len(M))), round(np.sqrt(M.shape[1]))
+    k = round(np.sqrt(len(M)))
+    n = round(np.sqrt(M.shape[1]))
     gram = M @ adjoint(M)
     for ab in range(k * k):
         traces[ab] = 0
@@ -66,8 +66,10 @@ def purities(R: Array, form: Array, theta: Array, dims: Array) -> tuple[Array, A
     """The traces and the products of the operators ``R``, over the cuts beside and inside them."""
     if form.size:
         return of_summary(R, form)
-    k, rows = len(R), len(theta)
-    traces, products = np.zeros(k * k, np.complex128), np.zeros((k * k, k * k), np.complex128)
+    k = len(R)
+    rows = len(theta)
+    traces = np.zeros(k * k, np.complex128)
+    products = np.zeros((k * k, k * k), np.complex128)
     for cut in range(len(dims) + 1):
         M = overlaps(R, theta, rows, cut == 0 or (cut < len(dims) and rows**2 <= theta.size))
         of_overlaps_(traces, products, M.reshape(k * k, -1))
@@ -78,8 +80,10 @@ def purities(R: Array, form: Array, theta: Array, dims: Array) -> tuple[Array, A
 @inner
 def of_summary(R: Array, form: Array) -> tuple[Array, Array]:
     """`purities`, where there is a `summary`."""
-    k, d = len(R), R.shape[1]
-    traces, products = np.zeros(k * k, np.complex128), np.zeros((k * k, k * k), np.complex128)
+    k = len(R)
+    d = R.shape[1]
+    traces = np.zeros(k * k, np.complex128)
+    products = np.zeros((k * k, k * k), np.complex128)
     effects = np.zeros((k * k, d * d), np.complex128)
     for ab in range(k * k):
         for r, s, t in np.ndindex(d, d, d):

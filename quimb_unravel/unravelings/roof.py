@@ -28,14 +28,24 @@ def best_angles(traces: Array, products: Array, cuts: int) -> tuple[float, float
 
     ``traces[2a + b] = tr M_ab``, and ``products[2a + b, 2c + d] = Σ_cuts tr(M_ab M_cd)``.
     """
-    p0, p1 = traces[0].real, traces[3].real
+    p0 = traces[0].real
+    p1 = traces[3].real
     if not min(p0, p1) > RAREST * max(p0, p1):
         return 0.0, 0.0
     # The Pauli matrices, for operators that are scaled to unit probability.
-    cross, sigma = 1 / math.sqrt(p0 * p1), np.zeros((4, 4), np.complex128)
-    sigma[0, 0], sigma[0, 3], sigma[3, 0], sigma[3, 3] = 1 / p0, 1 / p1, 1 / p0, -1 / p1
-    sigma[1, 1], sigma[1, 2], sigma[2, 1], sigma[2, 2] = cross, cross, -1j * cross, 1j * cross
-    Q, t, size = np.zeros((4, 4)), np.zeros(4), 0.0
+    cross = 1 / math.sqrt(p0 * p1)
+    sigma = np.zeros((4, 4), np.complex128)
+    sigma[0, 0] = 1 / p0
+    sigma[0, 3] = 1 / p1
+    sigma[3, 0] = 1 / p0
+    sigma[3, 3] = -1 / p1
+    sigma[1, 1] = cross
+    sigma[1, 2] = cross
+    sigma[2, 1] = -1j * cross
+    sigma[2, 2] = 1j * cross
+    Q = np.zeros((4, 4))
+    t = np.zeros(4)
+    size = 0.0
     for m in range(4):
         for a in range(4):
             t[m] += (sigma[m, a] * traces[a]).real
@@ -44,14 +54,17 @@ def best_angles(traces: Array, products: Array, cuts: int) -> tuple[float, float
             for a in (0, 3) if m % 3 == 0 else (1, 2):
                 for b in (0, 3) if n % 3 == 0 else (1, 2):
                     total -= (sigma[m, a] * products[a, b] * sigma[n, b]).real
-            Q[m, n], size = total, max(size, abs(total))
+            Q[m, n] = total
+            size = max(size, abs(total))
     if size < _PURE:
         return 0.0, 0.0
     for m in range(4):
         for n in range(m + 1):
             Q[m, n] = Q[n, m] = Q[m, n] / size + (_TIE_BREAK + _PURE / size) * t[m] * t[n]
     one, x, y, z = _second_eigenvector(Q)
-    x, y, z = x * cross, y * cross, ((one + z) / p0 - (one - z) / p1) / 2
+    x = x * cross
+    y = y * cross
+    z = ((one + z) / p0 - (one - z) / p1) / 2
     sign = math.copysign(1.0, z)
     return math.atan2(math.hypot(x, y), sign * z) / 2, -math.atan2(sign * y, sign * x)
 
@@ -73,10 +86,12 @@ def _second_eigenvector(Q: Array) -> tuple[float, float, float, float]:
     shift = Q[0, low] ** 2 / top  # This is λ + c_low, which starts below the root.
     n = np.zeros(4)
     for _ in range(60):
-        value, slope = top - shift, -1.0
+        value = top - shift
+        slope = -1.0
         for i in range(1, 4):
             n[i] = -Q[0, i] / (max(Q[i, i] - Q[low, low], 0.0) + shift)
-            value, slope = value + n[i] * Q[0, i], slope + n[i] ** 2
+            value = value + n[i] * Q[0, i]
+            slope = slope + n[i] ** 2
         if slope <= 0 or -value < 1e-12 * shift * slope:
             break
         shift -= value / slope
@@ -91,7 +106,8 @@ def _diagonalise_(Q: Array) -> Array:
     V = np.zeros((4, 4))
     V[0, 0] = V[1, 1] = V[2, 2] = V[3, 3] = 1
     for turn in range(30):
-        i, j = 1 + turn % 3, 1 + (turn + 1) % 3
+        i = 1 + turn % 3
+        j = 1 + (turn + 1) % 3
         if abs(Q[i, j]) < 1e-15:
             if abs(Q[1, 2]) + abs(Q[2, 3]) + abs(Q[1, 3]) < 3e-15:
                 break

@@ -24,23 +24,25 @@ from .roof import RAREST, best_angles
 # In nats a jump: the promised gain below which a step is taken on trust. What is then left to gain
 # is about its square.
 _TRUSTED = 1e-4
-_LONGEST_STEP, _ROUNDING = 0.4, 2e-14
+_LONGEST_STEP = 0.4
+_ROUNDING = 2e-14
 
 
 @kernel
 def rule(kraus: Array, data: Array, labels: Array, theta: Array, dims: Array) -> Array:
     """2-GEO for two operators, over the cuts beside and inside the channel."""
-    sizes, rows = np.empty(len(dims) + 1, np.int64), len(theta)
-    flat, at = (
-        np.empty(4 * len(sizes) * max(theta.size, rows**2, theta.shape[2] ** 2), theta.dtype),
-        0,
-    )
+    sizes = np.empty(len(dims) + 1, np.int64)
+    rows = len(theta)
+    flat = np.empty(4 * len(sizes) * max(theta.size, rows**2, theta.shape[2] ** 2), theta.dtype)
+    at = 0
     norm = 1 / weight(theta.reshape(1, -1))
     for cut in range(len(sizes)):
         M = overlaps(kraus, theta, rows, cut == 0 or (cut < len(dims) and rows**2 <= theta.size))
         for entry in M.ravel():
-            flat[at], at = entry * norm, at + 1
-        sizes[cut], rows = M.shape[2], rows * dims[min(cut, len(dims) - 1)]
+            flat[at] = entry * norm
+            at = at + 1
+        sizes[cut] = M.shape[2]
+        rows = rows * dims[min(cut, len(dims) - 1)]
     angle, phase, _, _ = minimise(flat, sizes)
     return rotation(angle, phase)
 
@@ -51,14 +53,18 @@ def minimise(flat: Array, sizes: Array) -> tuple[float, float, bool, int]:
 
     ``flat`` has the overlaps ``M[a, b]`` at each cut, end to end, and ``sizes`` their rows.
     """
-    traces, products, at = np.zeros(4, np.complex128), np.zeros((4, 4), np.complex128), 0
+    traces = np.zeros(4, np.complex128)
+    products = np.zeros((4, 4), np.complex128)
+    at = 0
     for n in sizes:
         of_overlaps_(traces, products, flat[at : at + 4 * n * n].reshape(4, n * n))
         at += 4 * n * n
-    p0, p1 = traces[0].real, traces[3].real
+    p0 = traces[0].real
+    p1 = traces[3].real
     if min(p0, p1) < RAREST:
         return 0.0, 0.0, True, 0
-    epsilon, unit = min(math.sqrt(p1 / p0), 0.5), min(p0, p1)
+    epsilon = min(math.sqrt(p1 / p0), 0.5)
+    unit = min(p0, p1)
     theta, phi = best_angles(traces, products, len(sizes))
     polar = math.atan2(math.sin(2 * theta), 2 * epsilon * math.cos(2 * theta))
     polar, phi, value, level, evaluations = _descend(flat, sizes, polar, phi, epsilon, unit)
@@ -75,7 +81,9 @@ def minimise(flat: Array, sizes: Array) -> tuple[float, float, bool, int]:
 
 @inner
 def _value(flat: Array, sizes: Array, T: Array) -> float:
-    weights, total, at = _weights(T)[:2], 0.0, 0
+    weights = _weights(T)[:2]
+    total = 0.0
+    at = 0
     for n in sizes:
         sigmas = (weights @ flat[at : at + 4 * n * n].reshape(4, n * n)).reshape(2, n, n)
         total += weighted_entropy(sigmas[0]) + weighted_entropy(sigmas[1])
@@ -88,8 +96,10 @@ def _descend(
     flat: Array, sizes: Array, polar: float, phi: float, epsilon: float, unit: float
 ) -> tuple[float, float, float, bool, int]:
     """The nearest minimum, its value, whether the start was level, and the evaluations made."""
-    trusted, length = _TRUSTED * unit + _ROUNDING, _LONGEST_STEP
-    now, evaluations = objective(flat, sizes, polar, phi, epsilon), 1
+    trusted = _TRUSTED * unit + _ROUNDING
+    length = _LONGEST_STEP
+    now = objective(flat, sizes, polar, phi, epsilon)
+    evaluations = 1
     level = abs(now[1]) + abs(now[2]) + abs(now[3]) + abs(now[4]) + abs(now[5]) < 1e-2 * trusted
     while not level and evaluations < 40:
         x, y, promise, newton = _step(now, length)
@@ -98,9 +108,13 @@ def _descend(
         new_polar, new_phi = _moved(polar, phi, x, y)
         if newton and promise < trusted and math.hypot(x, y) < 0.05:
             return new_polar, new_phi, now[0] - promise, level, evaluations
-        then, evaluations = objective(flat, sizes, new_polar, new_phi, epsilon), evaluations + 1
+        then = objective(flat, sizes, new_polar, new_phi, epsilon)
+        evaluations = evaluations + 1
         if then[0] < now[0]:
-            polar, phi, now, length = new_polar, new_phi, then, min(2 * length, _LONGEST_STEP)
+            polar = new_polar
+            phi = new_phi
+            now = then
+            length = min(2 * length, _LONGEST_STEP)
         elif promise < 1e-3 * trusted:
             break
         else:
@@ -113,10 +127,12 @@ def _weights(T: Array) -> Array:
     """Of the ``M_ab`` in ``σ+``, ``σ−``, ``e·R / 2`` and ``f·R / 2``."""
     weights = np.empty((4, 4), np.complex128)
     for a, b in np.ndindex(2, 2):
-        cross, back = T[0, a] * np.conj(T[1, b]), T[1, a] * np.conj(T[0, b])
+        cross = T[0, a] * np.conj(T[1, b])
+        back = T[1, a] * np.conj(T[0, b])
         for j in range(2):
             weights[j, 2 * a + b] = T[j, a] * np.conj(T[j, b])
-        weights[2, 2 * a + b], weights[3, 2 * a + b] = -(cross + back) / 2, -0.5j * (cross - back)
+        weights[2, 2 * a + b] = -(cross + back) / 2
+        weights[3, 2 * a + b] = -0.5j * (cross - back)
     return weights
 
 
@@ -128,11 +144,15 @@ def _step(at: Array, length: float) -> tuple[float, float, float, bool]:
     x = y = promise = 0.0
     newton = True
     for angle in (turn, turn + math.pi / 2):
-        c, s = math.cos(angle), math.sin(angle)
-        slope, curvature = c * gx + s * gy, c * c * xx + 2 * c * s * xy + s * s * yy
+        c = math.cos(angle)
+        s = math.sin(angle)
+        slope = c * gx + s * gy
+        curvature = c * c * xx + 2 * c * s * xy + s * s * yy
         inside = abs(slope) < length * curvature
         step = -slope / curvature if inside else -math.copysign(length, slope)
-        x, y, newton = x + c * step, y + s * step, newton and inside
+        x = x + c * step
+        y = y + s * step
+        newton = newton and inside
         promise -= step * (slope + step * curvature / 2)
     return x, y, promise, newton
 
@@ -140,7 +160,8 @@ def _step(at: Array, length: float) -> tuple[float, float, float, bool]:
 @inner
 def _moved(polar: float, phi: float, x: float, y: float) -> tuple[float, float]:
     """The direction of ``v + x e_polar + y e_φ``."""
-    out, up = math.sin(polar) + x * math.cos(polar), math.cos(polar) - x * math.sin(polar)
+    out = math.sin(polar) + x * math.cos(polar)
+    up = math.cos(polar) - x * math.sin(polar)
     return math.atan2(math.hypot(out, y), up), phi + math.atan2(y, out)
 
 
@@ -151,20 +172,27 @@ def objective(flat: Array, sizes: Array, polar: float, phi: float, epsilon: floa
     The outcomes are ``σ± = (R_0 ± m·R) / 2``. With ``e`` and ``f`` unit vectors along ``2θ`` and
     ``φ``, a step moves ``m`` by ``A x (1 − B x) e + C y (1 − B x) f − (A²x² + C²y²) m / 2``.
     """
-    out, up = 2 * epsilon * math.sin(polar), math.cos(polar)
+    out = 2 * epsilon * math.sin(polar)
+    up = math.cos(polar)
     size = out * out + up * up
-    A, C = 2 * epsilon / size, 2 * epsilon / math.sqrt(size)
+    A = 2 * epsilon / size
+    C = 2 * epsilon / math.sqrt(size)
     B = (4 * epsilon**2 - 1) * math.sin(polar) * math.cos(polar) / size
     weights = _weights(rotation(math.atan2(out, up) / 2, phi))
-    found, radial, at = np.zeros(6), 0.0, 0
+    found = np.zeros(6)
+    radial = 0.0
+    at = 0
     for n in sizes:
         parts = (weights @ flat[at : at + 4 * n * n].reshape(4, n * n)).reshape(4, n, n)
         at += 4 * n * n
         for j in range(2 if n > 1 else 0):
             radial += _add_outcome_(found, parts, j)
     _, x, y, xx, xy, yy = found
-    found[1], found[2], found[3] = A * x, C * y, A * A * (xx - radial) - 2 * A * B * x
-    found[4], found[5] = A * C * xy - B * C * y, C * C * (yy - radial)
+    found[1] = A * x
+    found[2] = C * y
+    found[3] = A * A * (xx - radial) - 2 * A * B * x
+    found[4] = A * C * xy - B * C * y
+    found[5] = C * C * (yy - radial)
     return found
 
 
@@ -172,7 +200,9 @@ def objective(flat: Array, sizes: Array, polar: float, phi: float, epsilon: floa
 def _add_outcome_(found: Array, parts: Array, j: int) -> float:
     """Add one entropy and its derivatives along ``e`` and ``f``; return that along ``m``."""
     s, V_ = eigenrows(parts[j])
-    p, V, logs = 0.0, adjoint(V_), np.empty(len(s))
+    p = 0.0
+    V = adjoint(V_)
+    logs = np.empty(len(s))
     for k in range(len(s)):
         p += max(s[k], 0.0)
     if p < 1e-30:
@@ -180,10 +210,13 @@ def _add_outcome_(found: Array, parts: Array, j: int) -> float:
     for k in range(len(s)):
         s[k] = max(s[k], 1e-17 * p)
         logs[k] = math.log(s[k] / p)
-    X, Y, other = V_ @ parts[2] @ V, V_ @ parts[3] @ V, V_ @ parts[1 - j]
+    X = V_ @ parts[2] @ V
+    Y = V_ @ parts[3] @ V
+    other = V_ @ parts[1 - j]
     radial = x = y = 0.0
     for k in range(len(s)):
-        x, y = x + X[k, k].real, y + Y[k, k].real
+        x = x + X[k, k].real
+        y = y + Y[k, k].real
         found[0] -= s[k] * logs[k]
         found[1] -= (1 - 2 * j) * X[k, k].real * logs[k]
         found[2] -= (1 - 2 * j) * Y[k, k].real * logs[k]

@@ -31,14 +31,26 @@ class View:
     """
 
     def __init__(
-        self, where: Sites, dims: Sequence[int], kraus: Array, first: int, theta: Array,
-        small: Callable[[], Array], far: Callable[[int, Array], Array],
-    ) -> None:  # fmt: skip
+        self,
+        where: Sites,
+        dims: Sequence[int],
+        kraus: Array,
+        first: int,
+        theta: Array,
+        small: Callable[[], Array],
+        far: Callable[[int, Array], Array],
+    ) -> None:
         # The state is θ[left, the channel's sites, right], and they stand from position `first`.
         # `small` gives a θ that is cheaper to study, and `far` the overlaps at other cuts.
-        self._kraus, self._exact, self._small, self._far = kraus, theta, small, far
-        self.where, self.dims = where, tuple([dims[site] for site in where])
-        self._first, self._last, self._sites = first, first + len(where), len(dims)
+        self._kraus = kraus
+        self._exact = theta
+        self._small = small
+        self._far = far
+        self.where = where
+        self.dims = tuple([dims[site] for site in where])
+        self._first = first
+        self._last = first + len(where)
+        self._sites = len(dims)
         self.cuts = tuple(range(max(self._first, 1), min(self._last + 1, len(dims))))
         self._near: Array | None = None
 

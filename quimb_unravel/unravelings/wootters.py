@@ -15,7 +15,8 @@ class Wootters(BuiltIn):
     A larger site gets homodyne, and a channel on several sites the concurrence rule.
     """
 
-    _label, _factorises = "wootters", True
+    _label = "wootters"
+    _factorises = True
 
     def _choice(self, kraus: Array, dims: Sites) -> Array | Adaptive:
         if dims != (2,):

@@ -94,12 +94,14 @@ class MPSEngine(abc.ABC):
         self, op: Op, window: Window, place: Place, whole: Array, small: Callable[[], Array] | None
     ) -> View:
         """Return the view from an op in an open window, whose tensor has an axis for each site."""
-        start, first = window.start, window.start + place.offset
+        start = window.start
+        first = window.start + place.offset
         theta = whole.reshape(math.prod(whole.shape[: place.offset + 1]), op.kraus.shape[1], -1)
 
         def far(cut: int, K: Array) -> Array:
             """Carry the overlaps outwards, through the orthonormal tensors up to ``cut``."""
-            edge, leftward = min(max(cut, start), start + window.width), cut <= first
+            edge = min(max(cut, start), start + window.width)
+            leftward = cut <= first
             M = overlaps(K, theta, math.prod(whole.shape[: edge - start + 1]), leftward)
             for i in range(edge - 1, cut - 1, -1) if leftward else range(edge, cut):
                 A = self._site(i).transpose((1, 0, 2) if leftward else (1, 2, 0))

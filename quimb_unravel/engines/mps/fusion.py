@@ -89,7 +89,8 @@ def _product(
 
 def _on_rows(gate: bytes, dims: list[int]) -> Array:
     """``U ⊗ 1``, with each site's row and column side by side."""
-    size, n = math.prod(dims), len(dims)
+    size = math.prod(dims)
+    n = len(dims)
     both = np.kron(np.frombuffer(gate, complex).reshape(size, size), np.eye(size)).reshape(dims * 4)
     paired = [start + axis for start in (0, 2 * n) for i in range(n) for axis in (i, n + i)]
     return both.transpose(paired).reshape(1, size**2, size**2)

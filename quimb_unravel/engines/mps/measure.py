@@ -27,10 +27,8 @@ class CanonicalMPS:
     """This is an MPS whose tensors are orthonormal on either side of an orthogonality centre."""
 
     def __init__(self, tensors: Sequence[Array], orthogonality_centre: int) -> None:
-        self._orthogonality_centre, self._dims = (
-            orthogonality_centre,
-            tuple(array.shape[1] for array in tensors),
-        )
+        self._orthogonality_centre = orthogonality_centre
+        self._dims = tuple(array.shape[1] for array in tensors)
         self._kets = [array.swapaxes(0, 1).astype(complex, order="C") for array in tensors]
         self._kets[orthogonality_centre] /= np.linalg.norm(self._kets[orthogonality_centre])
 
@@ -74,7 +72,9 @@ class CanonicalMPS:
         return environments.expectations(probes, self._dims, True, self._left, self._cross)
 
     def _cross(self, at: environments.Crossing, E: Array) -> tuple[Array | None, Array | None]:
-        A, G, branches = self._kets[at.site], None, None
+        A = self._kets[at.site]
+        G = None
+        branches = None
         plain = len(E) == 1 and at.site <= self._orthogonality_centre
         kets = (A if plain else E[:, None] @ A).reshape(len(E) * len(A), -1)
         if at.closing is not None:
@@ -107,7 +107,8 @@ class CanonicalMPS:
 
         It grows as ``T[kept, traced, bond]``, and QR keeps each side no larger than the others.
         """
-        T, kept = _root(self._left(sites[0])).conj().T[None], set(sites)
+        T = _root(self._left(sites[0])).conj().T[None]
+        kept = set(sites)
         for i in range(sites[0], sites[-1] + 1):
             A = self._kets[i]
             if T[..., 0].size * A[:, 0].size > limits.REGION_ENTRIES:

@@ -42,10 +42,14 @@ class QuimbMPS(MPSEngine):
     """
 
     def __init__(self, psi: Any, span: tuple[int, int], split_opts: dict[str, Any]) -> None:
-        self.psi, self._span, self._orthogonality_centre = psi, span, span[0]
+        self.psi = psi
+        self._span = span
+        self._orthogonality_centre = span[0]
         self._split_opts: dict[str, Any] = {"cutoff_mode": "rsum2"} | split_opts
-        self._max_bond, self._cutoff = split_opts.get("max_bond"), split_opts.get("cutoff", 0)
-        self.dims, self.truncation = tuple(psi.phys_dim(i) for i in range(psi.L)), np.zeros(3)
+        self._max_bond = split_opts.get("max_bond")
+        self._cutoff = split_opts.get("cutoff", 0)
+        self.dims = tuple(psi.phys_dim(i) for i in range(psi.L))
+        self.truncation = np.zeros(3)
 
     @property
     def orthogonality_centre(self) -> int:
@@ -68,12 +72,14 @@ class QuimbMPS(MPSEngine):
         return _Program(ops, choices, route, sum(op.kraus.nbytes for op in ops))
 
     def run(self, program: _Program, uniforms: Array) -> Array:
-        (ops, choices, route, _), drawn = program, no_outcomes(uniforms)
+        ops, choices, route, _ = program
+        drawn = no_outcomes(uniforms)
         for window in route.windows:
             deadline.check()
             self._open(window)
             for place in window.places:
-                op, choice = ops[place.number], choices[place.number]
+                op = ops[place.number]
+                choice = choices[place.number]
                 if (uniform := uniforms[0, place.number]) < 0:
                     continue
                 if isinstance(choice, Transform):
@@ -86,10 +92,8 @@ class QuimbMPS(MPSEngine):
                 ):
                     whole = to_numpy(self._theta.data).reshape(self._shape)
                     isometry = choice.choose(stack, self._view(op, window, place, whole, None))
-                    stack, drawn[1, 0, place.number] = (
-                        mix(isometry, stack),
-                        kind(isometry, choice.pivot),
-                    )
+                    stack = mix(isometry, stack)
+                    drawn[1, 0, place.number] = kind(isometry, choice.pivot)
                 drawn[0, 0, place.number] = self._apply(stack, place, uniform)
             self._close(window)
         return drawn
@@ -116,7 +120,9 @@ class QuimbMPS(MPSEngine):
         return True
 
     def _open(self, window: Window) -> None:
-        psi, first, last = self.psi, window.start, window.start + window.width - 1
+        psi = self.psi
+        first = window.start
+        last = window.start + window.width - 1
         psi.shift_orthogonality_center(
             self._orthogonality_centre, min(max(self._orthogonality_centre, first), last)
         )
@@ -130,7 +136,8 @@ class QuimbMPS(MPSEngine):
         self._shape = (1,) * (not first) + self._theta.shape + (1,) * (not self._right)
 
     def _close(self, window: Window) -> None:
-        psi, rest = self.psi, self._theta
+        psi = self.psi
+        rest = self._theta
         if window.swap:
             rest = rest.reindex(dict(zip(self._sites, self._sites[::-1], strict=True)))
         order = list(range(window.start, window.start + window.width))
@@ -139,9 +146,12 @@ class QuimbMPS(MPSEngine):
         for i, bond in zip(order, bonds, strict=False):
             whole = rest
             isometry, rest = rest.split(
-                [*outer, psi.site_ind(i)], absorb="right", bond_ind=bond, get="tensors",
+                [*outer, psi.site_ind(i)],
+                absorb="right",
+                bond_ind=bond,
+                get="tensors",
                 **self._split_opts,
-            )  # fmt: skip
+            )
             if isometry.ind_size(bond) ** 2 < min(isometry.size, rest.size):
                 # The residual keeps its digits, where a ratio of norms would be rounding noise.
                 lost = float((whole - isometry @ rest).norm() / whole.norm()) ** 2
@@ -157,7 +167,8 @@ class QuimbMPS(MPSEngine):
         self.psi[i].modify(data=tensor.transpose(*self.psi[i].inds).data)
 
     def _apply(self, stack: Array, place: Place, uniform: float) -> int:
-        index, matrix = 0, stack[0]
+        index = 0
+        matrix = stack[0]
         if len(stack) > 1:
             theta = self._around(place)
             rho = ar.do("tensordot", theta, ar.do("conj", theta), ((0, 2), (0, 2)))
@@ -177,7 +188,8 @@ class QuimbMPS(MPSEngine):
         return index
 
     def _around(self, place: Place) -> Any:
-        shape, at = self._shape, 1 + place.offset
+        shape = self._shape
+        at = 1 + place.offset
         sizes = (math.prod(shape[:at]), math.prod(shape[at : at + place.width]), -1)
         return ar.do("reshape", self._theta.data, sizes)
 

@@ -77,19 +77,20 @@ class Sweep(MPSEngine):
         self, tensors: Sequence[Array], dtype: Any, max_bond: int | None, cutoff: float
     ) -> None:
         self._store, self._shapes = _pack(tensors, dtype)
-        self.dims, self.truncation = tuple(array.shape[1] for array in tensors), np.zeros(3)
-        self._max_bond, self._cutoff = min(max_bond or UNBOUNDED, UNBOUNDED), cutoff
-        self._orthogonality_centre, self._losses = 0, np.zeros(len(tensors))
+        self.dims = tuple(array.shape[1] for array in tensors)
+        self.truncation = np.zeros(3)
+        self._max_bond = min(max_bond or UNBOUNDED, UNBOUNDED)
+        self._cutoff = cutoff
+        self._orthogonality_centre = 0
+        self._losses = np.zeros(len(tensors))
 
     def _site(self, i: int) -> Array:
         left, d, right = self._shapes[i].tolist()
         return self._store[i, : left * d * right].reshape(left, d, right)
 
     def _adopt(self, tensors: list[Array], orthogonality_centre: int) -> None:
-        (self._store, self._shapes), self._orthogonality_centre = (
-            _pack(tensors, self._store.dtype),
-            orthogonality_centre,
-        )
+        self._store, self._shapes = _pack(tensors, self._store.dtype)
+        self._orthogonality_centre = orthogonality_centre
 
     def copy(self, batch_index: int) -> list[Any]:
         return [array.copy() for array in self.tensors()]
@@ -119,15 +120,26 @@ class Sweep(MPSEngine):
         return _Program(ops, choices, route, tables, 2 * kraus_pool.nbytes + rule_pool.nbytes)
 
     def run(self, program: _Program, uniforms: Array) -> Array:
-        drawn, windows = no_outcomes(uniforms), program.route.windows
+        drawn = no_outcomes(uniforms)
+        windows = program.route.windows
         cursor = new_cursor(self._orthogonality_centre)
         theta = given = nothing = self._store[0, :0]
         while cursor[WINDOW] < len(windows):
             deadline.check()
             self._store, theta = sweep(
-                self._store, self._shapes, self._losses, self.truncation, cursor, theta, given,
-                uniforms[0], drawn, self._max_bond, self._cutoff, *program.tables,
-            )  # fmt: skip
+                self._store,
+                self._shapes,
+                self._losses,
+                self.truncation,
+                cursor,
+                theta,
+                given,
+                uniforms[0],
+                drawn,
+                self._max_bond,
+                self._cutoff,
+                *program.tables,
+            )
             given = nothing
             if cursor[PLACE] >= 0:
                 theta, given = self._in_python(program, cursor, theta, drawn)
@@ -140,7 +152,8 @@ class Sweep(MPSEngine):
         """Deal with the op at the cursor, and return the window and the matrices to go on with."""
         window = program.route.windows[cursor[WINDOW]]
         place = Place(*program.tables.places[cursor[PLACE]].tolist())
-        op, choice = program.ops[place.number], program.choices[place.number]
+        op = program.ops[place.number]
+        choice = program.choices[place.number]
         shapes = self._shapes[window.start : window.start + window.width]
         whole = theta.reshape(shapes[0, 0], *shapes[:, 1], -1)
         if isinstance(choice, Transform):

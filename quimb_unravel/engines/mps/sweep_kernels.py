@@ -62,14 +62,16 @@ def new_cursor(orthogonality_centre: int) -> Array:
 @inner
 def tall(store: Array, shapes: Array, i: int) -> Array:
     """Return tensor ``i`` as ``A[left and site, right]``, with no copy."""
-    rows, columns = shapes[i, 0] * shapes[i, 1], shapes[i, 2]
+    rows = shapes[i, 0] * shapes[i, 1]
+    columns = shapes[i, 2]
     return store[i, : rows * columns].reshape(rows, columns)
 
 
 @inner
 def fat(store: Array, shapes: Array, i: int) -> Array:
     """Return tensor ``i`` as ``A[left, site and right]``, with no copy."""
-    rows, columns = shapes[i, 0], shapes[i, 1] * shapes[i, 2]
+    rows = shapes[i, 0]
+    columns = shapes[i, 1] * shapes[i, 2]
     return store[i, : rows * columns].reshape(rows, columns)
 
 
@@ -81,10 +83,13 @@ def _put(store: Array, shapes: Array, i: int, matrix: Array, left: int, right: i
             for n in range(shapes[j, 0] * shapes[j, 1] * shapes[j, 2]):
                 larger[j, n] = store[j, n]
         store = larger
-    entries, row = matrix.ravel(), store[i]
+    entries = matrix.ravel()
+    row = store[i]
     for n in range(entries.size):
         row[n] = entries[n]
-    shapes[i, 0], shapes[i, 1], shapes[i, 2] = left, matrix.size // (left * right), right
+    shapes[i, 0] = left
+    shapes[i, 1] = matrix.size // (left * right)
+    shapes[i, 2] = right
     return store
 
 
@@ -125,7 +130,8 @@ def open_window(
 @inner
 def around(theta: Array, shapes: Array, start: int, offset: int, width: int) -> Array:
     """A flat window as ``θ[left, D, right]``, with ``width`` sites from ``offset`` in ``D``."""
-    left, size = shapes[start, 0], 1
+    left = shapes[start, 0]
+    size = 1
     for i in range(start, start + offset):
         left *= shapes[i, 1]
     for i in range(start + offset, start + offset + width):
@@ -144,9 +150,15 @@ def near_identity(matrix: Array) -> bool:
 
 @inner
 def apply(
-    store: Array, shapes: Array, start: int, theta: Array, offset: int, width: int,
-    stack: Array, uniform: float,
-) -> tuple[Array, int, bool]:  # fmt: skip
+    store: Array,
+    shapes: Array,
+    start: int,
+    theta: Array,
+    offset: int,
+    width: int,
+    stack: Array,
+    uniform: float,
+) -> tuple[Array, int, bool]:
     """The new window, the index picked, and whether the old tensors can still guide a split.
 
     They can after a matrix near the identity, or after one on a single site, which they follow.
@@ -187,12 +199,23 @@ def _swapped(theta: Array, left: int, first: int, second: int) -> Array:
 
 @inner
 def close_window(
-    store: Array, shapes: Array, losses: Array, truncation: Array, theta: Array, start: int, width: int,
-    swap: bool, rightward: bool, guided: bool, max_bond: int, cutoff: float,
-) -> Array:  # fmt: skip
+    store: Array,
+    shapes: Array,
+    losses: Array,
+    truncation: Array,
+    theta: Array,
+    start: int,
+    width: int,
+    swap: bool,
+    rightward: bool,
+    guided: bool,
+    max_bond: int,
+    cutoff: float,
+) -> Array:
     """Split a window site by site. ``losses[i]`` follows what the bond left of ``i`` loses."""
     end = start + width - 1
-    left, right = shapes[start, 0], shapes[end, 2]
+    left = shapes[start, 0]
+    right = shapes[end, 2]
     dims = shapes[start : end + 1, 1].copy()
     if swap:
         theta = _swapped(theta, left, dims[0], dims[1])
@@ -204,19 +227,23 @@ def close_window(
     truncation[LOG_NORM] += np.log(weight(rest)) / 2
     for n in range(width - 1):
         if rightward:
-            bond, matrix = start + n + 1, transposed(rest.reshape(left * dims[n], -1))
+            bond = start + n + 1
+            matrix = transposed(rest.reshape(left * dims[n], -1))
         else:
-            bond, matrix = end - n, rest.reshape(-1, dims[width - 1 - n] * right)
+            bond = end - n
+            matrix = rest.reshape(-1, dims[width - 1 - n] * right)
         W, Q, lost = split(matrix, guide, max_bond, cutoff, losses[bond])
         losses[bond] = max(lost, _FADING * losses[bond])
         count_split_(truncation, lost, len(Q) == max_bond < min(matrix.shape), cutoff)
         truncation[LOG_NORM] += np.log1p(-lost) / 2
         if rightward:
             store = _put(store, shapes, bond - 1, transposed(Q), left, len(Q))
-            rest, left = transposed(W), len(Q)
+            rest = transposed(W)
+            left = len(Q)
         else:
             store = _put(store, shapes, bond, Q, len(Q), right)
-            rest, right = W, len(Q)
+            rest = W
+            right = len(Q)
     if width == 1:
         scale_(rest, 1 / np.sqrt(weight(rest)))
     return _put(store, shapes, end if rightward else start, rest, left, right)
@@ -259,10 +286,24 @@ def _ruled(
 
 @kernel
 def sweep(
-    store: Array, shapes: Array, losses: Array, truncation: Array, cursor: Array,
-    theta: Array, given: Array, uniforms: Array, drawn: Array, max_bond: int, cutoff: float,
-    windows: Array, places: Array, ops: Array, kraus_pool: Array, rule_pool: Any, label_pool: Array,
-) -> tuple[Array, Array]:  # fmt: skip
+    store: Array,
+    shapes: Array,
+    losses: Array,
+    truncation: Array,
+    cursor: Array,
+    theta: Array,
+    given: Array,
+    uniforms: Array,
+    drawn: Array,
+    max_bond: int,
+    cutoff: float,
+    windows: Array,
+    places: Array,
+    ops: Array,
+    kraus_pool: Array,
+    rule_pool: Any,
+    label_pool: Array,
+) -> tuple[Array, Array]:
     """Go on from ``cursor`` through a program's tables, and return the store and the window.
 
     It returns after much work, so that Ctrl-C and time limits get their turn. It also returns at

@@ -56,7 +56,8 @@ class Block:
     """A block holds operations that act in turn on ``sites``, each on an unbroken run of those."""
 
     def __init__(self, sites: Sites, ops: dict[int, Op], dims: Sites, dtype: np.dtype) -> None:
-        self.sites, self._dtype = sites, dtype
+        self.sites = sites
+        self._dtype = dtype
         self._size = math.prod(dims[site] for site in sites)
         self._ops = [
             (number, op, math.prod(dims[site] for site in sites if site < op.sites[0]))
@@ -78,7 +79,8 @@ class Block:
 
         The gates after the final draw are a stage of their own.
         """
-        stages, gates = [], np.eye(self._size)
+        stages = []
+        gates = np.eye(self._size)
         for _, op, left in self._ops:
             stack = _after(gates, op.kraus, left)
             if _draws(op):
@@ -98,9 +100,12 @@ class Block:
 
         One pass over a large state gives its reduced state, which serves for all the draws.
         """
-        (*stages, last), rows = self._stages, np.arange(len(theta))
-        outcomes, large = np.empty(uniforms.shape, np.int64), theta[0].size > 2 * self._size**2
-        rho, product = reduced(theta) if large else theta, None
+        *stages, last = self._stages
+        rows = np.arange(len(theta))
+        outcomes = np.empty(uniforms.shape, np.int64)
+        large = theta[0].size > 2 * self._size**2
+        rho = reduced(theta) if large else theta
+        product = None
         for n, stack in enumerate(stages):
             if large:
                 probabilities = (self._effects[n] @ rho.reshape(len(rho), -1, 1))[..., 0].real
@@ -110,10 +115,8 @@ class Block:
                     len(theta), len(stack), -1
                 )
                 probabilities = np.vecdot(branches, branches).real
-            skipped, outcomes[:, n] = (
-                uniforms[:, n] < 0,
-                draw(probabilities[:, :-1], uniforms[:, n].clip(0)),
-            )
+            skipped = uniforms[:, n] < 0
+            outcomes[:, n] = draw(probabilities[:, :-1], uniforms[:, n].clip(0))
             picked = np.where(skipped, -1, outcomes[:, n])
             scale = probabilities[rows, picked, None, None] ** -0.5
             if large:
@@ -134,7 +137,8 @@ class Diagonal:
         for op in ops.values():
             shape = [d if site in op.sites else 1 for site, d in enumerate(dims)]
             factors = factors * op.kraus[0].diagonal().reshape(shape).astype(dtype)
-        self.factors, self.nbytes = factors, factors.nbytes
+        self.factors = factors
+        self.nbytes = factors.nbytes
 
 
 @dataclass

@@ -45,8 +45,11 @@ class Vectors:
     """This evolves the rows of ``kets``, which it changes in place."""
 
     def __init__(self, kets: Array, dims: Sites) -> None:
-        self._kets, self._spare, self.dims = kets, np.empty_like(kets), dims
-        self.truncation, self._blocks = np.zeros(3), dict[MPO, BlockedMPO]()
+        self._kets = kets
+        self._spare = np.empty_like(kets)
+        self.dims = dims
+        self.truncation = np.zeros(3)
+        self._blocks: dict[MPO, BlockedMPO] = {}
 
     def prepare(
         self, ops: Sequence[Op], choices: Sequence[Choice], route: Route
@@ -56,10 +59,8 @@ class Vectors:
         qubits = set(self.dims) == {2} and self._kets.shape[1] > _COMPILED and not any(choices)
         if qubits and all(_suits_pairs(op) for op in ops):
             return QubitProgram(ops, route, np.ascontiguousarray(self._kets))
-        fused_gates, sure = (
-            fuse(ops, choices, route.order, self.dims, self._kets.dtype),
-            np.ones(len(ops)),
-        )
+        fused_gates = fuse(ops, choices, route.order, self.dims, self._kets.dtype)
+        sure = np.ones(len(ops))
         for block in fused_gates:
             if isinstance(block, Block):
                 sure[block.numbers] = block.sure
@@ -86,13 +87,15 @@ class Vectors:
                 )
                 self._apply_block(block, np.asarray(rows, np.intp), uniforms, drawn[0])
             else:
-                op, choice = program.ops[block], program.choices[block]
+                op = program.ops[block]
+                choice = program.choices[block]
                 self._one_by_one(op, choice, uniforms[:, block], drawn[:, :, block])
         return drawn
 
     def _apply_block(self, block: Block, rows: Array, uniforms: Array, outcomes: Array) -> None:
         theta = around(self._kets, block.sites, self.dims)
-        out, everyone = self._spare.reshape(theta.shape), len(rows) == len(theta)
+        out = self._spare.reshape(theta.shape)
+        everyone = len(rows) == len(theta)
         if not everyone:
             apply(block.usual, theta, out)
         if len(rows):
@@ -109,7 +112,8 @@ class Vectors:
     def _keep(self, theta: Array, sites: Sites) -> None:
         """Make ``θ`` the state, with every site back in its place."""
         if sites[-1] - sites[0] < len(sites):
-            self._kets, self._spare = theta.reshape(self._kets.shape), self._kets
+            self._spare = self._kets
+            self._kets = theta.reshape(self._kets.shape)
         else:
             shape, axes = gathering(sites, self.dims)
             gathered = self._kets.reshape(shape).transpose(axes)
@@ -133,7 +137,8 @@ class Vectors:
         self._keep(theta, op.sites)
 
     def _view(self, op: Op, theta: Array) -> View:
-        first, size = op.sites[-1] + 1 - len(op.sites), theta.shape[1]
+        first = op.sites[-1] + 1 - len(op.sites)
+        size = theta.shape[1]
         standing = [d for site, d in enumerate(self.dims) if site not in op.sites]
 
         def far(cut: int, K: Array) -> Array:
@@ -176,7 +181,8 @@ class Vectors:
 
     def measure(self, probes: Probes) -> Reading:
         self._kets *= np.vecdot(self._kets, self._kets).real[:, None] ** -0.5
-        kets, batch = self._kets.astype(complex, copy=False), len(self._kets)
+        kets = self._kets.astype(complex, copy=False)
+        batch = len(self._kets)
         return Reading(
             expectations(kets, probes, self.dims),
             entropies(kets, probes.regions, self.dims),

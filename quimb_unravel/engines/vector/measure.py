@@ -22,7 +22,8 @@ _SPARSE_ENTRIES = 4
 
 def around(kets: Array, sites: Sites, dims: Sites) -> Array:
     """``θ[member, left, D, right]``. Distant sites are moved next to the last, in a copy."""
-    size, right = math.prod(dims[site] for site in sites), math.prod(dims[sites[-1] + 1 :])
+    size = math.prod(dims[site] for site in sites)
+    right = math.prod(dims[sites[-1] + 1 :])
     if sites[-1] - sites[0] >= len(sites):
         shape, axes = gathering(sites, dims)
         kets = kets.reshape(shape).transpose(axes)
@@ -60,7 +61,8 @@ def _tables(probes: Probes, dims: Sites) -> tuple[list[tuple[Sites, list[int], A
             stretches.append([])
         stretches[-1].append(site)
     home = {site: tuple(stretch) for stretch in stretches for site in stretch}
-    found, long_mpos = defaultdict[Sites, dict[int, Array]](dict), []
+    found = defaultdict[Sites, dict[int, Array]](dict)
+    long_mpos = []
     for number, mpo in enumerate(probes.mpos):
         if len(mpo.sites) > 1 and math.prod(mpo.dims) > _MATRIX_ROWS:
             long_mpos.append(number)
@@ -77,7 +79,8 @@ def _mean_of_long_mpo(kets: Array, mpo: MPO, dims: Sites) -> Array:
     image = kets[None]
     for site, W, d in zip(mpo.sites, mpo.tensors, mpo.dims, strict=True):
         opened = image.reshape(len(W), -1, d, math.prod(dims[site + 1 :]))
-        image, W = np.zeros((W.shape[2], *opened.shape[1:]), complex), W.reshape(len(W), d, d, -1)
+        image = np.zeros((W.shape[2], *opened.shape[1:]), complex)
+        W = W.reshape(len(W), d, d, -1)
         if np.count_nonzero(W) > _SPARSE_ENTRIES * d * W.shape[3]:
             image[:] = np.tensordot(W, opened, ((0, 2), (0, 2))).transpose(1, 2, 0, 3)
             continue

@@ -28,11 +28,13 @@ class QubitProgram:
     """This is a layer whose ops have one or two sites."""
 
     def __init__(self, ops: Sequence[Op], route: Route, kets: Array) -> None:
-        (self._windows, places), sites = route.pair_tables, kets.shape[1].bit_length() - 1
+        self._windows, places = route.pair_tables
+        sites = kets.shape[1].bit_length() - 1
         pool, spans = pooled([op.kraus for op in ops], complex)
         self._usual = np.empty((len(self._windows), TABLE), np.finfo(kets.dtype).dtype)
         self._tables = sites, places, np.array(spans), pool, np.zeros(len(ops))
-        self.nbytes, nothing = 2 * pool.nbytes + self._usual.nbytes, np.zeros((0, 0))
+        self.nbytes = 2 * pool.nbytes + self._usual.nbytes
+        nothing = np.zeros((0, 0))
         _run_(
             kets[:0], nothing, nothing.astype(np.int64), self._windows, self._usual, *self._tables
         )
@@ -60,7 +62,8 @@ def _product(first: Array, second: Array, adjoint: bool) -> Array:
 @inner
 def _on_pair(entries: Array, offset: int, width: int) -> Array:
     """An op's matrices, on the two qubits of its window."""
-    size, out = 4**width, np.zeros((len(entries) // 4**width, 4, 4), np.complex128)
+    size = 4**width
+    out = np.zeros((len(entries) // 4**width, 4, 4), np.complex128)
     for k in range(len(out)):
         for r in range(4):
             for s in range(4):
@@ -76,7 +79,8 @@ def _on_pair(entries: Array, offset: int, width: int) -> Array:
 @inner
 def _least_probability(K: Array) -> float:
     """Return Gershgorin's lower bound on the eigenvalues of ``K K†``."""
-    effect, least = _product(K, K, True), 1.0
+    effect = _product(K, K, True)
+    least = 1.0
     for r in range(4):
         bound = 2 * effect[r, r].real
         for s in range(4):
@@ -93,34 +97,58 @@ def _reduced(ket: Array, far: int, right: int) -> Array:
     """
     aa = bb = cc = dd = 0.0
     ab = ac = ad = bc = bd = cd = 0j
-    low, high = np.uintp(right), np.uintp(far)
+    low = np.uintp(right)
+    high = np.uintp(far)
     for run in range(0, len(ket) // 2, 2 * right):
         first = run + (run & -far)
         for at in range(np.uintp(first), np.uintp(first + right)):
-            a, b, c, d = ket[at], ket[at + low], ket[at + high], ket[at + high + low]
-            aa, bb = aa + a.real**2 + a.imag**2, bb + b.real**2 + b.imag**2
-            cc, dd = cc + c.real**2 + c.imag**2, dd + d.real**2 + d.imag**2
-            ab, ac, ad = ab + a * np.conj(b), ac + a * np.conj(c), ad + a * np.conj(d)
-            bc, bd, cd = bc + b * np.conj(c), bd + b * np.conj(d), cd + c * np.conj(d)
+            a = ket[at]
+            b = ket[at + low]
+            c = ket[at + high]
+            d = ket[at + high + low]
+            aa = aa + a.real**2 + a.imag**2
+            bb = bb + b.real**2 + b.imag**2
+            cc = cc + c.real**2 + c.imag**2
+            dd = dd + d.real**2 + d.imag**2
+            ab = ab + a * np.conj(b)
+            ac = ac + a * np.conj(c)
+            ad = ad + a * np.conj(d)
+            bc = bc + b * np.conj(c)
+            bd = bd + b * np.conj(d)
+            cd = cd + c * np.conj(d)
     rho = np.zeros((4, 4), np.complex128)
-    rho[0, 0], rho[1, 1], rho[2, 2], rho[3, 3] = aa, bb, cc, dd
+    rho[0, 0] = aa
+    rho[1, 1] = bb
+    rho[2, 2] = cc
+    rho[3, 3] = dd
     for r, s, value in ((0, 1, ab), (0, 2, ac), (0, 3, ad), (1, 2, bc), (1, 3, bd), (2, 3, cd)):
-        rho[r, s], rho[s, r] = value, np.conj(value)
+        rho[r, s] = value
+        rho[s, r] = np.conj(value)
     return rho
 
 
 @kernel
 def _run_(
-    kets: Array, uniforms: Array, outcomes: Array, windows: Array, usual: Array,
-    sites: int, places: Array, spans: Array, pool: Array, sure: Array,
-) -> None:  # fmt: skip
+    kets: Array,
+    uniforms: Array,
+    outcomes: Array,
+    windows: Array,
+    usual: Array,
+    sites: int,
+    places: Array,
+    spans: Array,
+    pool: Array,
+    sure: Array,
+) -> None:
     """Apply some windows. With no kets, fill in ``usual`` and each op's ``sure`` number."""
-    own, rho = np.empty(TABLE, usual.dtype), np.zeros((4, 4), np.complex128)
+    own = np.empty(TABLE, usual.dtype)
+    rho = np.zeros((4, 4), np.complex128)
     for batch_index in range(0 if len(kets) else -1, len(kets)):
         for w in range(len(windows)):
             start, end, first, last = windows[w]
             pair = min(start, sites - 2)
-            far, right = 1 << (sites - 1 - pair), 1 << (sites - 1 - max(end, pair + 1))
+            far = 1 << (sites - 1 - pair)
+            right = 1 << (sites - 1 - max(end, pair + 1))
             needs_state = batch_index < 0
             for at in range(first, first if needs_state else last):
                 needs_state |= not 0 <= uniforms[batch_index, places[at, 0]] < sure[places[at, 0]]

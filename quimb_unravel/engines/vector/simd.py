@@ -26,10 +26,12 @@ def spread_(table: Array, matrix: Array, right: int) -> None:
     run = min(right, 4)
     for amplitude in range(4 * run):
         for column in range(4):
-            entry, at = matrix[amplitude // run, column], amplitude // 4 * 64 + column * 16
+            entry = matrix[amplitude // run, column]
+            at = amplitude // 4 * 64 + column * 16
             simd_index = at + amplitude % 4 * 2
             table[simd_index] = table[simd_index + 1] = entry.real
-            table[simd_index + 8], table[simd_index + 9] = -entry.imag, entry.imag
+            table[simd_index + 8] = -entry.imag
+            table[simd_index + 9] = entry.imag
 
 
 def _step(run: int) -> Any:
@@ -56,7 +58,8 @@ def _step(run: int) -> Any:
             [s for x in starts for s in (x, builder.add(x, near))] if run == 4 else starts[:run]
         )
         places = [address(ket, start) for start in starts]
-        loaded, columns = [builder.load(p, align=4, typ=vector) for p in places], []
+        loaded = [builder.load(p, align=4, typ=vector) for p in places]
+        columns = []
         for t in range(4):
             simd_indices = [
                 2 * (t * run % 4 + simd_index // 2 % run) + simd_index % 2
@@ -80,7 +83,9 @@ def _step(run: int) -> Any:
     return intrinsic(step)
 
 
-_last_pair, _next_to_last, _any_pair = _step(1), _step(2), _step(4)
+_last_pair = _step(1)
+_next_to_last = _step(2)
+_any_pair = _step(4)
 
 
 @inner
@@ -97,19 +102,15 @@ def apply_(ket: Array, table: Array, far: int, right: int) -> None:
         four = np.empty(4, ket.dtype)
         for run in range(0, len(ket) // 2, 2):
             at = run + (run & -far)
-            four[0], four[1], four[2], four[3] = (
-                ket[at],
-                ket[at + 1],
-                ket[at + far],
-                ket[at + far + 1],
-            )
+            four[0] = ket[at]
+            four[1] = ket[at + 1]
+            four[2] = ket[at + far]
+            four[3] = ket[at + far + 1]
             _last_pair(four, table, 0, 0, 0)
-            ket[at], ket[at + 1], ket[at + far], ket[at + far + 1] = (
-                four[0],
-                four[1],
-                four[2],
-                four[3],
-            )
+            ket[at] = four[0]
+            ket[at + 1] = four[1]
+            ket[at + far] = four[2]
+            ket[at + far + 1] = four[3]
     else:
         for run in range(0, len(ket) // 2, 2 * right):
             first = run + (run & -far)
