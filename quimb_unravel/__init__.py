@@ -1,4 +1,4 @@
-"""Open quantum systems and noisy circuits in one dimension, by MPS trajectories and by MPO."""
+"""quimb-unravel simulates open chains and noisy circuits, by MPS trajectories and by MPO."""
 
 from . import channels, entanglement, models
 from ._version import __version__ as __version__

@@ -1,4 +1,4 @@
-"""The usual noise channels on qubits."""
+"""These are the usual noise channels on qubits."""
 
 from .operators.standard import (
     amplitude_damping,

@@ -1,4 +1,4 @@
-"""Measures of entanglement, in bits."""
+"""These measures of entanglement are in bits."""
 
 from .analysis.entanglement import average, formation, operator, rate
 from .analysis.scaling import critical_rate, fit_scaling

@@ -1,1 +1,1 @@
-"""The objects of quimb, Qiskit, Aer and OpenQASM, read as ours."""
+"""The adapters read the objects of quimb, Qiskit, Aer and OpenQASM as ours."""

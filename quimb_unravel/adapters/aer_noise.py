@@ -1,7 +1,7 @@
-"""Reading an Aer noise model, with Aer's own meaning.
+"""An Aer noise model is read here, with Aer's own meaning.
 
-Aer has no public way to list a model's errors, so this reads its tables. The tests hold the
-result to Aer's simulator.
+Aer has no public way to list a model's errors, so this reads its tables. The tests hold the result
+to Aer's simulator.
 """
 
 from collections.abc import Sequence
@@ -14,14 +14,17 @@ from ..runtime.progress import warn
 from ..tensors.types import Array
 from .extras import require
 
+# An eigenvalue of a channel below this is rounding.
+_ROUNDING = 1e-14
+
 
 def little_endian(kraus: Any, qubits: Sequence[int]) -> Channel:
-    """Qiskit's matrices have their first qubit last."""
+    """Return the matrix with its qubits reversed, since Qiskit has its first qubit last."""
     return Channel(kraus, tuple(qubits)[::-1])
 
 
 def channel_kraus(channel: Any) -> list[Array]:
-    """Kraus operators of anything that Qiskit can take for a channel, largest first.
+    """Return Kraus operators of anything that Qiskit can take for a channel, largest first.
 
     Qiskit's own conversion drops weights below 1e-8.
     """
@@ -31,12 +34,12 @@ def channel_kraus(channel: Any) -> list[Array]:
     return [
         np.sqrt(weight) * vector.reshape(size, size).T
         for weight, vector in zip(weights[::-1], vectors.T[::-1], strict=True)
-        if weight > 1e-14
+        if weight > _ROUNDING
     ]
 
 
 def error_kraus(error: Any) -> list[Array]:
-    """Kraus operators of a ``QuantumError``: its own terms, unless there are needlessly many."""
+    """Return the Kraus operators of a ``QuantumError``: its own, unless they are too many."""
     error = error.to_quantum_error() if hasattr(error, "to_quantum_error") else error
     most = 4**error.num_qubits
     if error.size <= most:
@@ -48,7 +51,7 @@ def error_kraus(error: Any) -> list[Array]:
 
 
 def instruction_kraus(op: Any) -> Any:
-    """Kraus operators of an instruction that is not opened up."""
+    """Return the Kraus operators of an instruction that is not opened up."""
     info = require("qiskit.quantum_info")
     if not is_noise(op):
         return info.Operator(op).data
@@ -58,7 +61,10 @@ def instruction_kraus(op: Any) -> Any:
 
 
 def is_noise(op: Any) -> bool:
-    """Whether an instruction is a channel. Qiskit's have no class of their own, only a name."""
+    """Return whether an instruction is a channel.
+
+    Qiskit's have no class of their own, only a name.
+    """
     opaque = op.name in ("kraus", "superop") and op.params and op.definition is None
     return hasattr(op, "_quantum_error") or bool(opaque and np.ndim(op.params[0]) == 2)
 
@@ -73,7 +79,7 @@ def _term_kraus(circuit: Any) -> list[Array]:
 
 
 class AerNoise:
-    """The errors of a ``NoiseModel``, or of none."""
+    """These are the errors of a ``NoiseModel``, or of none."""
 
     def __init__(self, model: Any) -> None:
         if model is not None and not isinstance(model, require("qiskit_aer.noise").NoiseModel):
@@ -91,7 +97,10 @@ class AerNoise:
             )
 
     def relaxation(self, delay: Any, qubit: int) -> list[Channel]:
-        """What the model's own passes add to a delay. That is how a backend's qubits relax."""
+        """Return what the model's own passes add to a delay.
+
+        That is how a backend's qubits relax.
+        """
         passes = self._model._pass_manager() if self._model is not None else None
         if passes is None:
             return []
@@ -109,7 +118,7 @@ class AerNoise:
         return self._delays[key]
 
     def errors(self, label: str, qubits: Sequence[int]) -> list[Channel]:
-        """The error of an operation. One for these very qubits replaces the one for all."""
+        """Return the error of an operation. One for these very qubits replaces the one for all."""
         if self._model is None:
             return []
         error = self._model._local_quantum_errors.get(label, {}).get(tuple(qubits))
@@ -124,7 +133,7 @@ class AerNoise:
         return [little_endian(self._kraus[id(error)], qubits[: error.num_qubits])]
 
     def confusion(self, qubit: int) -> Array | None:
-        """The readout error of a qubit."""
+        """Return the readout error of a qubit."""
         if self._model is None:
             return None
         error = self._model._local_readout_errors.get((qubit,), self._model._default_readout_error)
@@ -133,7 +142,7 @@ class AerNoise:
 
     @property
     def has_errors_on_gates(self) -> bool:
-        """Whether it has errors on more than measurements and resets."""
+        """This tells whether it has errors on more than measurements and resets."""
         return bool(self._labels() - {"measure", "reset"})
 
     def _labels(self) -> set[str]:

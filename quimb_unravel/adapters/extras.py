@@ -1,4 +1,4 @@
-"""Importing the optional libraries."""
+"""The optional libraries are imported here, with a message that says how to install them."""
 
 import importlib
 from typing import Any

@@ -1,4 +1,4 @@
-"""Sorting a stream of gates into layers."""
+"""A stream of gates is sorted into layers here."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence

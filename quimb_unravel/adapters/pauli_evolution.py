@@ -1,4 +1,4 @@
-"""Qiskit's PauliEvolutionGate, which stands for ``exp(−i t H)``.
+"""Qiskit's PauliEvolutionGate stands for ``exp(−i t H)``.
 
 Its ``definition`` is a product formula, by default a single Trotter step. That is the gate itself
 only if the terms of ``H`` commute.

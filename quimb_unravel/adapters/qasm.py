@@ -16,7 +16,7 @@ from .qiskit_circuits import Imported, read_qiskit
 
 # The gates of these files are known, and the files are not read.
 _LIBRARIES = ("qelib1.inc", "stdgates.inc", "hqslib1.inc")
-# What tells a program from the name of a missing file.
+# This is what tells a program from the name of a missing file.
 _PROGRAM = r";|\n|^\W*(OPENQASM\s|$)"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,6 +24,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Opening a file counts as so many operations, since it costs as much.
+_COST_OF_A_FILE = 1000
 
 
 def read_qasm(path_or_text: Any, noise_model: Any) -> Imported:
@@ -72,7 +74,7 @@ def read_qasm(path_or_text: Any, noise_model: Any) -> Imported:
 
 
 def _code(text: str, subject: str) -> str:
-    """The text without its comments, on the same lines."""
+    """Return the text without its comments, on the same lines."""
     text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff"))
     code = re.sub(r"//[^\n]*|/\*.*?\*/", lambda m: "\n" * m[0].count("\n"), text, flags=re.S)
     if odd := re.search(r"[\0\ufffd]", code):
@@ -82,7 +84,7 @@ def _code(text: str, subject: str) -> str:
 
 
 def _with_includes(code: str, folder: Path, subject: str, depth: int, sizes: list[int]) -> str:
-    """Each included file is put on the line that names it, so that its definitions are seen."""
+    """Return the program with each included file put on the line that names it."""
 
     def content(match: re.Match[str]) -> str:
         if match[2] in _LIBRARIES:
@@ -98,7 +100,7 @@ def _with_includes(code: str, folder: Path, subject: str, depth: int, sizes: lis
         inner = _code(text, f"The file {match[2]!r}")
         if re.search(r"\bpragma\b|@[^\W\d]", re.sub(r"(inv|ctrl|\))\s*@", "", inner)):
             raise ValueError(f"The included file {match[2]!r} must hold no pragma or annotation.")
-        sizes.append(inner.count(";") + 1000)  # Opening a file costs as much as many gates.
+        sizes.append(inner.count(";") + _COST_OF_A_FILE)
         check_count(subject, sum(sizes))
         return _with_includes(inner, folder, subject, depth + 1, sizes).replace("\n", " ")
 
@@ -106,7 +108,10 @@ def _with_includes(code: str, folder: Path, subject: str, depth: int, sizes: lis
 
 
 def _version_2_options(qasm2: Any, code: str) -> dict[str, Any]:
-    """Know the gates that Qiskit writes without defining, unless the program uses their names."""
+    """Return options that know the gates which Qiskit writes without defining them.
+
+    A gate whose name the program uses itself is left out.
+    """
     taken = {*re.findall(r"\bgate\s+(\w+)", code), *register_names(code)}
     calls_them = re.search(r"\ba(sin|cos|tan)\s*\(", code) and not taken & {"asin", "acos", "atan"}
     return {
@@ -117,7 +122,7 @@ def _version_2_options(qasm2: Any, code: str) -> dict[str, Any]:
 
 
 def _decode(data: bytes) -> str:
-    """Bytes that are no text become U+FFFD, which does no harm in a comment."""
+    """Return the text. Bytes that are no text become U+FFFD, which does no harm in a comment."""
     unmarked = "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8"
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
     return data.decode(encoding, errors="replace")

@@ -1,4 +1,4 @@
-"""Sizing up an OpenQASM program from its text, before a parser can run out of memory on it."""
+"""An OpenQASM program is sized up from its text, before a parser can run out of memory on it."""
 
 import re
 from collections.abc import Iterator
@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from ..operators import limits
 
 _DEFINITION = re.compile(r"\bgate\s+(\w+)[^{};]*\{([^{}]*)\}")
+# A register is declared in one way in OpenQASM 2, and in another in OpenQASM 3.
 _REGISTER = re.compile(
-    r"\b(?:(qreg|creg)\s+(\w+)\s*\[([^\]]*)\]|(qubit|bit)\s*\[([^\]]*)\]\s*(\w+))"
+    r"\b(?:(?:qreg|creg)\s+(?P<name2>\w+)\s*\[(?P<size2>[^\]]*)\]"
+    r"|(?:qubit|bit)\s*\[(?P<size3>[^\]]*)\]\s*(?P<name3>\w+))"
 )
-# The name that a statement calls, after any modifiers such as `ctrl @`.
+# This is the name that a statement calls, after any modifiers such as `ctrl @`.
 _CALL = re.compile(r"(?:^|;)(?:[^;@]*@)*\s*(\w+)")
 
 
@@ -37,8 +39,8 @@ def check_width(subject: str, width: int) -> None:
 
 
 def register_names(code: str) -> set[str]:
-    """Of the program's arrays of qubits and of bits."""
-    return {match[2] or match[6] for match in _REGISTER.finditer(code)}
+    """Return the names of the program's arrays of qubits and of bits."""
+    return {match["name2"] or match["name3"] for match in _REGISTER.finditer(code)}
 
 
 def check_program(subject: str, code: str) -> None:
@@ -66,15 +68,15 @@ def check_program(subject: str, code: str) -> None:
 def _widths(subject: str, code: str) -> Iterator[tuple[str, int]]:
     totals = {True: max(map(_size, re.findall(r"\$(\d+)", code)), default=0), False: 0}
     for match in _REGISTER.finditer(code):
-        quantum = (match[1] or match[4]).startswith("q")
-        size = _size(match[3] or match[5] or "")
+        quantum = match[0].startswith("q")
+        size = _size(match["size2"] or match["size3"] or "")
         totals[quantum] += size
-        yield match[2] or match[6], size
+        yield match["name2"] or match["name3"], size
     check_width(subject, max(totals.values()))
 
 
 def _size(text: str) -> int:
-    """A register's size. Nothing is evaluated: of an expression this is an upper bound."""
+    """Return a register's size. Nothing is evaluated: of an expression this is an upper bound."""
     bound = 1
     for term in re.split(r"[+-]", text):
         product = 1

@@ -1,4 +1,4 @@
-"""Reading Qiskit's circuits."""
+"""Qiskit's circuits are read here, one instruction after another."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -35,7 +35,7 @@ _WIDEST_MATRIX = 5
 
 
 class Imported(NamedTuple):
-    """A circuit's layers, its number of qubits, and its final measurements."""
+    """These are a circuit's layers, its number of qubits, and its final measurements."""
 
     layers: list[list[Channel]]
     qubits: int
@@ -66,7 +66,7 @@ def read_qiskit(circuit: Any, noise_model: Any) -> Imported:
 def _instructions(
     circuit: Any, qubits: Sequence[int], bits: Sequence[int]
 ) -> Iterator[tuple[Any, list[int], list[int], Scope]]:
-    """Of a circuit, a block or a definition that is wired to these qubits and bits."""
+    """Yield the instructions of a circuit or block that is wired to these qubits and bits."""
     index = dict(zip(circuit.qubits, qubits, strict=False))
     scope = dict(zip(circuit.clbits, bits, strict=False))
     for item in circuit.data:
@@ -79,7 +79,10 @@ def _instructions(
 
 
 class Reader:
-    """An instruction is known by its class or its matrix. Its name only finds its error."""
+    """This reads instructions.
+
+    It knows one by its class or its matrix; a name only finds the error.
+    """
 
     def __init__(self, noise: AerNoise, clbits: int) -> None:
         self._clbits = clbits
@@ -108,7 +111,7 @@ class Reader:
         noisy: bool = True,
         depth: int = 0,
     ) -> Iterator[Step]:
-        """A custom gate is opened up, unless the noise model has an error for it as a whole."""
+        """Yield the steps. A custom gate is opened up, unless it has an error as a whole."""
         check_depth("it", depth - _OWN_LEVELS)
         qiskit = self._qiskit
         if isinstance(op, qiskit.ControlFlowOp):
@@ -210,7 +213,10 @@ class Reader:
         return channel
 
     def _is_aers(self, op: Any) -> bool:
-        """Whether Aer applies it as one gate. A program may define a standard gate for itself."""
+        """Return whether Aer applies it as one gate.
+
+        A program may define a standard gate for itself.
+        """
         if op.name in _WHOLE:
             return is_a(op, _WHOLE[op.name])
         known = self._standard.get(op.name)
@@ -232,7 +238,7 @@ class Reader:
             raise ValueError("its duration is an expression. Give it as a number.")
 
     def _kraus(self, op: Any, whole: bool) -> Any:
-        """Its operators, or None if it is to be read through its definition."""
+        """Return its operators, or None if it is to be read through its definition."""
         if isinstance(op, self._qiskit.Reset):
             return [[[1, 0], [0, 0]], [[0, 1], [0, 0]]]
         if isinstance(op, self._qiskit.Delay):

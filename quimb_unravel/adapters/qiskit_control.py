@@ -9,12 +9,12 @@ from .extras import require
 from .qasm_limits import check_depth
 from .qiskit_operators import is_a
 
-#: The number of each classical bit of a circuit, or of a block.
+#: This is the number of each classical bit of a circuit, or of a block.
 Scope = Mapping[Any, int]
 
 
 def expanded_length(circuit: Any, depth: int = 0) -> int:
-    """How many instructions it has once its loops are unrolled, or some number past the limit."""
+    """Return a circuit's length with its loops unrolled, or some number past the limit."""
     check_depth("`circuit`", depth)
     total = len(circuit.data)
     for item in circuit.data:
@@ -26,7 +26,7 @@ def expanded_length(circuit: Any, depth: int = 0) -> int:
 
 
 def branches(op: Any, scope: Scope) -> Iterator[tuple[Expression | None, Any]]:
-    """Each block of a control-flow instruction, in the order in which they may run."""
+    """Yield each block of a control-flow instruction, in the order in which they may run."""
     if is_a(op, "IfElseOp"):
         holds = _condition(op.condition, scope)
         yield from zip((holds, combined("equal", holds, 0)), op.blocks, strict=False)

@@ -1,4 +1,4 @@
-"""The operations of an imported circuit, sorted into layers and final measurements."""
+"""The operations of an imported circuit are sorted into layers and final measurements."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,26 +15,26 @@ _LEVELS = [np.diag([1, 0]), np.diag([0, 1])]
 
 
 class Step(NamedTuple):
-    """An operation that is no longer opened up: its channels, and the error that goes with it."""
+    """This is an operation that is no longer opened up, as its channels and its error."""
 
     name: str
     qubits: Sequence[int]
     channels: list[Channel]
     errors: list[Channel]
-    #: Where a measurement's outcome goes.
+    #: This is where a measurement's outcome goes.
     bit: int | None = None
     when: Expression | None = None
-    #: The bit that a classical assignment sets.
+    #: This is the bit that a classical assignment sets.
     stored: int | None = None
 
     @property
     def written(self) -> int | None:
-        """The bit that it writes in either way."""
+        """This is the bit that it writes in either way."""
         return self.stored if self.bit is None else self.bit
 
     @property
     def is_barrier(self) -> bool:
-        """Whether it only makes its qubits wait for one another."""
+        """This tells whether it only makes its qubits wait for one another."""
         return self.bit is None and not self.channels and not self.errors
 
 

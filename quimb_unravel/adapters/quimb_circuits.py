@@ -1,4 +1,4 @@
-"""Reading quimb's circuits."""
+"""quimb's circuits are read here, with noise after each gate."""
 
 import itertools
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ from .quimb_networks import is_quimb, qtn, to_numpy
 
 
 def read_quimb(source: Any, noise: Any) -> tuple[list[list[Channel]], int | None]:
-    """The layers of a circuit or a list of gates, and the circuit's number of qubits."""
+    """Return the layers of a circuit or a list of gates, and the circuit's number of qubits."""
     if noise is not None and not callable(noise):
         raise TypeError(f"`noise` must be a function of a gate, but got {type(noise).__name__}.")
     if is_quimb(source, "CircuitPermMPS"):
@@ -56,7 +56,7 @@ def _gate(entry: Any) -> Any:
 
 
 def _channel(gate: Any) -> Channel:
-    """``Gate.array`` leaves the controls out."""
+    """Return a gate as a channel, with the controls that ``Gate.array`` leaves out."""
     where = (*(gate.controls or ()), *gate.qubits)
     check_size("gate", 2 ** len(where), where)
     array = gate.array

@@ -25,26 +25,26 @@ class TermSource:
 
     listed: Terms = ()
     rule: Callable[[int], Terms] | None = None
-    #: The length of chain that it is for, if it says.
+    #: This is the length of chain that it is for, if it says.
     sites: int | None = None
     dim: int = 2
-    #: The argument that it came from.
+    #: This is the argument that it came from.
     name: str = "H"
-    #: Whether the rule gives terms beside the listed ones.
+    #: This tells whether the rule gives terms beside the listed ones.
     partial: bool = False
 
     def __str__(self) -> str:
         return "<a SpinHam1D>" if self.rule and not self.listed else f"<{len(self.listed)} terms>"
 
     def terms(self, sites: int) -> Terms:
-        """The terms on a chain of so many sites."""
+        """Return the terms on a chain of so many sites."""
         if self.sites not in (None, sites):
             raise ValueError(f"`{self.name}` is for {self.sites} sites, but `state` has {sites}.")
         return self.rule(sites) if self.rule else self.listed
 
 
 def is_hamiltonian(value: Any) -> bool:
-    """Whether it is of a kind that `read_hamiltonian` takes."""
+    """Return whether it is of a kind that `read_hamiltonian` takes."""
     ours = isinstance(value, Term | list | tuple) or is_quimb(
         value, "LocalHamGen", "SpinHam1D", QUIMB_MPO
     )
@@ -80,7 +80,7 @@ def read_hamiltonian(H: Any, name: str = "H") -> TermSource:
 
 
 def _mixed(items: list[Any], name: str) -> TermSource:
-    """A list of terms and whole Hamiltonians."""
+    """Return a list of terms and whole Hamiltonians."""
     if all(isinstance(item, Term) or not is_hamiltonian(item) for item in items):
         return TermSource(checks.list_of(name, items, Term))
     sources = [read_hamiltonian(item, f"{name}[{i}]") for i, item in enumerate(items)]
@@ -99,7 +99,7 @@ def _of_all(sources: Sequence[TermSource], L: int) -> Terms:
 
 
 def _local(H: Any, name: str) -> TermSource:
-    """A lattice is numbered row by row, and any other graph in the order of its sorted labels."""
+    """Return the terms. A lattice is numbered row by row, and other graphs by sorted labels."""
     if not H.terms:
         raise ValueError(
             f"`{name}` is a {type(H).__name__} with no terms: quimb drops `H1` when `H2` is empty. "

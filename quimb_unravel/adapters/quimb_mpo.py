@@ -1,5 +1,4 @@
-"""An MPO is read as the terms that it is made of, so that a short-ranged one runs as fast as they
-do.
+"""An MPO is read as its terms, so that a short-ranged one runs as fast as they do.
 
 It is expanded in strings of Hermitian basis matrices, which for qubits are Pauli strings.
 """
@@ -22,7 +21,8 @@ _ROUNDING = 1e-13
 # An MPO stays whole if it has more strings on over two sites than this times its length squared.
 _MANY_BODY = 2
 
-#: The sites of a string that are not the identity, each with the number of its basis matrix.
+#: These are the sites of a string that are not the identity, each with the number of its basis
+#: matrix.
 Word = tuple[tuple[int, int], ...]
 
 
@@ -47,7 +47,7 @@ def mpo_terms(operator: MPO) -> tuple[Term, ...]:
 
 
 def _words(tensors: Sequence[Array]) -> dict[Word, complex] | None:
-    """The entries of a chain that stand above rounding, or None if they are too many."""
+    """Return the entries of a chain that stand above rounding, or None if they are too many."""
     chain, _, _, log_norm = chains.canonical(tensors)
     words: list[Word] = [()]
     rows = np.ones((1, 1))

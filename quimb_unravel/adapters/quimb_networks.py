@@ -28,7 +28,7 @@ def qtn() -> Any:
 
 
 def is_quimb(value: Any, *kinds: str) -> bool:
-    """Whether ``value`` is of one of these classes. None is, while quimb is not imported."""
+    """Return whether ``value`` is of one of these classes. None is, while quimb is not imported."""
     module = sys.modules.get("quimb.tensor")
     return module is not None and isinstance(value, tuple(getattr(module, kind) for kind in kinds))
 
@@ -44,7 +44,7 @@ def check_kind(name: str, value: Any, kind: str) -> None:
 
 
 def to_numpy(array: Any) -> Array:
-    """An array of any library, in NumPy."""
+    """Return an array of any library, in NumPy."""
     if hasattr(array, "resolve_conj"):  # PyTorch conjugates lazily, and then will not convert.
         array = array.resolve_conj()
     return np.asarray(ar.to_numpy(array))
@@ -108,19 +108,19 @@ def _trim_ends(tensors: Sequence[Any]) -> list[Any]:
 
 
 def to_mps(tensors: Sequence[Any]) -> Any:
-    """A quimb MPS of these tensors."""
+    """Return a quimb MPS of these tensors."""
     return qtn().MatrixProductState(_trim_ends(tensors), shape="lrp")
 
 
 def to_mpo(tensors: Sequence[Any]) -> Any:
-    """A quimb MPO of these tensors."""
+    """Return a quimb MPO of these tensors."""
     shapes = [(a.shape[0], *(site_dim(a),) * 2, a.shape[2]) for a in tensors]
     opened = [ar.do("reshape", a, shape) for a, shape in zip(tensors, shapes, strict=True)]
     return qtn().MatrixProductOperator(_trim_ends(opened), shape="lrud")
 
 
 def working_copy(network: Any) -> Any:
-    """A complex copy of an MPS or MPO, with exactly one bond between neighbours."""
+    """Return a complex copy of an MPS or MPO, with exactly one bond between neighbours."""
     copy = network.copy()
     if len(copy.inner_inds()) != copy.L - 1:
         copy.fuse_multibonds_()

@@ -1,1 +1,1 @@
-"""Entanglement measures, and the comparison of methods."""
+"""This room chooses and compares methods, and measures entanglement."""

@@ -1,4 +1,4 @@
-"""The outcome of running several methods on one problem."""
+"""A comparison is the outcome of running several methods on one problem."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,12 +18,16 @@ if TYPE_CHECKING:
 Key = tuple[str, int | None]
 
 # An error this many times the noise is taken for bias. The values of one run are correlated,
-# so they may count as a single one, which passes this by chance once in eighty times.
+# so they may count as a single one, which passes this by luck once in eighty times.
 _SIGNIFICANT = 2.5
+# A difference below this is rounding, even where there is no noise.
+_ROUNDING = 1e-12
+# An MPO that has lost this much of its trace is biased, whatever the errors show.
+_LOST_TRACE = 0.005
 
 
 class Reference(NamedTuple):
-    """Values to measure errors against."""
+    """These are values to measure errors against."""
 
     mean: Mapping[str, Array]
     stderr: Mapping[str, Array]
@@ -31,7 +35,7 @@ class Reference(NamedTuple):
 
 @dataclass(repr=False, eq=False)
 class Comparison:
-    """What `compare` found. It prints as a table.
+    """This is what `compare` found. It prints as a table.
 
     Attributes
     ----------
@@ -46,17 +50,17 @@ class Comparison:
     failures: dict[Key, str]
     _keys: Sequence[Key]
     _reference: Reference | None
-    #: The observables that enter errors, and the one that shows entanglement.
+    #: These are the observables that enter errors, and the one that shows entanglement.
     _compared: Sequence[str]
     _entropy: str | None
 
     def records(self) -> list[dict[str, Any]]:
-        """One dict a run, ready for ``pandas.DataFrame``.
+        """Return a dict for each run, ready for ``pandas.DataFrame``.
 
-        ``stderr`` and ``error`` are root mean squares over times and observables. ``against``
-        says what the error is from. ``limited_by`` is ``"bias"`` if the error is more than 2.5
-        times what sampling explains, and otherwise ``"noise"``. ``entanglement`` is the highest
-        over time, and ``kilobytes`` is one state with the largest bond wherever it can be.
+        ``stderr`` and ``error`` are root mean squares over times and observables. ``against`` says
+        what the error is from. ``limited_by`` is ``"bias"`` if the error is more than 2.5 times
+        what sampling explains, and otherwise ``"noise"``. ``entanglement`` is the highest over
+        time, and ``kilobytes`` is one state with the largest bond wherever it can be.
         """
         return [self._record(key) for key in self._keys]
 
@@ -79,7 +83,7 @@ class Comparison:
         if self._compared:
             record["stderr"] = rms(flat(result.stderr, self._compared))
             record |= self._error(key, result, record["stderr"])
-        if (lost := lost_branch(result)) > 0.005:
+        if (lost := lost_branch(result)) > _LOST_TRACE:
             record |= {"limited_by": "bias", "status": f"lost {lost:.2g} of the trace"}
         return record
 
@@ -95,7 +99,7 @@ class Comparison:
             against = f"max_bond {larger[1]}"
         error = rms(flat(result.mean, self._compared) - flat(other.mean, self._compared))
         noise = math.hypot(stderr, rms(flat(other.stderr, self._compared)))
-        verdict = "bias" if error > _SIGNIFICANT * noise + 1e-12 else "noise"
+        verdict = "bias" if error > _SIGNIFICANT * noise + _ROUNDING else "noise"
         return {
             "error": error,
             "against": against,
@@ -105,7 +109,8 @@ class Comparison:
     def _table(self) -> tuple[list[dict[str, Any]], list[str], str]:
         rows = self.records()
         hidden = {"against", "trajectories"}
-        hidden |= {"status"} if all(row["status"] == "ok" for row in rows) else set()
+        if all(row["status"] == "ok" for row in rows):
+            hidden.add("status")
         for row in rows:
             if row["method"] == "auto" and (result := self.results.get(("auto", row["max_bond"]))):
                 row["method"] = f"auto ({result.settings.get('unraveling')})"
@@ -114,11 +119,8 @@ class Comparison:
             return rows, columns, "error: rms against the reference. stderr: rms sampling error."
         rows = [row | {"change": row["error"]} for row in rows]
         columns[columns.index("error")] = "change"
-        return (
-            rows,
-            columns,
-            "No reference: change is the rms difference from the next larger bond.",
-        )
+        caption = "No reference: change is the rms difference from the next larger bond."
+        return rows, columns, caption
 
     def __repr__(self) -> str:
         rows, columns, caption = self._table()
@@ -135,10 +137,12 @@ class Comparison:
 
 
 def _kilobytes(result: Result) -> float:
-    mpo = result.settings["solver"] == "mpo"
-    bond = int(result.bond.max())
-    dims = np.array(result.settings["dims"]) ** (2 if mpo else 1)
-    left = np.cumsum(np.log2([1, *dims]))
-    bonds = np.rint(2 ** np.minimum(np.minimum(left, left[-1] - left), math.log2(bond)))
-    entry = (8 if mpo else 16) / (2 if result.settings["precision"] == "single" else 1)
-    return float(entry * np.sum(bonds[:-1] * dims * bonds[1:]) / 1000)
+    """Return the size of one state that has the run's largest bond dimension wherever it can."""
+    is_mpo = result.settings["solver"] == "mpo"
+    dims = np.array(result.settings["dims"]) ** (2 if is_mpo else 1)
+    log_left = np.cumsum(np.log2([1, *dims]))
+    log_full = np.minimum(log_left, log_left[-1] - log_left)
+    bond_dims = np.rint(2 ** np.minimum(log_full, math.log2(result.bond.max())))
+    bytes_per_real = 4 if result.settings["precision"] == "single" else 8
+    bytes_per_entry = bytes_per_real if is_mpo else 2 * bytes_per_real
+    return float(bytes_per_entry * np.sum(bond_dims[:-1] * dims * bond_dims[1:]) / 1000)

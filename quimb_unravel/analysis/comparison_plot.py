@@ -1,4 +1,4 @@
-"""Drawing a comparison."""
+"""A comparison is drawn here, with one colour for each method."""
 
 import math
 from collections.abc import Sequence
@@ -13,12 +13,17 @@ from ..operators import checks
 from ..results.plots import AS_TEXT, band, panels
 from ..tensors.types import Array
 
-# Past this discarded weight, an entanglement says more about the bond than about the state.
+# Past this discarded weight, an entanglement says more about truncation than about the state.
 _ARTEFACT = 0.3
+# An error of zero is drawn at this height, since the axis is logarithmic.
+_LEAST_ERROR = 1e-16
 
 
 def _curve(values: Array) -> Array:
-    """Of a value a site, the one in the middle."""
+    """Return one curve over time.
+
+    Of an observable with a value on each site, it is the middle one.
+    """
     return values[:, *(size // 2 for size in values.shape[1:])]
 
 
@@ -27,13 +32,13 @@ def _named(label: str, result: Any) -> str:
 
 
 def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
-    """A panel for each observable, one for entanglement, and one for error against seconds."""
+    """Return a figure of each observable, of entanglement, and of error against seconds."""
     if not comparison.results:
         raise ValueError("Every method failed, so there is nothing to plot.")
     names = [checks.choice("names", n, comparison._compared) for n in names or comparison._compared]
     entropy = comparison._entropy
     reference = comparison._reference
-    shown = names + [entropy] * (entropy is not None)
+    shown = names if entropy is None else [*names, entropy]
     largest = {label: (bond, result) for (label, bond), result in comparison.results.items()}
     colours = {label: f"C{i}" for i, label in enumerate(largest)}
     widths = np.linspace(3.4, 1, len(largest) + 1)[1:]
@@ -89,7 +94,7 @@ def _error_by_seconds(axes: Any, records: Sequence[Any], colours: dict[str, str]
     several_bonds = len({record["max_bond"] for record in records}) > 1
     for label, colour in colours.items():
         rows = [r for r in records if r["method"] == label and not math.isnan(r["error"])]
-        points = [(row["seconds"], max(row["error"], 1e-16)) for row in rows]
+        points = [(row["seconds"], max(row["error"], _LEAST_ERROR)) for row in rows]
         axes.plot([x for x, _ in points], [y for _, y in points], "o-", color=colour)
         if several_bonds:
             where = {"xytext": (4, 3), "textcoords": "offset points"}

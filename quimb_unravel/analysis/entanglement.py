@@ -1,4 +1,7 @@
-"""Measures of entanglement, in bits."""
+"""These measures of entanglement are in bits.
+
+The entanglement of formation is that of W. K. Wootters, Phys. Rev. Lett. 80, 2245 (1998).
+"""
 
 import math
 from collections.abc import Iterable
@@ -27,7 +30,7 @@ def _entropy(name: str, network: Any, kind: Any, cut: Any) -> float:
 
 
 def average(branches: Iterable[tuple[float, Any]], cut: int) -> float:
-    """``Σ p E(ψ)`` over an ensemble of pairs ``(p, ψ)``, with ``cut`` sites on the left."""
+    """Return ``Σ p E(ψ)`` over an ensemble of pairs ``(p, ψ)``, with ``cut`` sites on the left."""
     pairs = [
         (checks.real("branches", p, 0), _entropy("branches", psi, QUIMB_MPS, cut))
         for p, psi in branches
@@ -38,15 +41,15 @@ def average(branches: Iterable[tuple[float, Any]], cut: int) -> float:
 
 
 def operator(mpo: Any, cut: int) -> float:
-    """The operator entanglement of a quimb MPO, with ``cut`` sites on the left."""
+    """Return the operator entanglement of a quimb MPO, with ``cut`` sites on the left."""
     return _entropy("mpo", mpo, QUIMB_MPO, cut)
 
 
 def formation(two_qubit_rho: Any) -> float:
-    """The least `average` of any ensemble of a two-qubit state, by Wootters' formula.
+    """Return the least `average` of any ensemble of a two-qubit state, by Wootters' formula.
 
-    ``E = h((1 + √(1 − C²)) / 2)``, where ``h`` is the binary entropy and ``C`` the concurrence.
-    It takes a 4 × 4 matrix, or a quimb MPO of two sites.
+    ``E = h((1 + √(1 − C²)) / 2)``, where ``h`` is the binary entropy and ``C`` the concurrence. It
+    takes a 4 × 4 matrix, or a quimb MPO of two sites.
 
     Examples
     --------
@@ -70,7 +73,7 @@ def formation(two_qubit_rho: Any) -> float:
 
 
 def rate(psi: Any, jump: Jump, unraveling: Any, *, cut: int, dt: float = 1e-4) -> float:
-    """``(Ē(dt) − E) / dt`` under one jump, in bits per unit time.
+    """Return ``(Ē(dt) − E) / dt`` under one jump, in bits per unit time.
 
     ``unraveling`` is anything that the solvers take, or an isometry.
 

@@ -3,8 +3,8 @@
 import contextlib
 import math
 import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -17,6 +17,7 @@ from ..results.result import Result
 from ..runtime import deadline
 from ..runtime.progress import muted, status, warn
 from ..solvers.exact import evolve_exact, predicted_seconds
+from ..tensors.types import Array
 from .refinement import Refinement
 from .search import PATIENCE, Search
 
@@ -27,6 +28,14 @@ _AT_ONCE = 0.3
 _PILOTS = 15
 # The exact solver's error is at most this share of a value's range.
 _EXACT_ERROR = 1e-9
+
+
+class _Answer(NamedTuple):
+    """This is a method's result, with the error of each value."""
+
+    label: str
+    result: Result
+    error: Array
 
 
 def evolve(
@@ -74,64 +83,77 @@ def evolve(
             "Call evolve_trajectories or evolve_mpo."
         )
     if executor is not None:
-        Pool(executor, workers)
-    arguments = (dynamics, state, times, observables)
-    options = {"t0": t0, "dims": dims}
+        Pool(executor, workers)  # This checks it.
     search = Search(
-        arguments, tolerance, budget, seed, options, {"workers": workers, "executor": executor}
+        (dynamics, state, times, observables),
+        tolerance,
+        budget,
+        seed,
+        options={"t0": t0, "dims": dims},
+        workers={"workers": workers, "executor": executor},
     )
     diagnostics.check_initial_state(search.problem)
     exact = _Exact(search)
     interrupted = False
     with status(progbar) as show:
-
-        def worthwhile(refinements: list[Refinement]) -> list[Refinement]:
-            if best := _best(search):
-                show(f"{best[0]}: error {search.goal.norm(best[2]):.2g}, of {tolerance:g}")
-            if any(refinement.done for refinement in refinements):
-                return []
-            running = [x for x in refinements if not x.ended]
-            rival = min(
-                (x.outlook + sum(y.spent for y in refinements) for x in running), default=math.inf
-            )
-            return [] if exact.attempt(2 * rival) else refinements
-
         try:
-            if not exact.attempt(_AT_ONCE):
-                search.enter(_METHODS, None)
-                for refinement in search.refinements if not search.noisy else ():
-                    refinement.ended = (
-                        None if refinement.label == "jump" else "no better than one ket"
-                    )
-                if not exact.attempt(_PILOTS * sum(run.seconds for run in search.step.pilots)):
-                    search.race(worthwhile)
+            _race(search, exact, show)
         except KeyboardInterrupt:
             interrupted = True
+    result = _answer(search, exact, interrupted)
+    result.seconds = time.perf_counter() - started
+    result.settings |= {"tolerance": tolerance, "keep_samples": False}
+    return result
+
+
+def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
+    """Run the methods until one has an answer, or none is worth going on with."""
     goal = search.goal
-    found = _best(search)
-    if exact.result:
-        found = "exact", exact.result, _EXACT_ERROR * goal.ranges
+
+    def worthwhile(refinements: list[Refinement]) -> list[Refinement]:
+        if best := _best(search):
+            show(f"{best.label}: error {goal.norm(best.error):.2g}, of {goal.tolerance:g}")
+        if any(refinement.done for refinement in refinements):
+            return []
+        spent = sum(refinement.spent for refinement in refinements)
+        rival = min((x.outlook + spent for x in refinements if not x.ended), default=math.inf)
+        return [] if exact.attempt(2 * rival) else refinements
+
+    if exact.attempt(_AT_ONCE):
+        return
+    search.enter(_METHODS, None)
+    for refinement in search.refinements:
+        if not search.noisy and refinement.label != "jump":
+            refinement.ended = "no better than one ket"
+    if not exact.attempt(_PILOTS * sum(run.seconds for run in search.step.pilots)):
+        search.race(worthwhile)
+
+
+def _answer(search: Search, exact: "_Exact", interrupted: bool) -> Result:
+    """Return the best result with its error, and warn if that is over the tolerance."""
+    goal = search.goal
+    best = _best(search)
     unfinished = ""
-    if found is None:
-        found = "no run", _initial_values(search), goal.ranges
+    if exact.result:
+        best = _Answer("exact", exact.result, _EXACT_ERROR * goal.ranges)
+    elif best is None:
+        best = _Answer("no run", _initial_values(search), goal.ranges)
         unfinished = " No run finished, so the values are those of the initial state."
     # The run that `state` came from may have cost something too.
-    result = found[1]
-    error = found[2] + goal.ranges * min(search.problem.discarded, 1)
-    shown = bool(exact.result) or any(refinement.done for refinement in search.refinements)
-    if not (converged := shown and goal.norm(error) <= tolerance):
-        cause = "is out of reach" if budget is None else "ran out of time"
+    error = best.error + goal.ranges * min(search.problem.discarded, 1)
+    is_shown = bool(exact.result) or any(refinement.done for refinement in search.refinements)
+    result = best.result
+    result.error = {name: values.real for name, values in goal.layout.named(error).items()}
+    result.converged = is_shown and goal.norm(error) <= goal.tolerance
+    result.samples = {}
+    if not result.converged:
+        cause = "is out of reach" if search.budget == math.inf else "ran out of time"
         reasons = "".join(f"\n{x.label}: {x.ended}" for x in search.refinements if x.ended)
         warn(
             f"`evolve` {'was interrupted' if interrupted else cause} at an error of "
-            f"{goal.norm(error):.2g}. Raise `tolerance` above {tolerance:g}, or give a larger "
+            f"{goal.norm(error):.2g}. Raise `tolerance` above {goal.tolerance:g}, or give a larger "
             f"`budget`.{unfinished}{reasons}"
         )
-    result.error = {name: values.real for name, values in goal.layout.named(error).items()}
-    result.converged = converged
-    result.samples = {}
-    result.seconds = time.perf_counter() - started
-    result.settings |= {"tolerance": tolerance, "keep_samples": False}
     return result
 
 
@@ -142,15 +164,16 @@ def _initial_values(search: Search) -> Result:
     return problem.result([reading] * len(problem.times), settings=problem.settings("none"))
 
 
-def _best(search: Search) -> tuple[str, Result, Any] | None:
-    """The method, the result and the error of the best answer so far."""
-    refinements = [x for x in search.refinements if x.done] or [
-        x for x in search.refinements if x.runs
-    ]
-    found = [(x.label, x.runs[-1].result, x.error) for x in refinements]
+def _best(search: Search) -> _Answer | None:
+    """Return the best answer so far."""
+    done = [x for x in search.refinements if x.done]
+    begun = [x for x in search.refinements if x.runs]
+    found = [_Answer(x.label, x.runs[-1].result, x.error) for x in done or begun]
     if not found and search.refinements and search.step.pilots:
-        found.append(("first run", search.step.pilots[-1].result, search.goal.ranges))
-    return min(found, key=lambda x: (search.goal.norm(x[2]), x[1].discarded[-1]), default=None)
+        found.append(_Answer("first run", search.step.pilots[-1].result, search.goal.ranges))
+    return min(
+        found, key=lambda x: (search.goal.norm(x.error), x.result.discarded[-1]), default=None
+    )
 
 
 class _Exact:

@@ -51,7 +51,7 @@ class Goal:
         return self.layout.fill_(np.zeros((*lead, *self.ranges.shape), complex), named)
 
     def norm(self, table: Array) -> float:
-        """The rms over all values, or with each observable counting the same if that is more."""
+        """Return the rms over all values, or over observables if that is more."""
         each = [rms(table[:, columns.place]) for columns in self.layout.values()]
         return max(rms(table), rms(np.array(each)))
 

@@ -31,12 +31,12 @@ _TRACE_PER_AMPLITUDE = 10
 
 
 def is_mpo(method: Any) -> bool:
-    """Whether a method is an MPO, and not an unraveling."""
+    """Return whether a method is an MPO, and not an unraveling."""
     return isinstance(method, str) and method in _MPO_OPTIONS
 
 
 def labelled(methods: Any, sites: int) -> dict[str, Any]:
-    """The methods by label, checked."""
+    """Return the methods by label, checked."""
     if isinstance(methods, Mapping):
         pairs = list(methods.items())
     else:
@@ -60,7 +60,7 @@ def labelled(methods: Any, sites: int) -> dict[str, Any]:
 
 
 def options_of(solver: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of ``options`` that ``solver`` takes."""
+    """Return those of ``options`` that ``solver`` takes."""
     taken = inspect.signature(solver).parameters
     return {name: value for name, value in options.items() if name in taken}
 
@@ -144,16 +144,16 @@ def _warm_up(method: str, engine: str, precision: str) -> None:
 
 
 def flat(values: Mapping[str, Array], names: Iterable[str], lead: tuple[int, ...] = ()) -> Array:
-    """The named arrays end to end, after the ``lead`` axes."""
+    """Return the named arrays end to end, after the ``lead`` axes."""
     return np.concatenate([np.reshape(values[name], (*lead, -1)) for name in names], axis=-1)
 
 
 def rms(values: Array) -> float:
-    """The root mean square."""
+    """Return the root mean square."""
     return float(np.sqrt(np.mean(np.abs(values) ** 2)))
 
 
 def lost_branch(result: Result) -> float:
-    """The trace that an MPO lost, if that is far more than the amplitude that it discarded."""
+    """Return the trace that an MPO lost, if that is far more than its discarded amplitude."""
     lost = float(result.settings.get("lost_trace", 0))
     return lost if lost > _TRACE_PER_AMPLITUDE * np.sqrt(result.discarded[-1]) else 0.0

@@ -1,4 +1,4 @@
-"""A method and its settings, with the reasons."""
+"""A plan is a method and its settings, with the reasons for them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from .tables import as_html, as_text
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Plan:
-    """What `recommend` chose. It prints its reasons, and the runners-up.
+    """This is what `recommend` chose. It prints its reasons, and the runners-up.
 
     Attributes
     ----------

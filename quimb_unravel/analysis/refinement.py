@@ -37,6 +37,27 @@ _PILOTS = 16
 _ROUNDING = 1e-14
 #: No ket of more amplitudes is run as a dense vector.
 MOST_DENSE = 2**20
+# The rest are fitted, and tests/benchmarks/honesty.py checks them.
+# While the bond dimension climbs, the step's error may be this share of that of truncation, but
+# no more than that share of the values' ranges.
+_ROUGH_STEP_OF_TRUNCATION = 0.1
+_ROUGH_STEP_OF_RANGE = 1e-3
+# Below this share of the ranges, a tolerance needs finer cutoffs than the solvers' defaults.
+_EXACTING = 1e-4
+_EXACTING_MPO_CUTOFF = 1e-22
+_EXACTING_KET_CUTOFF = 1e-18
+# Within so many times the tolerance, the bond dimension grows by half and does not double.
+_NEAR = 2.5
+# A run passes its estimated spread with this probability.
+_RISK = 0.05
+# The spread of n trajectories is raised as if there were so many more.
+_SMALL_SAMPLE = 6
+# A sample is skewed if one trajectory has this share of its variance. It may hide a rare jump too
+# if its whole variance is below that share of the squared tolerance.
+_DOMINANT = 0.4
+_NO_SPREAD = 1e-2
+# The pilots of one bond dimension stop at so many trajectories.
+_MOST_PILOTS = 256
 
 
 class Refinement:
@@ -151,7 +172,10 @@ class Refinement:
         fine = step.relative_step(_STEP_SHARE * goal.tolerance)
         if not self.runs or not self._bond_is_enough:
             rough = step.relative_step(
-                min(0.1 * goal.norm(self.truncation), 1e-3 * goal.norm(goal.ranges))
+                min(
+                    _ROUGH_STEP_OF_TRUNCATION * goal.norm(self.truncation),
+                    _ROUGH_STEP_OF_RANGE * goal.norm(goal.ranges),
+                )
             )
             self._climb(max(fine, rough), 1)
         elif self._step_in_doubt:
@@ -170,14 +194,16 @@ class Refinement:
             )
             self.runs[-1] = finer
 
-    def _run(self, bond: int | None, relative_step: float, count: int, **options: Any) -> Run:
+    def _run(self, max_bond: int | None, relative_step: float, count: int, **options: Any) -> Run:
+        goal = self._goal
         dt, relative_step = self._step.steps(relative_step)
-        exacting = self._goal.tolerance < 1e-4 * self._goal.norm(self._goal.ranges) and bond
-        options |= {"cutoff": 1e-22 if is_mpo(self.method) else 1e-18} if exacting else {}
-        options |= {"engine": "vector"} if self._dense and bond is None else {}
-        return self._goal.run(
-            self.method, bond, relative_step, dt=dt, trajectories=count, **options
-        )
+        if max_bond and goal.tolerance < _EXACTING * goal.norm(goal.ranges):
+            options["cutoff"] = (
+                _EXACTING_MPO_CUTOFF if is_mpo(self.method) else _EXACTING_KET_CUTOFF
+            )
+        if self._dense and max_bond is None:
+            options["engine"] = "vector"
+        return goal.run(self.method, max_bond, relative_step, dt=dt, trajectories=count, **options)
 
     def _climb(self, relative_step: float, count: int, **options: Any) -> None:
         """Raise the bond dimension.
@@ -187,7 +213,7 @@ class Refinement:
         last = self.runs[-1] if self.runs else None
         if last and (last.max_bond is None or last.result.bond.max() < last.max_bond):
             raise ArithmeticError("rounding keeps it from the tolerance")
-        near = self._goal.norm(self.truncation) < 2.5 * self._goal.tolerance
+        near = self._goal.norm(self.truncation) < _NEAR * self._goal.tolerance
         bond = (
             int(last.max_bond * (1.5 if near else 2)) if last and last.max_bond else _FIRST_BOND_DIM
         )
@@ -255,7 +281,9 @@ class SampledRefinement(Refinement):
         """This is one trajectory's spread, raised so that a run passes it once in twenty times."""
         result = self.runs[-1].result
         n = result.trajectories
-        return np.asarray(self._goal.table(result.stderr).real * math.sqrt(self._margin * (n + 6)))
+        return np.asarray(
+            self._goal.table(result.stderr).real * math.sqrt(self._margin * (n + _SMALL_SAMPLE))
+        )
 
     @property
     def _fewest(self) -> int:
@@ -286,7 +314,7 @@ class SampledRefinement(Refinement):
         goal = self._goal
         bias = min(goal.norm(self.bias) if bias is None else bias, _BIAS_SHARE * goal.tolerance)
         needed = goal.norm(self._spread) ** 2 / (goal.tolerance**2 - bias**2)
-        if self.runs[-1].result.trajectories < _PILOTS:  # From so few, only a low guess.
+        if self.runs[-1].result.trajectories < _PILOTS:  # So few give only a low guess.
             return max(math.ceil(needed / 30), _PILOTS)
         return max(math.ceil(needed), self._fewest)
 
@@ -323,7 +351,9 @@ class SampledRefinement(Refinement):
             self._extend(-1, max(2 * n, _PILOTS), keep_samples=True)
             self._judge()
         else:
-            allowed = max(goal.tolerance, 1e-3 * goal.norm(goal.ranges) * (not in_reach))
+            allowed = max(
+                goal.tolerance, _ROUGH_STEP_OF_RANGE * goal.norm(goal.ranges) * (not in_reach)
+            )
             self._climb(self._step.relative_step(_STEP_SHARE * allowed), _PROBES, keep_samples=True)
             self.truncation = self._bound()
             self._is_undecided = False
@@ -347,17 +377,18 @@ class SampledRefinement(Refinement):
             raise
 
     def _judge(self) -> None:
-        """Find the pilot's bias, its independent values, and whether a few trajectories dominate."""
+        """Find the pilots' bias and spread, and whether a few trajectories dominate."""
         goal = self._goal
         last = self.runs[-1]
         n = self.runs[-1].result.trajectories
         samples = goal.table(last.result.samples, n)
-        centred = (samples - samples.mean(axis=0)).reshape(n, -1)[:256]
+        centred = (samples - samples.mean(axis=0)).reshape(n, -1)[:_MOST_PILOTS]
         gram = centred @ centred.conj().T
         each = gram.diagonal().real + 1e-300
         freedom = max(each.sum() ** 2 / (np.vdot(gram, gram).real + 1e-300), 1)
-        self._margin = float(scipy.special.chdtri(freedom, 0.05) / freedom)
-        self._is_skewed = each.max() > 0.4 * each.sum() or each.sum() < 1e-2 * goal.tolerance**2
+        self._margin = float(scipy.special.chdtri(freedom, _RISK) / freedom)
+        has_outlier = each.max() > _DOMINANT * each.sum()
+        self._is_skewed = has_outlier or each.sum() < _NO_SPREAD * goal.tolerance**2
         self.truncation = self._bound()
         self._is_undecided = False
         if not self._bond_is_enough and len(self.runs) > 1:
@@ -370,7 +401,7 @@ class SampledRefinement(Refinement):
             self.truncation = min(self.truncation, paired, key=goal.norm)
             # More pairs help if noise may be all of the change, and can be brought low enough.
             noise = goal.norm(changes.std(axis=0)) / math.sqrt(n)
-            most = min(self.trajectories(), 256)
+            most = min(self.trajectories(), _MOST_PILOTS)
             least = goal.norm(paired) * math.sqrt(n / most) + self.step_error
             noisy = goal.norm(changes.mean(axis=0)) < 2 * noise
             self._is_undecided = noisy and n < most and least < _BIAS_SHARE * goal.tolerance

@@ -1,4 +1,4 @@
-"""Locating a transition from how the steady entanglement scales with size."""
+"""A transition is located here, from how the steady entanglement scales with size."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from ..tensors.types import Array
 
 
 class Scaling(NamedTuple):
-    """The line ``E = a + b L``, with standard errors, and ``χ²`` per degree of freedom."""
+    """This is the line ``E = a + b L``, with standard errors, and ``χ²`` per degree of freedom."""
 
     a: float
     b: float
@@ -19,7 +19,7 @@ class Scaling(NamedTuple):
 
 
 class CriticalRate(NamedTuple):
-    """Where the line ``1/a = slope · (γ − rate)`` is zero, and ``χ²`` per degree of freedom."""
+    """This is the zero of the line ``1/a = slope · (γ − rate)``, with the fit's reduced ``χ²``."""
 
     rate: float
     stderr: float
@@ -28,7 +28,7 @@ class CriticalRate(NamedTuple):
 
 
 def _columns(**given: Any) -> list[Array]:
-    """Abscissae, values and errors, checked."""
+    """Return the abscissae, the values and their errors, checked."""
     columns = []
     for name, values in given.items():
         column = np.asarray(values)
@@ -46,7 +46,10 @@ def _columns(**given: Any) -> list[Array]:
 
 
 def _line(x: Array, y: Array, errors: Array) -> tuple[float, float, Array, float]:
-    """Weighted least squares. Where the points scatter more than their errors, so does the fit."""
+    """Fit a line by weighted least squares.
+
+    If points scatter more than their errors, so does the fit.
+    """
     (slope, intercept), covariance = np.polyfit(x, y, 1, w=1 / errors, cov="unscaled")
     misfit = float(np.sum(((y - intercept - slope * x) / errors) ** 2) / max(len(x) - 2, 1))
     return float(slope), float(intercept), covariance * max(misfit, 1), misfit

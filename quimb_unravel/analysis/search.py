@@ -1,4 +1,4 @@
-"""The race of methods that `evolve` and `recommend` both run."""
+"""`evolve` and `recommend` both run this race of methods."""
 
 import contextlib
 import math
@@ -20,7 +20,10 @@ PATIENCE = 900
 
 
 class Search:
-    """``arguments`` are a solver's positional ones. ``workers`` are for the last, long runs."""
+    """This races methods.
+
+    ``arguments`` are a solver's positional ones; ``workers`` are for long runs.
+    """
 
     def __init__(
         self,
@@ -43,15 +46,14 @@ class Search:
                 "`observables` must hold one that is not an Entropy, to have an error."
             )
         quiet = options | {"seed": self.seed, "workers": 1, "progbar": False}
-        task = Task(
-            arguments[0], arguments[1], problem.times, dict(arguments[3]), quiet, UserWarning
-        )
+        dynamics, state, _, observables = arguments
+        task = Task(dynamics, state, problem.times, dict(observables), quiet, UserWarning)
         self.goal = Goal(task, problem, checks.positive("tolerance", tolerance))
         self.refinements: list[Refinement] = []
 
     @property
     def left(self) -> float:
-        """Seconds of the budget."""
+        """These are the seconds that are left of the budget."""
         return self._end - time.perf_counter()
 
     def enter(self, methods: Mapping[str, Any], largest_step: float | None) -> None:
@@ -74,7 +76,7 @@ class Search:
                 self.step.pilot(self._pilot, None, self.step.pilots)
 
     def _warm_up(self, method: Any) -> None:
-        """Compilation is no part of the budget, or of a method's cost."""
+        """Compile what a method needs. That is no part of the budget, or of the method's cost."""
         started = time.perf_counter()
         self.goal.task.warm_up(method)
         if not is_mpo(method) and math.prod(self.problem.dims) <= MOST_DENSE:

@@ -1,4 +1,4 @@
-"""Rows as a table, for a terminal or a notebook."""
+"""Rows become a table here, for a terminal or a notebook."""
 
 import html
 import math
@@ -19,14 +19,14 @@ def _cells(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> list[li
 
 
 def as_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
-    """Aligned columns under their names."""
+    """Return aligned columns under their names."""
     cells = _cells(rows, columns)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
 
 
 def as_html(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], caption: str) -> str:
-    """The same, with all text escaped and kept from MathJax."""
+    """Return the same table in HTML, with all text escaped and kept from MathJax."""
     head, *body = _cells(rows, columns)
     lines = [
         "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in line)

@@ -1,4 +1,4 @@
-"""The command ``quimb-unravel``."""
+"""This room is the command ``quimb-unravel``."""
 
 from .command import main
 

@@ -1,4 +1,4 @@
-"""Compare the methods on a noisy chain."""
+"""The command compares the methods on a noisy chain, and draws what it finds."""
 
 import argparse
 from collections.abc import Callable, Sequence
@@ -25,6 +25,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "xx": {"size": 20, "rate": 0.4, "bond": [16], "trajectories": 150},
     "ising": {"size": 8, "rate": 0.5, "bond": [8], "trajectories": 150},
 }
+# This is the shell's exit code for a command that Ctrl-C has ended.
+_INTERRUPTED = 130
 
 
 def _checked(convert: Callable[[str], Any], check: Any, least: int) -> Callable[[str], Any]:
@@ -105,7 +107,7 @@ def _decay(L: int, gamma: float) -> dict[str, Any]:
 
 
 def _draw_samples(axes: Any, comparison: Comparison) -> None:
-    """What one trajectory costs, against what truncation has taken from it."""
+    """Plot what one trajectory costs, against what truncation has taken from it."""
     axes.clear()
     for n, method in enumerate(dict.fromkeys(label for label, _ in comparison.results)):
         runs = {b: r for (m, b), r in comparison.results.items() if m == method and r.trajectories}
@@ -119,7 +121,7 @@ def _draw_samples(axes: Any, comparison: Comparison) -> None:
 
 
 def _check_figure(path: Path) -> str:
-    """The format of the figure. A path that would fail is refused before the work."""
+    """Return the format of the figure. A path that would fail is refused before the work."""
     from matplotlib.backend_bases import FigureCanvasBase
 
     kinds = list(FigureCanvasBase.get_supported_filetypes())
@@ -152,7 +154,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ValueError as error:
         parser.error(str(error).replace("`L`", "--size").replace("`state`", "--size"))
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     print(comparison)
     if a.model == "xx":
         print("Under dephasing GEDO always picks homodyne. To see it adapt, try --model ising.")

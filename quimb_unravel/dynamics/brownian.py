@@ -1,4 +1,9 @@
-"""The random Brownian circuit with noise on every site."""
+"""The random Brownian circuit has a new Hamiltonian at every step, and noise on every site::
+
+    H = Σ_bonds Σ_op g_op(t) σ^o ⊗ σ^p
+
+Each ``g`` is unit white noise. This is the model of T. Vovk and H. Pichler, arXiv:2404.12167.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -16,10 +21,13 @@ from .grid import Grid, Steps
 from .schedule import Dynamics, Emitter, Op, Schedule
 
 _PAIRS = np.array([np.kron(a, b).ravel() for a in PAULI.values() for b in PAULI.values()])
+# The default step is this share of the time of a jump, or of the time in which gates scramble.
+_STEP_SHARE = 0.05
+_SCRAMBLING_RATE = 5
 
 
 class Brownian(Dynamics):
-    """``H = Σ_bonds Σ_op g_op(t) σ^o ⊗ σ^p`` with unit white noise ``g``, and one jump a site."""
+    """This is that circuit on ``L`` qubits, with one jump on each at the rate ``gamma``."""
 
     def __init__(self, L: int, gamma: float, seed: int | None, jump: Any, cyclic: bool) -> None:
         self.cyclic = checks.flag("cyclic", cyclic)
@@ -31,8 +39,9 @@ class Brownian(Dynamics):
             raise ValueError(f"`jump` must act on a qubit, but has {len(self.jump)} rows.")
 
     def __repr__(self) -> str:
-        more = ", jump=<2 × 2>" * (self.jump is not None) + ", cyclic=True" * self.cyclic
-        return f"brownian({self.L}, {self.gamma}, seed={self.seed}{more})"
+        jump = "" if self.jump is None else ", jump=<2 × 2>"
+        cyclic = ", cyclic=True" if self.cyclic else ""
+        return f"brownian({self.L}, {self.gamma}, seed={self.seed}{jump}{cyclic})"
 
     def _site_dims(self) -> dict[int, int]:
         return dict.fromkeys(range(self.L), 2)
@@ -42,13 +51,14 @@ class Brownian(Dynamics):
             raise ValueError(f"`dynamics` is for {self.L} qubits, but `state` has `dims` {dims}.")
 
     def _schedule(self, dims: Sites, t0: float, times: Array, dt: Steps | None) -> Schedule:
-        return _Steps(self, t0, times, dt or 0.05 / max(self.gamma, 5))
+        return _Steps(self, t0, times, dt or _STEP_SHARE / max(self.gamma, _SCRAMBLING_RATE))
 
 
 class _Steps(Schedule):
-    """Gates on the odd bonds, gates on the even bonds, then noise on every site."""
+    """A step has gates on the odd bonds, gates on the even bonds, and then noise on every site."""
 
     grid: Grid
+    _rng: np.random.Generator
 
     def __init__(self, model: Brownian, t0: float, times: Array, dt: Steps) -> None:
         self.dt = dt
@@ -59,7 +69,8 @@ class _Steps(Schedule):
         self.steps = self.grid.steps
         self.noisy = self.random or model.gamma > 0
         bonds = [(i, i + 1) for i in range(model.L - 1)]
-        self._bonds = bonds[1::2] + [(0, model.L - 1)] * model.cyclic + bonds[::2]
+        closing = [(0, model.L - 1)] if model.cyclic else []
+        self._bonds = bonds[1::2] + closing + bonds[::2]
         self.outputs = len(times)
         self.growth = self.steps
         self.jumps = model.L
@@ -76,8 +87,6 @@ class _Steps(Schedule):
         drawn._rng = rng
         return drawn
 
-    _rng: np.random.Generator
-
     def keys(self, output: int) -> Iterator[Any]:
         for steps, dt, _ in self.grid.before[output]:
             yield from (self._draw(self._rng, dt) if self.random else (n, dt) for n in steps)
@@ -88,7 +97,7 @@ class _Steps(Schedule):
         return self._draw(np.random.default_rng([self._model.seed or 0, start, step]), dt)
 
     def _draw(self, rng: np.random.Generator, dt: float) -> list[Op]:
-        couplings = rng.standard_normal((len(self._bonds), 16)) / np.sqrt(dt)
+        couplings = rng.standard_normal((len(self._bonds), len(_PAIRS))) / np.sqrt(dt)
         gates = propagator((couplings @ _PAIRS).reshape(-1, 1, 4, 4), dt)
         return [*map(Op, self._bonds, gates), *self._noise[dt]]
 

@@ -1,4 +1,4 @@
-"""A noisy circuit."""
+"""A noisy circuit is a list of layers of channels, which may be imported or drawn at random."""
 
 import functools
 import os
@@ -21,7 +21,7 @@ from .schedule import Dynamics, Schedule
 
 
 class NoisyCircuit(Dynamics):
-    """Layers of gates and noise. The solvers' ``times`` count layers, up to ``len(circuit)``.
+    """This holds layers of gates and noise. The solvers' ``times`` count layers, up to its ``len``.
 
     Parameters
     ----------
@@ -49,7 +49,7 @@ class NoisyCircuit(Dynamics):
         self.readout = (
             readout if readout is None or isinstance(readout, Readout) else Readout(readout)
         )
-        #: The number of qubits of an imported circuit.
+        #: This is the number of qubits of an imported circuit.
         self._width: int | None = None
         self._draw: Callable[[np.random.Generator], Any] | None = None
 
@@ -66,7 +66,7 @@ class NoisyCircuit(Dynamics):
         *,
         readout: Readout | Iterable[int] | None = None,
     ) -> "NoisyCircuit":
-        """A circuit that each trajectory draws for itself, the same under every unraveling.
+        """Return a circuit that each trajectory draws for itself, the same under every unraveling.
 
         ``draw(rng)`` returns the layers, and must take all its random numbers from ``rng``.
         ``layers`` and ``len`` are those of one example.
@@ -81,17 +81,17 @@ class NoisyCircuit(Dynamics):
     def from_quimb(
         cls, circuit_or_gates: Any, noise: Callable[[Any], Iterable[Channel] | None] | None = None
     ) -> "NoisyCircuit":
-        """The gates of a quimb circuit, or a list of them. Its initial state is not read.
+        """Return the gates of a quimb circuit, or a list of them. Its initial state is not read.
 
-        ``noise(gate)`` gets each quimb ``Gate`` and returns the channels that follow it.
-        If every gate has a ``round``, a layer is a round. Otherwise each gate goes in the
-        earliest layer that it can.
+        ``noise(gate)`` gets each quimb ``Gate`` and returns the channels that follow it. If every
+        gate has a ``round``, a layer is a round. Otherwise each gate goes in the earliest layer
+        that it can.
         """
         return cls._imported(*read_quimb(circuit_or_gates, noise))
 
     @classmethod
     def from_qiskit(cls, circuit: Any, noise_model: Any = None) -> "NoisyCircuit":
-        """A Qiskit circuit, with the errors of an Aer ``NoiseModel``.
+        """Return a Qiskit circuit, with the errors of an Aer ``NoiseModel``.
 
         Qubit ``k`` is site ``k``. The keys of ``counts`` list classical bit 0 **first**, with no
         spaces between registers: the reverse of Qiskit's own order.
@@ -102,7 +102,10 @@ class NoisyCircuit(Dynamics):
     def from_qasm(
         cls, path_or_text: str | os.PathLike[str], noise_model: Any = None
     ) -> "NoisyCircuit":
-        """An OpenQASM 2 or 3 program, as `from_qiskit` reads it. Bit 0 is first in ``counts``."""
+        """Return an OpenQASM 2 or 3 program, as `from_qiskit` reads it.
+
+        Bit 0 is first in ``counts``.
+        """
         return cls._imported(*read_qasm(path_or_text, noise_model))
 
     @classmethod
@@ -153,31 +156,32 @@ class NoisyCircuit(Dynamics):
         return CircuitLayers(circuit._as_read()[0], dims, edges, False)
 
     def _as_read(self) -> tuple[Sequence[Sequence[Channel]], Readout | None]:
-        """A bit that a condition reads is misread when it is measured, and not again at the end."""
+        """Return the layers and the readout, with each readout error where it takes effect.
+
+        A bit that a condition reads is misread when it is measured, and not again at the end.
+        """
         readout = self.readout
+        if not readout:
+            return self.layers, readout
         read = {bit for c in self._channels() for bit in bits_read(c)}
-        early = (
-            {b for b in read.intersection(readout.confusion) if readout.sites[b] is None}
-            if readout
-            else set()
-        )
-        if not readout or not early:
+        early = {bit for bit in read.intersection(readout.confusion) if readout.sites[bit] is None}
+        if not early:
             return self.layers, readout
 
         def misread(channel: Channel) -> Channel:
             if channel.bit is None or channel.bit not in early:
                 return channel
-            if len(probabilities := readout.confusion[channel.bit]) < len(channel.kraus):
+            probabilities = readout.confusion[channel.bit]
+            if len(probabilities) < len(channel.kraus):
                 raise ValueError(f"`confusion[{channel.bit}]` must have a row for each outcome.")
             return writing(channel, channel.bit, probabilities[: len(channel.kraus)])
 
-        return [list(map(misread, layer)) for layer in self.layers], without_confusion(
-            readout, early
-        )
+        layers = [list(map(misread, layer)) for layer in self.layers]
+        return layers, without_confusion(readout, early)
 
 
 def final_readout(circuit: NoisyCircuit) -> Readout | None:
-    """What is still to be read, or misread, when its layers have run."""
+    """Return what is still to be read, or misread, when a circuit's layers have run."""
     return circuit._as_read()[1]
 
 

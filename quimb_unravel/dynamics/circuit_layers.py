@@ -90,7 +90,7 @@ class RandomLayers(CircuitLayers):
     """This is one example of a random circuit, from which each trajectory gets its own."""
 
     random = True
-    #: The schedule of the layers that a generator gives.
+    #: This is the schedule of the layers that a generator gives.
     draw: Callable[[np.random.Generator], CircuitLayers]
 
     def realisation(self, rng: np.random.Generator) -> Schedule:
@@ -106,7 +106,7 @@ def bits_read(channel: Channel) -> frozenset[int]:
 
 
 def _overwritten_first(channels: Sequence[Channel]) -> set[int]:
-    """The bits that are surely written before they are read."""
+    """Return the bits that are surely written before they are read."""
     read = set[int]()
     written = set[int]()
     for channel in channels:

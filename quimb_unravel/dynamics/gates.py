@@ -34,7 +34,7 @@ class Stage:
         self.diagonal = all(is_diagonal(matrix) for p in parts.values() for matrix in p.values())
 
     def gates(self, dt: float, *rows: Array) -> list[Array]:
-        """``exp(−i H dt)`` on each set of sites, multiplied over ``rows`` of coefficients."""
+        """Return ``exp(−i H dt)`` on each set of sites, as a product over ``rows``."""
         found: list[Array] = [np.empty(0)] * self._count
         for batch in self._batches.values():
             product = None

@@ -9,7 +9,7 @@ import numpy as np
 from ..operators import limits
 from ..tensors.types import Array
 
-#: The largest step, or else the times at which steps end.
+#: This is the largest step, or else the times at which steps end.
 Steps: TypeAlias = float | list[float]
 #: A ratio of times may miss a whole number by this share: 0.3 / 0.1 is three steps.
 STEP_ROUNDING = 1e-9
@@ -54,7 +54,7 @@ class Grid:
         ]
 
     def at(self, share: float) -> Array:
-        """The time at which each step has run for this share of its length."""
+        """Return the time at which each step has run for this share of its length."""
         times = [t + length * (np.arange(len(n)) + share) for n, length, t in self._stretches]
         return np.concatenate([[], *times])
 

@@ -100,7 +100,7 @@ class Hamiltonian:
         return H
 
     def fingerprint(self) -> Any:
-        """Return what goes into a hash. Where format 1 could hold the terms, it is that format's."""
+        """Return what goes into a hash, as format 1 had it wherever that could."""
         fits_format_1 = all(map(_was_a_matrix_in_format_1, self.terms))
         H = self
         if self.mpo_parts and fits_format_1:

@@ -139,7 +139,7 @@ class Lindblad(Dynamics):
 
 
 def with_jumps(model: Lindblad, jumps: Iterable[Jump]) -> Lindblad:
-    """The same Hamiltonian under other noise."""
+    """Return the same Hamiltonian under other noise."""
     new = copy.copy(model)
     new.jumps = tuple(jumps)
     return new

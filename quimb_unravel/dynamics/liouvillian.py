@@ -71,9 +71,9 @@ class Liouvillian:
                 self.norm += 2 * _NORM_MARGIN * mpo.norm
         for jump in noise.matrix_jumps:
             self._add_jump(_on_chain(jump.c, jump.sites, dims), jump.norm, jump.rate, jump.column)
-        for wide in noise.mpo_jumps:
-            norm = _NORM_MARGIN * wide.norm
-            self._add_jump(_mpo_on_chain(wide.c, dims), norm, wide.rate, wide.column)
+        for mpo_jump in noise.mpo_jumps:
+            norm = _NORM_MARGIN * mpo_jump.norm
+            self._add_jump(_mpo_on_chain(mpo_jump.c, dims), norm, mpo_jump.rate, mpo_jump.column)
 
     def _add_jump(self, c: Any, norm: float, rate: float, column: int | None) -> None:
         self._jump_operators.append(math.sqrt(rate) * c)

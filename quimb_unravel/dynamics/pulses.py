@@ -16,7 +16,8 @@ from .coefficients import Coefficients
 # A piece is smooth if a polynomial of this degree misses no sample by this share of the peak.
 _DEGREE = 8
 _MISS = 1e-7
-# So many samples make a piece that is not halved again. All the samples are a power of two times it.
+# So many samples make a piece that is not halved again. All the samples are a power of two times
+# it.
 _FEWEST = 25
 # A sharp feature gets a break at every so many samples. A Runge-Kutta step reads its function at
 # gaps of up to 0.27 of its length, and so then misses none of them.

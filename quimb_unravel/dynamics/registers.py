@@ -1,4 +1,4 @@
-"""Feedback for the deterministic solvers: each bit that a condition reads becomes one more site.
+"""The deterministic solvers hold each bit that a condition reads on one more site.
 
 A measurement writes its outcome to that site, and a conditioned channel is controlled by it. The
 site stays diagonal, and is used again once its bit has been read for the last time.
@@ -17,13 +17,15 @@ from .schedule import Op, Schedule
 
 
 class Registers(Schedule):
-    """A schedule with no conditions, on the sites of another and more, which have ``levels``."""
+    """This is a schedule with no conditions. It has extra sites, of ``levels``, for the bits."""
 
     def __init__(self, inner: Schedule) -> None:
-        vars(self).update({name: getattr(inner, name) for name in ("outputs", "steps", "idle")})
+        self.outputs = inner.outputs
+        self.steps = inner.steps
+        self.idle = inner.idle
         self._inner = inner
         self._layers: dict[Any, list[Op]] = {}
-        self.levels = tuple[int, ...]()
+        self.levels: Sites = ()
         ops = [(key, op) for key in inner.all_keys() for op in inner.layer(key)]
         last = {bit: n for n, (_, op) in enumerate(ops) if op.when for bit in op.when.bits}
         sizes = dict.fromkeys(last, 2)
@@ -42,7 +44,7 @@ class Registers(Schedule):
         self.dims = inner.dims + self.levels
 
     def _take(self, free: list[int], size: int, layer: list[Op]) -> int:
-        """The number of an extra site of so many levels, in state 0."""
+        """Return the number of an extra site of so many levels, in state 0."""
         for extra in free:
             if self.levels[extra] == size:
                 free.remove(extra)
@@ -55,7 +57,7 @@ class Registers(Schedule):
         return len(self.levels) - 1
 
     def _controlled(self, op: Op, held: dict[int, int]) -> Op:
-        """A bit that is not ``held`` has not been written, and is 0."""
+        """Return an op that also acts on the sites of its bits. A bit that is not ``held`` is 0."""
         wanted = {op.bit, *(op.when.bits if op.when else ())}
         bits = sorted((bit for bit in held if bit in wanted), key=held.__getitem__)
         shape = [self.levels[held[bit]] for bit in bits]
@@ -96,7 +98,7 @@ def _refuse(need: str) -> None:
 
 
 def without_feedback(schedule: Schedule) -> tuple[Schedule, Sites]:
-    """A schedule that has no conditions, and the levels of the sites that it adds at the end."""
+    """Return a schedule with no conditions, and the levels of the sites that it adds."""
     ops = (op for key in schedule.all_keys() for op in schedule.layer(key))
     if not schedule.bit_count or not any(op.when for op in ops):
         return schedule, ()

@@ -1,4 +1,4 @@
-"""What a solver receives of any dynamics."""
+"""A schedule is what a solver receives of any dynamics: its layers, between the output times."""
 
 import abc
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from .grid import Grid, Steps
 
 
 class Emitter(NamedTuple):
-    """Jump number ``jump`` of a model, as the operator ``√rate · c`` acting for ``duration``."""
+    """This is a model's jump number ``jump``, as ``√rate · c`` acting for ``duration``."""
 
     jump: int
     c: Array
@@ -22,18 +22,19 @@ class Emitter(NamedTuple):
 
 
 class Op(NamedTuple):
-    """Kraus operators, of shape ``(k, D, D)``, on ascending sites.
+    """An op has Kraus operators, of shape ``(k, D, D)``, on ascending sites.
 
-    A ``wide`` op has no sites. Its ``kraus[j, 0]`` weighs that one's operators for outcome ``j``.
+    An op with an ``exponential`` has no sites. Its ``kraus[j, 0]`` weighs the MPOs of that
+    exponential for outcome ``j``.
     """
 
     sites: Sites
     kraus: Array
-    #: The classical bit that gets the outcome. No unraveling mixes such operators.
+    #: This is the classical bit that gets the outcome. No unraveling mixes such operators.
     bit: int | None = None
     #: From each trajectory's row of bits, whether it acts. It reads no bit of its own layer.
     when: Expression | None = None
-    #: What each outcome writes to the slot, if that is not its own index.
+    #: This is what each outcome writes to the bit, if that is not its own index.
     values: tuple[int, ...] | None = None
     #: The jump whose channel it is, for a detector to watch.
     emitter: Emitter | None = None
@@ -41,7 +42,7 @@ class Op(NamedTuple):
 
     @classmethod
     def of_exponential(cls, exponential: MPOExponential, emitter: Emitter | None = None) -> "Op":
-        """With an outcome for each of its operators."""
+        """Return the op of an MPO exponential, with an outcome for each of its operators."""
         return cls(
             (),
             np.eye(len(exponential), dtype=complex)[:, None],
@@ -51,47 +52,48 @@ class Op(NamedTuple):
 
 
 class DefaultStep(NamedTuple):
-    """The time step of a short run, and the one that keeps this run's error small."""
+    """These are the time step of a short run, and the one that keeps this run's error small."""
 
     nominal: float
     safe: float
 
 
 class Schedule(abc.ABC):
-    """A dynamics on given sites, cut into layers between given output times.
+    """This is a dynamics on given sites, cut into layers between given output times.
 
     A layer is a list of `Op`. It goes by a key, so that it is prepared once however often it comes.
     """
 
-    #: Of the sites.
+    #: These are the dimensions of the sites.
     dims: Sites
     #: The time steps as they were asked for, or None for a circuit.
     dt: Steps | None = None
-    #: How ``dt`` was chosen, if it was left to a master equation.
+    #: This is how ``dt`` was chosen, if it was left to a master equation.
     default: DefaultStep | None = None
-    #: The time steps, which a circuit has none of.
+    #: These are the time steps, which a circuit has none of.
     grid: Grid | None = None
-    #: The number of output times, of classical bits, and of jumps.
+    #: These are the numbers of output times, of classical bits, and of jumps.
     outputs: int
     bit_count = jumps = 0
-    #: How many times, at most, one bond is acted on.
+    #: This is how many times, at most, one bond is acted on.
     steps: int
     #: Roughly how many times the bond can double.
     growth: float
-    #: The sites that nothing acts on.
+    #: These are the sites that nothing acts on.
     idle: frozenset[int] = frozenset()
-    #: Whether each trajectory has a realisation of its own.
+    #: This tells whether each trajectory has a realisation of its own.
     random = False
-    #: Whether trajectories from one state can differ.
+    #: This tells whether trajectories from one state can differ.
     noisy = True
-    #: Whether it has wide ops, and whether some of those are jumps.
+    #: This tells whether it has ops that are MPOs, and whether some of those are jumps.
     has_mpo_ops = has_mpo_jumps = False
-    #: Whether many distant gates come again and again, so that it may pay to multiply them up.
+    #: This tells whether many distant gates come again and again, so that it may pay to multiply
+    #: them up.
     long_range = False
 
     @abc.abstractmethod
     def keys(self, output: int) -> Iterator[Any]:
-        """The layers that lead from the previous output time to this one.
+        """Yield the layers that lead from the previous output time to this one.
 
         A layer that will never come again stands for itself.
         """
@@ -100,28 +102,28 @@ class Schedule(abc.ABC):
     def _layer(self, key: Any) -> list[Op]: ...
 
     def layer(self, key: Any) -> list[Op]:
-        """The layer of a key."""
+        """Return the layer of a key."""
         return key if isinstance(key, list) else self._layer(key)
 
     def has_noise_step(self, key: Any) -> bool:
-        """Whether this is the one layer of its time step in which the jumps act."""
+        """Return whether this is the one layer of its time step in which the jumps act."""
         return True
 
     def all_keys(self) -> Iterator[Any]:
-        """Of the whole run."""
+        """Yield the key of each layer of the whole run."""
         return (key for output in range(self.outputs) for key in self.keys(output))
 
     @abc.abstractmethod
     def fingerprint(self) -> Any:
-        """What tells this schedule from others in a fingerprint."""
+        """Return what tells this schedule from others in a hash."""
 
     def realisation(self, rng: np.random.Generator) -> "Schedule":
-        """The schedule of one trajectory."""
+        """Return the schedule of one trajectory."""
         return self
 
 
 class Dynamics(abc.ABC):
-    """Anything that the solvers can run. Other rooms ask it through the functions below."""
+    """This is anything that the solvers can run. Other rooms ask it through the functions below."""
 
     @abc.abstractmethod
     def _site_dims(self) -> dict[int, int]: ...
@@ -137,7 +139,7 @@ class Dynamics(abc.ABC):
 
 
 def known_dims(dynamics: Dynamics) -> tuple[dict[int, int], int]:
-    """The dimensions that its operators reveal, and that of a site which nothing tells of."""
+    """Return the dimensions that the operators reveal, and that of any other site."""
     return dynamics._site_dims(), dynamics._default_dim()
 
 
@@ -149,7 +151,7 @@ def check_dynamics(dynamics: Dynamics, dims: Sites, size_limit: int) -> None:
 def schedule_of(
     dynamics: Dynamics, dims: Sites, t0: float, times: Array, dt: Steps | None
 ) -> Schedule:
-    """Its layers."""
+    """Return the layers of a dynamics."""
     schedule = dynamics._schedule(dims, t0, times, dt)
     schedule.dims = dims
     return schedule

@@ -1,4 +1,4 @@
-"""A density matrix is evolved as a real vector with ``d²`` levels a site, which any engine can hold.
+"""A density matrix evolves as a real vector of ``d²`` levels a site, on any engine.
 
 Its components are those in a basis of Hermitian matrices, such as the Pauli strings. Each factor
 that is not the identity is divided by ``reweight``, so that truncation favours few-body operators.
@@ -58,7 +58,7 @@ class _Program(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    """These matrices take one site of a flattened ``ρ`` into the reweighted basis, and out of it."""
+    """These matrices take one site of a flattened ``ρ`` into the reweighted basis, and back."""
 
     into: Any
     out_of: Any

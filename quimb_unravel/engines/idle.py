@@ -29,7 +29,7 @@ class IdleSites:
         self.position = {site: i for i, site in enumerate(self.active)}
 
     def around(self, state: Any, mixed: bool) -> Any:
-        """The state of the whole chain, from that of the active sites."""
+        """Return the state of the whole chain, from that of the active sites."""
         return _Whole(state, self, mixed) if self.kets else state
 
 
@@ -125,7 +125,7 @@ class _Whole:
 
 
 def _without(probes: Probes, idle: IdleSites) -> tuple[Probes, Array, list[int]]:
-    """The probes of the active sites, the values of the rest, and where the former belong."""
+    """Return the active sites' probes, the other probes' values, and the former's places."""
     mpos = {}
     constants = np.zeros(len(probes.mpos), complex)
     for number, mpo in enumerate(probes.mpos):

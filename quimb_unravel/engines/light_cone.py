@@ -86,7 +86,7 @@ class LightCones:
         return cone._replace(tree=tree)
 
     def _network(self, cone: _Cone, mpo: MPO) -> tuple[list[Sites], list[Sites]]:
-        """The indices and shapes of the tensors that `_tensors` lists."""
+        """Return the indices and shapes of the tensors that `_tensors` lists."""
         fresh = itertools.count()
         span = range(cone.first, cone.last + 1)
         wires = {site: next(fresh) for site in span}

@@ -24,7 +24,8 @@ from .route import Route
 #: No MPO is compressed to a smaller amplitude than this, which is rounding.
 FINEST_TOLERANCE = 1e-13
 # An MPO of gates is compressed for a typical state. Where it changes the norm of the state at hand
-# by this many times its tolerance for each site, one that is so much finer is tried, and then swaps.
+# by this many times its tolerance for each site, one that is so much finer is tried, and then
+# swaps.
 _STRAY = 10
 _FINER = 1e-4
 # An MPO op takes about so many bytes, and any other about so many copies of its Kraus operators.
@@ -56,7 +57,9 @@ class _Program(NamedTuple):
 
 
 class WithMPOOps:
-    """With a ``tolerance``, distant gates run as one MPO of that accuracy, where that pays.
+    """This lets an engine run MPOs.
+
+    With a ``tolerance``, distant gates run as one MPO if that pays.
 
     ``operator(op, outcome)`` gives the MPO that an op applies.
     """
@@ -156,7 +159,7 @@ def _drawn(target: MPOTarget, operator: Callable[[int], MPO], count: int, unifor
         waiting = waiting[~came]
         if not len(waiting):
             return outcomes
-    # The chances add up to one only to second order. What they lack is shared out among them.
+    # The probabilities add up to one only to second order. What they lack is shared out among them.
     for batch_index in waiting:
         probabilities = np.array(
             [image.probabilities[batch == batch_index][0] for batch, image in tried]

@@ -19,7 +19,7 @@ from .route import Route
 
 
 class Transform(NamedTuple):
-    """This stands for a matrix that is too large to build, as a function of ``θ[left, D, right]``."""
+    """This stands for a matrix too large to build, as a function of ``θ[left, D, right]``."""
 
     apply: Callable[[Array], Array]
 
@@ -30,7 +30,8 @@ class Watch(NamedTuple):
     probabilities: Array
 
 
-#: What an op needs during the run. With None, Born's rule draws one of its matrices as they are.
+#: This is what an op needs during the run. With None, Born's rule draws one of its matrices as they
+#: are.
 Choice: TypeAlias = Adaptive | Transform | Watch | None
 
 
@@ -40,7 +41,7 @@ class Reading(NamedTuple):
     expectations: Array
     entropies: Array
     bond_dim: Array
-    #: The sum, over all splits so far, of the share of the squared norm that was dropped.
+    #: This is the sum, over all splits so far, of the share of the squared norm that was dropped.
     discarded: Array
     #: These are the reduced density matrices.
     matrices: tuple[Array, ...] = ()
@@ -60,13 +61,13 @@ class State(Protocol):
     """A state runs programs on its batch, and measures it."""
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
-        """A program that any state of this kind and these sites can run."""
+        """Return a program that any state of this kind and these sites can run."""
 
     def run(self, program: Any, uniforms: Array) -> Array:
         """Apply a layer, in its route's order, and return what was drawn.
 
-        ``uniforms[member, op]`` picks the outcome, and a negative one skips the op. The answer
-        holds the outcome at ``[0, member, op]``, and the kind of an adaptive choice at ``[1, …]``,
+        ``uniforms[batch, op]`` picks the outcome, and a negative one skips the op. The answer
+        holds the outcome at ``[0, batch, op]``, and the kind of an adaptive choice at ``[1, …]``,
         or −1 where none was made.
         """
 
@@ -91,14 +92,14 @@ class Kets(State, Protocol):
         """Return the means of the strings. Not even the rounding of the state is changed."""
 
     def sample(self, uniforms: Array, before: Mapping[int, Array]) -> Array:
-        """The level that each of ``uniforms[member, site, shot]`` picks.
+        """Return the level that each of ``uniforms[batch, site, shot]`` picks.
 
         ``before[i]`` is a stack of matrices, of which each shot picks its own on site ``i`` first.
         """
 
 
 def no_outcomes(uniforms: Array) -> Array:
-    """The answer of `State.run` before anything is drawn or chosen."""
+    """Return the answer of `State.run` before anything is drawn or chosen."""
     drawn = np.zeros((2, *uniforms.shape), np.int64)
     drawn[1] = -1
     return drawn

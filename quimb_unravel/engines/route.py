@@ -1,5 +1,4 @@
-"""A route is the order in which a layer's operations act, and the windows by which an MPS follows
-it.
+"""A route is the order of a layer's operations, and the windows by which an MPS follows it.
 
 Every engine keeps to this order, so that all draw the same outcomes from the same numbers. An MPS
 merges the tensors of a window, applies the window's operations, and splits it again, as in TEBD.
@@ -32,9 +31,9 @@ class Window:
     start: int
     width: int
     places: list[Place] = field(default_factory=list)
-    #: Whether its two sites change places at the end.
+    #: This tells whether its two sites change places at the end.
     swap: bool = False
-    #: Whether the centre is left on its last position, or on its first.
+    #: This tells whether the centre is left on its last position, or on its first.
     rightward: bool = True
 
 
@@ -60,7 +59,7 @@ class Route:
         self._wheres = wheres
         self._groups = groups
         self._parts: dict[Sites, Route] = {}
-        #: The numbers of the operations, in the order in which they act.
+        #: These are the numbers of the operations, in the order in which they act.
         self.order = [number for group in groups for number in group.numbers]
 
     @functools.cached_property
@@ -80,7 +79,7 @@ class Route:
         return cls(wheres, groups)
 
     def stretches(self) -> list[tuple[str, list[int]]]:
-        """Return the numbers in runs of one kind: "mpo", "near", or "distant" if they need swaps."""
+        """Return the ops in runs of one kind: "mpo", "near", or "distant" for swaps."""
 
         def kind(group: _Group) -> str:
             return "mpo" if not group.sites else "near" if group.compact else "distant"
@@ -89,7 +88,7 @@ class Route:
         return [(name, [n for group in run for n in group.numbers]) for name, run in runs]
 
     def part(self, numbers: Sequence[int]) -> "Route":
-        """The way through some of the operations, which are numbered anew in this order."""
+        """Return the way through some of the operations, which are numbered anew in this order."""
         if (key := tuple(numbers)) not in self._parts:
             new = {number: n for n, number in enumerate(numbers)}
             groups = [
@@ -106,7 +105,7 @@ class Route:
         return last.start + (last.width - 1) * last.rightward
 
     def renumbered(self, position: Mapping[int, int]) -> "Route":
-        """The same order on a chain in which site ``i`` stands at ``position[i]``."""
+        """Return the same order on a chain in which site ``i`` stands at ``position[i]``."""
         moved = [tuple(position[site] for site in where) for where in self._wheres]
         groups = [_Group(tuple(position[s] for s in g.sites), g.numbers) for g in self._groups]
         return Route(moved, groups)
@@ -138,7 +137,7 @@ class Route:
 
 
 def _within(inner: Sites, outer: Sites) -> bool:
-    """Whether ``inner`` is an unbroken run of ``outer``."""
+    """Return whether ``inner`` is an unbroken run of ``outer``."""
     return inner[0] in outer and outer[outer.index(inner[0]) :][: len(inner)] == inner
 
 

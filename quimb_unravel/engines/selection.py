@@ -85,7 +85,7 @@ def native(tensors: Sequence[Array], like: Any) -> list[Any]:
 
 
 def default_cutoff(short: float, schedule: Schedule) -> float:
-    """The cutoff at which a run can lose no more amplitude than a short one."""
+    """Return the cutoff at which a run can lose no more amplitude than a short one."""
     return short * (_SHORT_RUN / max(schedule.steps, _SHORT_RUN)) ** 2
 
 
@@ -121,7 +121,7 @@ def read_options(
 
 
 def vector_pays(initial: InitialState, schedule: Schedule, adaptive: bool, needed: bool) -> bool:
-    """Whether dense kets should be faster than an MPS at the bond that the run can reach.
+    """Return whether dense kets should be faster than an MPS at the bond that the run can reach.
 
     They are ``needed`` if an MPS could not measure what is asked.
     """
@@ -138,7 +138,7 @@ def vector_pays(initial: InitialState, schedule: Schedule, adaptive: bool, neede
 
 
 def too_scattered(regions: Sequence[Region], levels: Sites) -> ValueError | None:
-    """The refusal of a chain to give the entropy of one of these regions, if it has to refuse."""
+    """Return the error to raise, if a chain cannot give the entropy of one of these regions."""
     for region in regions:
         if region.cut is None and easier_side(region.sites, levels) is None:
             return ValueError(

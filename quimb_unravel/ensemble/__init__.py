@@ -1,1 +1,1 @@
-"""Running many trajectories: seeds, workers, stopping and checkpoints."""
+"""This room runs many trajectories: it has their seeds, workers and checkpoints."""

@@ -1,4 +1,4 @@
-"""A result file that a run keeps up to date, and goes on from."""
+"""A checkpoint is a result file that a run keeps up to date, and goes on from."""
 
 import math
 import time
@@ -9,9 +9,11 @@ from ..results import files
 from ..results.merging import mismatch, requested
 from ..results.result import Result
 
-#: Seconds until the first write, and between the later ones.
+#: The first write comes after so many seconds, and the later ones at this interval.
 FIRST = 2.0
 INTERVAL = 30.0
+# A run works at least so many times longer than it writes.
+_WORK_PER_WRITE = 20
 
 # This release wrote right checkpoints of a wrong problem, for the inputs that the note lists.
 _MISREADING_RELEASE = "0.1.0"
@@ -29,7 +31,7 @@ def _misread_note(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
 
 
 class Checkpoint:
-    """The file at ``path``. ``earlier`` is what it held at the start."""
+    """This is the file at ``path``. ``earlier`` is what it held at the start."""
 
     def __init__(self, path: Any) -> None:
         self._path = files.as_path("checkpoint", path)
@@ -41,7 +43,7 @@ class Checkpoint:
         self._due = time.perf_counter() + FIRST
 
     def supplies(self, defaults: dict[str, str]) -> dict[str, Any]:
-        """Its seed and engine, and its settings for the ``defaults`` that it too was left with."""
+        """Return its seed, its engine, and its values of those ``defaults`` that it shares."""
         if self.earlier is None or not self.earlier.trajectories:
             return {}
         theirs = self.earlier.settings
@@ -77,7 +79,7 @@ class Checkpoint:
         started = time.perf_counter()
         result.save(self._path)
         now = time.perf_counter()
-        self._due = now + max(INTERVAL, 20 * (now - started))
+        self._due = now + max(INTERVAL, _WORK_PER_WRITE * (now - started))
 
     def write_if_due(self, result: Callable[[], Result]) -> None:
         """Write if the interval has passed."""
@@ -86,7 +88,7 @@ class Checkpoint:
 
 
 class InMemory(Checkpoint):
-    """Lets a caller go on from its own earlier run of the same problem, with no file."""
+    """This lets a caller go on from its own earlier run of the same problem, with no file."""
 
     def __init__(self, earlier: Result | None) -> None:
         self.earlier = earlier
@@ -100,9 +102,7 @@ class InMemory(Checkpoint):
 
 
 def open_checkpoint(checkpoint: Any) -> Checkpoint | None:
-    """What a solver's argument stands for."""
-    return (
-        checkpoint
-        if checkpoint is None or isinstance(checkpoint, InMemory)
-        else Checkpoint(checkpoint)
-    )
+    """Return the checkpoint that a solver's argument stands for."""
+    if checkpoint is None or isinstance(checkpoint, InMemory):
+        return checkpoint
+    return Checkpoint(checkpoint)

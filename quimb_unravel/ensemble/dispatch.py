@@ -1,4 +1,4 @@
-"""Sharing trajectories out to a pool, and getting them back in order."""
+"""Trajectories are shared out to a pool here, and come back in order."""
 
 import pickle
 import uuid
@@ -14,14 +14,20 @@ from .user_code import serialised
 # A task takes about this many seconds, and has at most so many trajectories.
 _TASK_SECONDS = 0.25
 _TASK_SIZE = 256
-# Tasks sent or waiting to be counted, for each worker.
+# Each worker has so many tasks sent or waiting to be counted, so that it is never idle.
 _AHEAD = 3
-# Deaths of a worker, with no progress between them, before giving up.
+# A run gives up after so many deaths of a worker with no progress between them.
 _DEATHS = 3
+# Workers that are to be used again get so many seconds to finish tasks that nobody wants.
+_PATIENCE = 4 * _AHEAD * _TASK_SECONDS
+# The deadline is checked at this interval, in seconds.
+_POLLING = 0.2
+# No task is taken to be faster than this, since a clock may not resolve it.
+_SHORTEST_TASK = 1e-6
 
 
 class Dispatch:
-    """The trajectories ``numbers`` of a job on a pool. ``wanted()`` guesses where it will stop."""
+    """This runs the trajectories ``numbers`` on a pool. ``wanted()`` guesses where it will stop."""
 
     def __init__(self, job: Job, numbers: range, pool: Pool, wanted: Callable[[], float]) -> None:
         self._key = uuid.uuid4().hex
@@ -37,7 +43,7 @@ class Dispatch:
         self._batch = job.batch
 
     def trajectories(self) -> Generator[Trajectory, None, None]:
-        """Each trajectory in turn. Closing the generator leaves no task of ours running."""
+        """Yield each trajectory in turn. Closing the generator leaves no task of ours running."""
         following = self._unsent.start
         last = self._unsent.stop
         failed = True
@@ -62,14 +68,15 @@ class Dispatch:
         if not self._pool.owned:
             for future in self._running:
                 future.cancel()
-        patience = 0 if failed or not self._pool.owned else 4 * _AHEAD * _TASK_SECONDS
-        self._pool.release(bool(futures.wait(self._running, patience).not_done) or failed)
+        patience = 0 if failed or not self._pool.owned else _PATIENCE
+        unfinished = futures.wait(self._running, patience).not_done
+        self._pool.release(busy=bool(unfinished) or failed)
 
     def _exchange(self) -> None:
         deadline.check()
         try:
             self._send()
-            for future in futures.wait(self._running, 0.2, futures.FIRST_COMPLETED).done:
+            for future in futures.wait(self._running, _POLLING, futures.FIRST_COMPLETED).done:
                 self._receive(future)
         except futures.BrokenExecutor:
             self._deaths += 1
@@ -101,5 +108,5 @@ class Dispatch:
             return
         self._finished[numbers.start] = returned
         self._deaths = 0
-        affordable = _TASK_SECONDS * len(numbers) / max(returned.seconds, 1e-6)
+        affordable = _TASK_SECONDS * len(numbers) / max(returned.seconds, _SHORTEST_TASK)
         self._pace = max(int(min(affordable, _TASK_SIZE)), self._batch)

@@ -1,4 +1,4 @@
-"""Where tasks run: this machine's workers, or a user's executor."""
+"""Tasks run in a pool, which is this machine's workers or a user's executor."""
 
 import concurrent.futures
 import multiprocessing
@@ -15,25 +15,30 @@ from .user_code import ImportState
 # Idle workers stay this many seconds, for the next run to use.
 _IDLE = 60
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# A worker looks for its parent at this interval, in seconds.
+_WATCHING = 0.5
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """Return the cores that this process may use."""
     return int(loky.cpu_count())
 
 
 def local_workers(wanted: int | None) -> int:
-    """How many to use. A daemon, as the workers of many pools are, may start no process."""
+    """Return how many workers to use.
+
+    A daemon, as many pools' workers are, may start no process.
+    """
     return 1 if multiprocessing.current_process().daemon else wanted or cores()
 
 
 class Pool:
-    """A user's executor, which stays theirs: it is never shut down."""
+    """This is a user's executor, which stays theirs: it is never shut down."""
 
     owned = False
 
     def __init__(self, executor: Any, workers: int | None) -> None:
-        if hasattr(executor, "get_executor"):  # A Dask client.
+        if hasattr(executor, "get_executor"):  # It is a Dask client.
             workers = workers or sum(executor.nthreads().values())
             executor = executor.get_executor(pure=False)
         if not isinstance(executor, concurrent.futures.Executor):
@@ -50,11 +55,11 @@ class Pool:
         return False
 
     def release(self, busy: bool) -> None:
-        """The run is over. If ``busy``, workers may be running tasks that nobody wants."""
+        """End the run. If ``busy``, workers may be running tasks that nobody wants."""
 
 
 class _Spare(NamedTuple):
-    """Idle workers, what they were started with, and the time at which they end."""
+    """These are idle workers, what they were started with, and the time at which they end."""
 
     executor: Any
     workers: int
@@ -63,7 +68,7 @@ class _Spare(NamedTuple):
 
 
 class LocalPool(Pool):
-    """Processes of our own. loky's take lambdas, and need no ``__main__`` guard."""
+    """These are processes of our own. loky's take lambdas, and need no ``__main__`` guard."""
 
     owned = True
     _spare: _Spare | None = None
@@ -82,7 +87,7 @@ class LocalPool(Pool):
 
     @classmethod
     def is_warm(cls, workers: int) -> bool:
-        """Whether so many workers are waiting from an earlier run."""
+        """Return whether so many workers are waiting from an earlier run."""
         spare = cls._spare
         if spare is None or spare.workers != workers:
             return False
@@ -90,7 +95,7 @@ class LocalPool(Pool):
 
     @classmethod
     def forget(cls) -> None:
-        """A forked child inherits the idle workers, but not the threads that talk to them."""
+        """Forget the idle workers, which a forked child inherits without their threads."""
         cls._spare = None
         cls._lock = threading.Lock()
 
@@ -128,7 +133,7 @@ def _serve(parent: int) -> None:
 
     def watch() -> None:
         while os.getppid() == parent:
-            time.sleep(0.5)
+            time.sleep(_WATCHING)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -1,4 +1,4 @@
-"""Running an ensemble until it is done, or interrupted."""
+"""An ensemble runs until it is done, or until it is interrupted."""
 
 import contextlib
 import time
@@ -17,9 +17,11 @@ from .dispatch import Dispatch
 from .pools import LocalPool, Pool, cores, local_workers
 from .tasks import Job, batches
 
-# Seconds that it takes to put local workers to use: new ones, and ones that are waiting.
+# It takes so many seconds to put local workers to use: new ones, and ones that are waiting.
 _COLD_START = 4.0
 _WARM_START = 0.3
+# The pace of a run is believed after so many seconds.
+_TIMED = 0.2
 
 
 def _start_up(workers: int) -> float:
@@ -27,7 +29,7 @@ def _start_up(workers: int) -> float:
 
 
 def predicted_seconds(serial: float, workers: int | None) -> float:
-    """How long a job of ``serial`` seconds takes with this ``workers`` argument."""
+    """Return how long a job of ``serial`` seconds takes with this ``workers`` argument."""
     count = local_workers(workers)
     if count == 1 or (workers is None and serial < 2 * _start_up(count)):
         return serial
@@ -36,7 +38,7 @@ def predicted_seconds(serial: float, workers: int | None) -> float:
 
 @dataclass
 class Ensemble:
-    """A job, where it runs, when it stops, and what it adds up to."""
+    """This is a job, where it runs, when it stops, and what it adds up to."""
 
     job: Job
     tally: Tally
@@ -44,12 +46,15 @@ class Ensemble:
     checkpoint: Checkpoint | None
     workers: int | None
     pool: Pool | None
-    #: What the result reports.
+    #: This is what the result reports.
     settings: dict[str, Any]
     _working: int = 1
 
     def run(self, progbar: bool | None) -> Result:
-        """Run. An exception leaves with the finished trajectories as its ``partial_result``."""
+        """Return the result.
+
+        An exception carries the finished trajectories as ``partial_result``.
+        """
         tally = self.tally
         target = self.target
         checkpoint = self.checkpoint
@@ -121,7 +126,7 @@ class Ensemble:
         yield from Dispatch(self.job, numbers, pool, self._wanted).trajectories()
 
     def _while_short(self, numbers: range, workers: int) -> Generator[Trajectory, None, range]:
-        """Run here until workers would repay their start. Returns what is left."""
+        """Run here until workers would repay their start, and return what is left."""
         start_up = _start_up(workers)
         began = time.perf_counter()
         for batch in batches(numbers, self.job.batch):
@@ -134,6 +139,6 @@ class Ensemble:
             yield from finished
             spent = time.perf_counter() - began
             done = batch.stop - numbers.start
-            if spent > 0.2 and spent / done * (self._wanted() - batch.stop) > 2 * start_up:
+            if spent > _TIMED and spent / done * (self._wanted() - batch.stop) > 2 * start_up:
                 return numbers[done:]
         return range(0)

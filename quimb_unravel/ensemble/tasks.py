@@ -1,7 +1,7 @@
-"""What runs on a worker.
+"""This is what runs on a worker.
 
-A task names its job by a key. A worker that does not hold that job says so, and gets the task
-again with the job attached. So the job reaches each worker about once, through any executor.
+A task names its job by a key. A worker that does not hold that job says so, and gets the task again
+with the job attached. So the job reaches each worker about once, through any executor.
 """
 
 import pickle
@@ -16,25 +16,26 @@ import cloudpickle
 from ..results.tally import Trajectory
 from ..runtime.threads import one_thread
 
+# A worker keeps so many jobs, so that two runs can share an executor.
 _JOBS_KEPT = 2
 
 
 class Job(Protocol):
-    """An ensemble, whose members depend on their number alone."""
+    """A job runs trajectories, each of which depends on its number alone."""
 
     @property
     def batch(self) -> int:
-        """How many trajectories it can run at once."""
+        """This is how many trajectories it can run at once."""
 
     def __call__(self, numbers: range) -> list[Trajectory]:
-        """Run up to so many."""
+        """Run these trajectories, which are at most a batch."""
 
     def warm_up(self) -> None:
         """Do a little of the work, so that compiled code is ready."""
 
 
 class Returned(NamedTuple):
-    """Finished trajectories, and the serialised error that cut them short, if one did."""
+    """These are finished trajectories, and the serialised error that cut them short, if one did."""
 
     trajectories: list[Trajectory]
     seconds: float
@@ -42,7 +43,7 @@ class Returned(NamedTuple):
 
 
 def batches(numbers: range, size: int) -> Iterator[range]:
-    """``numbers`` in runs of at most ``size``."""
+    """Yield ``numbers`` in runs of at most ``size``."""
     return (numbers[first : first + size] for first in range(0, len(numbers), size))
 
 
@@ -73,7 +74,7 @@ def run_task(key: str, payload: bytes | None, numbers: range) -> Returned | None
 
 
 def _portable(error: Exception, number: int) -> bytes:
-    """The error with its traceback as a note, or a stand-in if it cannot travel."""
+    """Return the error with its traceback as a note, or a stand-in if it cannot travel."""
     note = f"Trajectory {number} failed on a worker:\n{''.join(traceback.format_exception(error))}"
     error.add_note(note)
     try:

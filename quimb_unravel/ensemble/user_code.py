@@ -1,8 +1,8 @@
-"""Making workers run the user's own code as it stands in the calling process.
+"""Workers run the user's own code as it stands in the calling process.
 
 Pickle sends a function of an importable module by its name, and the worker imports it from disk.
-That is another function if the file has been edited, or the module changed since its import. So
-the user's modules are sent by value, and idle workers are not used again after a reload.
+That is another function if the file has been edited, or the module changed since its import. So the
+user's modules are sent by value, and idle workers are not used again after a reload.
 """
 
 import contextlib
@@ -38,7 +38,10 @@ def user_modules() -> dict[str, ModuleType]:
 
 
 class ImportState:
-    """What a new worker would import. Two of these are equal if nothing has changed in between."""
+    """This is what a new worker would import.
+
+    Two of these are equal if nothing has changed in between.
+    """
 
     def __init__(self) -> None:
         self._paths = [*sys.path, os.getcwd()]

@@ -15,7 +15,8 @@ from .setup import RunSetup
 
 #: From this discarded weight, a bias may show beside the usual error bars of trajectories.
 KET_BIASING = 1e-3
-#: An MPO's error goes with the square root of its discarded weight, or worse, so its limit is lower.
+#: An MPO's error goes with the square root of its discarded weight, or worse, so its limit is
+#: lower.
 DENSITY_BIASING = 1e-6
 # A coupling is in danger if its amplitude in one step is within this factor of √cutoff.
 _NEAR_CUTOFF = 30

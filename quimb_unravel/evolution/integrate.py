@@ -13,8 +13,8 @@ from ..dynamics.liouvillian import Liouvillian
 from ..runtime import deadline
 from ..tensors.types import Array
 
-# The most that ``‖L‖ h`` may be in one Taylor step. Longer steps take fewer terms in all, but their
-# terms first grow like e^(‖L‖ h), and so does rounding.
+# This is the most that ``‖L‖ h`` may be in one Taylor step. Longer steps take fewer terms in all,
+# but their terms first grow like e^(‖L‖ h), and so does rounding.
 _REACH = 12
 # The series ends at a term whose squared norm is below this, which is rounding.
 _LAST_TERM = 1e-32
@@ -27,7 +27,7 @@ _INSIDE = 1e-12
 def advanced(
     liouvillian: Liouvillian, rho: Array, start: float, end: float, dt: float | None
 ) -> Array:
-    """``ρ(end)`` from ``ρ(start)``, in steps of at most ``dt`` if it depends on time."""
+    """Return ``ρ(end)`` from ``ρ(start)``, in steps of at most ``dt`` if it depends on time."""
     if not liouvillian.varies:
         steps = math.ceil(liouvillian.norm * (end - start) / _REACH)
         for _ in range(steps):
@@ -43,7 +43,7 @@ def advanced(
 
 
 def _taylor_step(liouvillian: Liouvillian, rho: Array, h: float) -> Array:
-    """``exp(L h) ρ``, summed until the terms are below rounding."""
+    """Return ``exp(L h) ρ``, summed until the terms are below rounding."""
     term = rho
     total = rho.copy()
     for n in itertools.count(1):

@@ -42,9 +42,9 @@ class UnraveledChannel(NamedTuple):
     kraus: Array
     choice: Adaptive | Watch | None
     kind: int
-    #: A number that it shares with the same noise at other strengths.
+    #: This is a number that it shares with the same noise at other strengths.
     fingerprint: int = 0
-    #: One bit for each of its outcomes that is likely enough to matter.
+    #: This has one bit for each of its outcomes that is likely enough to matter.
     possible: int = 0
 
 
@@ -54,7 +54,7 @@ class Layer(NamedTuple):
     ops: list[Op]
     mixed: list[UnraveledChannel]
     program: Program
-    #: The site near which the next layer starts.
+    #: This is the site near which the next layer starts.
     end: int
     conditions: list[tuple[int, Callable[[Array], Array]]]
     #: Each op that writes a bit, the bit, and the value that each outcome writes.
@@ -75,9 +75,7 @@ class Layers:
         self._mixed = functools.cache(lambda dims: per_channel(lambda K: self._mix(K, dims)))
 
     def prepared(self, key: Any, near: int, state: State) -> Layer | None:
-        """Return the layer of ``key``, starting from the end that is ``near``, or None if it is
-        empty.
-        """
+        """Return the layer of ``key`` from the end that is ``near``, or None if it is empty."""
         repeats = not isinstance(key, list)
         if repeats and (key, near) in self._known:
             return self._known[key, near]
@@ -115,7 +113,7 @@ class Layers:
         return layer
 
     def mixed(self, op: Op) -> UnraveledChannel:
-        """The operators that the state is to draw from."""
+        """Return the operators that the state is to draw from."""
         if self._unraveling is None or len(op.kraus) == 1:
             return UnraveledChannel(op.kraus, None, NO_CHOICE)
         if op.exponential:

@@ -13,7 +13,7 @@ from .layers import Layer, Layers
 
 
 class AppliedLayer(NamedTuple):
-    """This is a layer that has run, with each ket's uniform number, outcome and choice in each op."""
+    """This layer has run. Each ket has a uniform number, an outcome and a choice for each op."""
 
     layer: Layer
     uniforms: Array

@@ -120,11 +120,11 @@ class Problem:
         return math.fsum(weight * parent.discarded[-1] for weight, parent in self.parents)
 
     def initial_state(self, kets_only: bool = False) -> InitialState:
-        """The state at ``t0``."""
+        """Return the state at ``t0``."""
         return read_initial_state(self.parts, self.dims + self._pairing_qubit, kets_only)
 
     def schedule(self, dt: Any, allow_random: bool = False) -> Schedule:
-        """The layers of the dynamics, with steps of at most ``dt``."""
+        """Return the layers of the dynamics, with steps of at most ``dt``."""
         if isinstance(dt, list | tuple) or np.ndim(dt):
             dt = [checks.real("dt", t) for t in dt]
         elif dt is not None:
@@ -138,23 +138,26 @@ class Problem:
         return schedule
 
     def deterministic(self, dt: Any) -> tuple[Schedule, InitialState]:
-        """The layers and the state of a solver that applies whole channels."""
+        """Return the layers and the state of a solver that applies whole channels."""
         schedule, levels = without_feedback(self.schedule(dt))
         return schedule, self.initial_state().with_bits(levels)
 
     def reach(self, schedule: Schedule, initial: InitialState) -> float:
-        """The most that one jump can move a value. A rare part of a mixture is like a jump."""
+        """Return the most that one jump can move a value.
+
+        A rare part of a mixture is like a jump.
+        """
         random = ((self.times > self.t0) & schedule.noisy) | (len(initial.kets) > 1)
         return float(self.measurements.ranges[random].max(initial=0))
 
     def settings(self, solver: str, **more: Any) -> dict[str, Any]:
-        """The settings of a result."""
+        """Return the settings of a result."""
         common = {"t0": self.t0, "dims": list(self.dims), "versions": dict(_versions())}
         shown = {"entropies": self.measurements.entropies, "axes": self.measurements.axes}
         return {"solver": solver, **more, **shown, **common}
 
     def result(self, readings: Sequence[Reading], **fields: Any) -> Result:
-        """The result of a deterministic solver."""
+        """Return the result of a deterministic solver."""
         (table,) = self.measurements.values(readings)
         layout = self.measurements.layout
         return Result(

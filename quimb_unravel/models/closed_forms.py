@@ -1,4 +1,4 @@
-"""The exact correlations of the dephasing XX chain."""
+"""The correlations of the dephasing XX chain are known exactly, through free fermions."""
 
 import itertools
 
@@ -16,7 +16,7 @@ _LONGEST = 64
 
 
 def xx_correlations(L: int, gamma: float, times: ArrayLike) -> Array:
-    """``⟨Zi Zj⟩`` of ``xx(L, gamma)`` from ``bell_pairs(L)``, of shape ``(times, L, L)``.
+    """Return ``⟨Zi Zj⟩`` of ``xx(L, gamma)`` from ``bell_pairs(L)``, of shape ``(times, L, L)``.
 
     The density matrix ``Γ`` of two fermions closes. Indexed by pairs ``P = (a, b)``, ``a < b``::
 

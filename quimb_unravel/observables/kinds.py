@@ -36,7 +36,7 @@ class Profile:
 
     @property
     def matrix(self) -> Array:
-        """The operator at one place."""
+        """This is the operator at one place."""
         return self._term.matrix
 
     def __repr__(self) -> str:

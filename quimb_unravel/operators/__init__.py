@@ -1,1 +1,1 @@
-"""Local operators and channels, and the checks that input passes on entry."""
+"""This room has local operators and channels, and the checks that input passes on entry."""

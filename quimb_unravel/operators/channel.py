@@ -1,4 +1,4 @@
-"""A local channel, as Kraus operators."""
+"""A local channel is given by its Kraus operators: ``ρ → Σ K ρ K†``."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ from .matrices import ROUNDED, check_spans, is_stack, restored, square, subsyste
 
 
 class Channel:
-    """The map ``ρ → Σ K ρ K†`` on the sites ``where``, with ``Σ K† K = 1``.
+    """This is the map ``ρ → Σ K ρ K†`` on the sites ``where``, with ``Σ K† K = 1``.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ class Channel:
         self.bit = None if bit is None else checked_bit("bit", bit)
         self._condition = read_when(when)
         self.when = dict(when) if isinstance(when, Mapping) else when
-        #: What each outcome writes to the bit, if that is not its own index.
+        #: This is what each outcome writes to the bit, if that is not its own index.
         self._values: tuple[int, ...] | None = None
         given = list(kraus) if is_stack(kraus) else [kraus]
         operators = [square("kraus", k) for k in given]
@@ -93,19 +93,19 @@ def channel_dims(channel: Channel) -> dict[int, int]:
 
 
 def classical(channel: Channel) -> tuple[int | None, Expression | None, tuple[int, ...] | None]:
-    """Its bit, its condition, and what each outcome writes if that is not its own index."""
+    """Return a channel's bit, its condition, and what each outcome writes if not its own index."""
     return channel.bit, channel._condition, channel._values
 
 
 def conditioned(channel: Channel, condition: Expression | None) -> Channel:
-    """The same channel under this condition."""
+    """Return the same channel under this condition."""
     new = copy.copy(channel)
     new.when = new._condition = condition
     return new
 
 
 def writing(channel: Channel, bit: int, probabilities: Array) -> Channel:
-    """The channel whose outcome ``j`` writes ``v`` to ``bit`` with the chance ``chances[j, v]``."""
+    """Return the channel whose outcome ``j`` writes ``v`` to ``bit`` by ``probabilities[j, v]``."""
     outcomes, values = np.nonzero(probabilities)
     new = copy.copy(channel)
     new.kraus = frozen(

@@ -13,12 +13,12 @@ from ..tensors.types import Array, Sites
 Where: TypeAlias = int | Iterable[int]
 Coefficient: TypeAlias = complex | Callable[[float], complex]
 
-#: How far a few sums of numbers up to about fifty can miss, as 0.3 - 0.1 - 0.2 misses zero.
+#: This is how far a few sums of numbers up to about fifty can miss, as 0.3 - 0.1 - 0.2 misses zero.
 ROUNDING = 1e-14
 
 
 def integer(name: str, value: Any, least: int = 1) -> int:
-    """A whole number that is at least ``least``."""
+    """Return a whole number that is at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be an integer, but got {value!r}.")
     if int(value) < least:
@@ -27,7 +27,7 @@ def integer(name: str, value: Any, least: int = 1) -> int:
 
 
 def number(name: str, value: Any) -> complex:
-    """A finite number, real or complex."""
+    """Return a finite number, real or complex."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Complex | np.bool_):
@@ -49,7 +49,7 @@ def real(name: str, value: Any, least: float = -math.inf, most: float = math.inf
 
 
 def positive(name: str, value: Any) -> float:
-    """A finite real number above zero."""
+    """Return a finite real number above zero."""
     x = real(name, value)
     if x <= 0:
         raise ValueError(f"`{name}` must be positive, but got {value}.")
@@ -64,7 +64,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def choice(name: str, value: Any, known: Sequence[str]) -> str:
-    """One of a few strings."""
+    """Return the value if it is one of a few strings."""
     if not isinstance(value, str) or value not in known:
         listed = ", ".join(map(repr, known))
         raise ValueError(f"`{name}` must be one of {listed}, but got {value!r}.")
@@ -72,7 +72,7 @@ def choice(name: str, value: Any, known: Sequence[str]) -> str:
 
 
 def sites(where: Any, name: str = "where") -> Sites:
-    """One site, or several different ones, as a tuple."""
+    """Return one site, or several different ones, as a tuple."""
     several = isinstance(where, Iterable) and not isinstance(where, str | set | frozenset)
     found = tuple(integer(name, site, 0) for site in (where if several else (where,)))
     if not found:

@@ -57,7 +57,7 @@ class Expression:
         return frozenset(self.operands if self.kind == "bits" else ())
 
     def __call__(self, bits: Array) -> Array:
-        """Whether it holds, for each row of ``bits``."""
+        """Return whether it holds, for each row of ``bits``."""
         return np.asarray(self._value(bits) != 0)
 
     def _value(self, bits: Array) -> Array:
@@ -87,7 +87,7 @@ def constant(value: int) -> Expression:
 
 
 def register(*bits: int) -> Expression:
-    """The number that some bits spell, lowest first."""
+    """Return the number that some bits spell, lowest first."""
     return Expression("bits", bits)
 
 
@@ -101,7 +101,7 @@ def every(*conditions: Expression | None) -> Expression | None:
 
 
 def read_when(when: Any) -> Expression | None:
-    """The condition that a user's ``{bit: value}`` stands for."""
+    """Return the condition that a user's ``{bit: value}`` stands for."""
     if when is None or isinstance(when, Expression):
         return when
     if not isinstance(when, Mapping):
@@ -114,7 +114,7 @@ def read_when(when: Any) -> Expression | None:
 
 
 def checked_bit(name: str, bit: Any) -> int:
-    """The index of a classical bit."""
+    """Return the index of a classical bit."""
     if checks.integer(name, bit, 0) >= limits.CLASSICAL_BITS:
         raise ValueError(f"`{name}` names bit {bit}; the limit is {limits.CLASSICAL_BITS:,} bits.")
     return int(bit)

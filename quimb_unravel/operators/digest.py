@@ -1,21 +1,28 @@
-"""Fingerprints, by which a checkpoint or a merge recognises its own problem."""
+"""A fingerprint is hashed here, so that a checkpoint or a merge recognises its own problem."""
 
 import hashlib
 from typing import Any
 
 import numpy as np
 
+# So many hexadecimal digits make a collision as good as impossible.
+_DIGITS = 32
+# Numbers count to so many bits of the largest in their array, which is about ten digits.
+_BITS = 33
+# This odd factor keeps round numbers away from the edge between two exponents.
+_OFF_THE_EDGE = 0.987654321
+
 
 def digest(*parts: Any) -> str:
-    """A hash of nested lists of text and numbers.
+    """Return a hash of nested lists of text and numbers.
 
     Numbers count to about ten digits of the largest in their array, so that rounding on another
-    machine does not make another problem. Saved results hold these hashes: what goes into one,
-    and how, is part of the file format.
+    machine does not make another problem. Saved results hold these hashes: what goes into one, and
+    how, is part of the file format.
     """
     state = hashlib.sha256()
     _feed(state, parts)
-    return state.hexdigest()[:32]
+    return state.hexdigest()[:_DIGITS]
 
 
 def _feed(state: Any, part: Any) -> None:
@@ -28,8 +35,7 @@ def _feed(state: Any, part: Any) -> None:
         state.update(ascii(part).encode())
     else:
         values = np.asarray(part, dtype=complex)
-        # The odd factor keeps round numbers away from the edge between two exponents.
-        _, exponent = np.frexp(0.987654321 * np.abs(values).max(initial=0))
-        scaled = np.ldexp(np.array([values.real, values.imag]), 33 - exponent)
+        _, exponent = np.frexp(_OFF_THE_EDGE * np.abs(values).max(initial=0))
+        scaled = np.ldexp(np.array([values.real, values.imag]), _BITS - exponent)
         state.update(f"{values.shape}{exponent}".encode())
         state.update(np.rint(scaled).astype("<i8").tobytes())

@@ -66,7 +66,7 @@ def jump_kraus(c: Array, gamma_dt: float) -> Array:
 
 
 def _by_doubling(c: Array) -> Array | None:
-    """The operators after a jump, one in each row, or None if they grow too many.
+    """Return the operators after a jump, one in each row, or None if they grow too many.
 
     Over a tiny step they are the first terms of the Dyson series. Two steps in turn have all
     products of the operators of one, and those compress to a few. No array has ``d⁴`` entries.
@@ -84,7 +84,7 @@ def _by_doubling(c: Array) -> Array | None:
     def wait(share: float) -> Array:
         return np.asarray(np.exp(-rates * step * share / 2))
 
-    nodes = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # Gauss's, for the time of a single jump.
+    nodes = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # These are Gauss's, for the time of one jump.
     terms = [wait(1 - s)[:, None] * c * wait(s) for s in nodes]
     terms += [wait(1 / 3)[:, None] * c * wait(1 / 3) @ c * wait(1 / 3), c @ c @ c / math.sqrt(3)]
     rows = _compressed(form(np.reshape(terms, (4, -1)) / math.sqrt(2)))
@@ -98,7 +98,7 @@ def _by_doubling(c: Array) -> Array | None:
 
 
 def _products(rows: Any, d: int) -> Any:
-    """``K_i K_j`` for every pair that stands above rounding, but for the first with itself."""
+    """Return ``K_i K_j`` for every pair above rounding, except the first with itself."""
     weights = (abs(rows) ** 2).sum(axis=1)
     bounds = np.outer(weights, weights)
     bounds[0, 0] = 0
@@ -113,13 +113,13 @@ def _products(rows: Any, d: int) -> Any:
 
 
 def _compressed(rows: Any) -> Any:
-    """The fewest orthogonal operators that make the same map."""
+    """Return the fewest orthogonal operators that make the same map."""
     _, vectors = spectrum(rows.conj() @ rows.T)
     return (vectors.T if isinstance(rows, np.ndarray) else scipy.sparse.csr_array(vectors.T)) @ rows
 
 
 def _after_a_jump(c: Array, drift: Array) -> Array:
-    """``exp(A + J) − exp(A)`` without cancellation, from ``exp([[A, J], [0, A + J]])``."""
+    """Return ``exp(A + J) − exp(A)`` without cancellation, from ``exp([[A, J], [0, A + J]])``."""
     one = np.eye(len(c))
     A = np.kron(drift, one) + np.kron(one, drift.conj())
     J = np.kron(c, c.conj())
@@ -133,7 +133,7 @@ def _after_a_jump(c: Array, drift: Array) -> Array:
 
 
 def spectrum(matrix: Any, apart: bool = False) -> tuple[Array, Array]:
-    """The eigenvalues that stand above rounding, largest first, and their vectors.
+    """Return the eigenvalues that stand above rounding, largest first, and their vectors.
 
     With ``apart`` equal eigenvalues never mix diagonal blocks, even in a small matrix.
     """

@@ -1,4 +1,4 @@
-"""A jump operator."""
+"""A jump operator ``c`` adds ``rate · (c ρ c† − ½{c†c, ρ})`` to a master equation."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ from .term import Term
 
 
 class Jump(LocalOperator):
-    """The dissipator ``rate · (c ρ c† − ½{c†c, ρ})`` on the sites ``where``.
+    """This is the dissipator ``rate · (c ρ c† − ½{c†c, ρ})`` on the sites ``where``.
 
     Parameters
     ----------
@@ -66,17 +66,17 @@ class Jump(LocalOperator):
 
     @functools.cached_property
     def matrix(self) -> Array:
-        """The operator as one matrix, on the sites in the order of ``where``."""
+        """This is the operator as one matrix, on the sites in the order of ``where``."""
         if not self._terms:
             return super().matrix
         named: dict[str, LocalOperator] = {f"op[{i}]": t for i, t in enumerate(self._terms)}
         return sum_as_matrix(self, defaultdict(lambda: 2, site_dims(named)))
 
     def channel(self, dt: float, *, t: float | None = None) -> Channel:
-        """The exact channel of this jump over ``dt``.
+        """Return the exact channel of this jump over ``dt``.
 
-        Its first operator is "no jump", and its second is close to ``√(rate · dt) c``.
-        A rate that depends on time is read at ``t``.
+        Its first operator is "no jump", and its second is close to ``√(rate · dt) c``. A rate that
+        depends on time is read at ``t``.
         """
         dt = checks.positive("dt", dt)
         rate = self.rate
@@ -100,12 +100,12 @@ def shortfall(jump: Jump) -> float:
 
 
 def summands(jump: Jump) -> tuple[Term, ...]:
-    """The terms of a collective jump. Any other has none."""
+    """Return the terms of a collective jump. Any other has none."""
     return jump._terms
 
 
 def sum_as_matrix(jump: Jump, dims: Dims) -> Array:
-    """Of a collective jump."""
+    """Return the matrix of a collective jump."""
     check_size("op", math.prod(dims[site] for site in jump.where), jump.where)
     parts: list[Any] = [(t.coeff, embed(t.matrix, t.where, jump.where, dims)) for t in jump._terms]
     return frozen(np.asarray(sum(coeff * matrix for coeff, matrix in parts)))

@@ -2,7 +2,8 @@
 
 #: Sites of a term or channel that is given as one matrix. A product of factors has no limit.
 TERM_SITES = 10
-#: The bond of the MPO for one time step of a long string, a collective jump or an MPO's remainder.
+#: This is the bond of the MPO for one time step of a long string, a collective jump or an MPO's
+#: remainder.
 WIDE_BOND = 128
 #: Rows of a local matrix.
 OPERATOR_SIZE = 1024

@@ -16,7 +16,7 @@ from .matrices import PAULI, check_spans, is_stack, keeps_whole, square, subsyst
 
 
 def paulis(name: str, letters: str) -> tuple[Array, ...]:
-    """The matrices of a Pauli string."""
+    """Return the matrices of a Pauli string."""
     if not letters or not set(letters) <= set(PAULI):
         raise ValueError(
             f"`{name}` as a string takes the letters I, X, Y and Z, but got {letters!r}. "
@@ -60,7 +60,7 @@ class LocalOperator:
     A tensor product is kept as its factors, so a Pauli string may be of any length.
     """
 
-    #: The dimensions that a matrix of QuTiP's or Qiskit's came with.
+    #: These are the dimensions that a matrix of QuTiP's or Qiskit's came with.
     _own_dims: Sites = ()
 
     def __init__(self, op: Any, where: Where) -> None:
@@ -83,7 +83,7 @@ class LocalOperator:
 
     @functools.cached_property
     def matrix(self) -> Array:
-        """The operator as one matrix, on the sites in the order of ``where``."""
+        """This is the operator as one matrix, on the sites in the order of ``where``."""
         check_size("op", self._size, self.where)
         return frozen(functools.reduce(np.kron, self._parts))
 
@@ -114,7 +114,7 @@ def mpo_of(operator: LocalOperator, dims: Dims) -> MPO:
 
 
 def is_matrix(operator: LocalOperator) -> bool:
-    """Whether it was given as one matrix, so that the limits on matrices hold for it."""
+    """Return whether it was given as one matrix, so that the limits on matrices hold for it."""
     return len(operator._parts) == 1
 
 
@@ -136,7 +136,7 @@ def told_dims(where: Sites, own_dims: Sites) -> dict[int, int]:
 
 
 def site_dims(operators: Mapping[str, LocalOperator]) -> dict[int, int]:
-    """The dimensions that some named operators reveal, on which they must agree."""
+    """Return the dimensions that some named operators reveal, on which they must agree."""
     found: dict[int, tuple[int, str]] = {}
     for name, operator in operators.items():
         own = {site: len(factor) for site, factor in factors(operator).items()}

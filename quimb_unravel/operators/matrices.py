@@ -20,7 +20,7 @@ PAULI = {
 }
 
 
-#: How far from exact single precision, or six typed digits, can leave a channel.
+#: This is how far from exact single precision, or six typed digits, can leave a channel.
 ROUNDED = 2e-5
 # Closer than this it is left as it was given.
 _EXACT = 1e-8
@@ -37,7 +37,7 @@ def restored(columns: Array) -> tuple[Array, float]:
 
 
 def _qiskit_dims(name: str, value: Any) -> Sites | None:
-    """The subsystems of an operator or a state of Qiskit's, from its qubit 0."""
+    """Return the subsystems of an operator or a state of Qiskit's, from its qubit 0."""
     if not any(str(kind.__module__).startswith("qiskit.") for kind in type(value).__mro__):
         return None
     if hasattr(value, "is_cptp"):
@@ -71,7 +71,7 @@ def keeps_whole(site_dims: Sequence[int], parts: Sites) -> bool:
 
 
 def as_array(name: str, value: Any) -> Array:
-    """A finite complex copy of a NumPy, SciPy, quimb, QuTiP or Qiskit array, or of nested lists.
+    """Return a finite complex copy of an array of any library that we read, or of lists.
 
     Qiskit's matrices have qubit 0 last. Here it comes first.
     """
@@ -99,7 +99,7 @@ def as_array(name: str, value: Any) -> Array:
 
 
 def square(name: str, value: Any) -> Array:
-    """A square matrix within the size limit, which is checked before a sparse one is filled."""
+    """Return a square matrix. Its size is checked before a sparse one is filled."""
     rows = max(getattr(value, "shape", None) or (len(value) if isinstance(value, list) else 0,))
     rows = max(rows, math.prod(_qiskit_dims(name, value) or ()))
     if rows > limits.OPERATOR_SIZE:
@@ -113,7 +113,7 @@ def square(name: str, value: Any) -> Array:
 
 
 def is_stack(value: Any) -> bool:
-    """Whether ``value`` is a sequence of matrices, and not the rows of one."""
+    """Return whether ``value`` is a sequence of matrices, and not the rows of one."""
     return _depth(value) >= 3
 
 

@@ -16,7 +16,7 @@ _ENTRY_ROUNDING = 1e-15
 
 
 def one_site_factors(kraus: Array, dims: Sites) -> list[Array] | None:
-    """The Kraus operators of each site, or None if the channel is no such product."""
+    """Return the Kraus operators of each site, or None if the channel is no such product."""
     if len(dims) == 1 or kraus.shape[1] > _ROWS:
         return None
     d = dims[0]

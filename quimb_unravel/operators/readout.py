@@ -1,4 +1,4 @@
-"""The final measurements of a circuit, and their errors."""
+"""A readout holds the final measurements of a circuit, and their errors."""
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,7 +15,7 @@ from .matrices import ROUNDED, square
 
 
 class Readout:
-    """Which site each classical bit reads at the end. Its errors affect bits alone.
+    """This says which site each classical bit reads at the end. Its errors affect bits alone.
 
     Parameters
     ----------
@@ -60,13 +60,13 @@ class Readout:
 
 
 def reordered_(readout: Readout, order: Sequence[int]) -> Readout:
-    """``readout``, with its bits measured in this order."""
+    """Return ``readout``, with its bits measured in this order."""
     readout._order = order
     return readout
 
 
 def measured_bits(readout: Readout) -> Sequence[int]:
-    """In the order in which they are measured."""
+    """Return the bits in the order in which they are measured."""
     return readout._order
 
 
@@ -81,7 +81,7 @@ def check_readout(readout: Readout, dims: Sites) -> None:
 
 
 def without_confusion(readout: Readout, bits: Iterable[int]) -> Readout:
-    """The same, but that these bits are read as they are."""
+    """Return the same readout, but with no errors on these bits."""
     new = copy.copy(readout)
     spared = set(bits)
     new.confusion = {bit: m for bit, m in readout.confusion.items() if bit not in spared}

@@ -1,4 +1,4 @@
-"""The usual noise channels on qubits."""
+"""These are the usual noise channels on qubits."""
 
 import functools
 import itertools
@@ -13,9 +13,12 @@ from .checks import Where
 from .local import check_size, paulis
 from .matrices import ROUNDED
 
+# A Kraus operator of a smaller probability is rounding.
+_ROUNDING = 1e-15
+
 
 def pauli(probabilities: Mapping[str, float], where: Where) -> Channel:
-    """``Σ p_P P ρ P`` over Pauli strings. The identity, if left out, takes what remains.
+    """Return the channel ``Σ p_P P ρ P`` of Pauli strings. A missing identity takes what remains.
 
     Examples
     --------
@@ -49,12 +52,12 @@ def pauli(probabilities: Mapping[str, float], where: Where) -> Channel:
 
 
 def dephasing(p: float, where: Where) -> Channel:
-    """``(1 − p) ρ + p Z ρ Z``."""
+    """Return the channel ``(1 − p) ρ + p Z ρ Z``."""
     return pauli({"Z": checks.real("p", p, 0, 1)}, _one_site(where))
 
 
 def depolarizing(p: float, where: Where) -> Channel:
-    """``(1 − p) ρ + p 1/D`` on the qubits ``where`` together, as in Qiskit Aer."""
+    """Return the channel ``(1 − p) ρ + p 1/D`` on the qubits ``where``, as in Qiskit Aer."""
     where = checks.sites(where)
     if len(where) > limits.DEPOLARIZING_SITES:
         raise ValueError(
@@ -66,13 +69,16 @@ def depolarizing(p: float, where: Where) -> Channel:
 
 
 def amplitude_damping(p: float, where: Where) -> Channel:
-    """Decay from state 1 to state 0 with probability ``p``."""
+    """Return the channel of decay from state 1 to state 0 with probability ``p``."""
     p = checks.real("p", p, 0, 1)
     return Channel([np.diag([1, math.sqrt(1 - p)]), np.diag([math.sqrt(p)], 1)], _one_site(where))
 
 
 def measurement(p: float, where: Where) -> Channel:
-    """Measures the level of one qubit with probability ``p``. Outcome 0 is "not measured"."""
+    """Return the channel that measures a qubit with probability ``p``.
+
+    Outcome 0 is "not measured".
+    """
     p = checks.real("p", p, 0, 1)
     roots = math.sqrt(1 - p), math.sqrt(p)
     operators = [roots[0] * np.eye(2), np.diag([roots[1], 0]), np.diag([0, roots[1]])]
@@ -82,10 +88,10 @@ def measurement(p: float, where: Where) -> Channel:
 def thermal_relaxation(
     t1: float, t2: float, time: float, where: Where, *, excited: float = 0
 ) -> Channel:
-    """Relaxation for ``time``: populations as ``exp(−time/t1)``, coherences as ``exp(−time/t2)``.
+    """Return the channel in which populations relax in ``t1``, and coherences in ``t2``.
 
-    ``excited`` is the population of state 1 in equilibrium. ``t2`` is at most ``2 t1``, and
-    either may be infinite.
+    ``excited`` is the population of state 1 in equilibrium. ``t2`` is at most ``2 t1``, and either
+    may be infinite.
     """
     t1 = t1 if t1 == math.inf else checks.positive("t1", t1)
     t2 = t2 if t2 == math.inf else checks.positive("t2", t2)
@@ -104,7 +110,7 @@ def thermal_relaxation(
         np.diag([math.sqrt(up)], -1),
         np.diag(np.abs(vectors[:, 0]) * [1, -1]) * math.sqrt(max(weights[0], 0)),
     ]
-    return Channel([k for k in operators if np.abs(k).max() ** 2 > 1e-15], _one_site(where))
+    return Channel([k for k in operators if np.abs(k).max() ** 2 > _ROUNDING], _one_site(where))
 
 
 def _one_site(where: Where) -> int:

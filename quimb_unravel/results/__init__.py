@@ -1,1 +1,1 @@
-"""Observables' statistics, files and plots."""
+"""This room has the statistics of observables, their files and their plots."""

@@ -1,4 +1,4 @@
-"""A result as labelled arrays."""
+"""A result becomes xarray's labelled arrays here."""
 
 import importlib
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 
 def dataset(result: Any) -> Any:
-    """Observables keep their names. Whatever else would have the same name gets a ``_`` more."""
+    """Return a result as a dataset. What would have an observable's name gets a ``_`` more."""
     try:
         xarray = importlib.import_module("xarray")
     except ImportError as error:
@@ -21,7 +21,7 @@ def dataset(result: Any) -> Any:
         return unused(name + "_") if name in {*result.mean, *data, *coords} else name
 
     def axis(name: str, along: Any, owner: str = "") -> str:
-        """Axes of one name share a coordinate if they agree on it."""
+        """Return an axis's name in the dataset. Axes share a coordinate if they agree on it."""
         while name in result.mean or name in data:
             name += "_"
         if np.array_equal(coords.setdefault(name, np.array(along)), along):
@@ -43,6 +43,7 @@ def dataset(result: Any) -> Any:
     for name, label in ("currents", "jump"), ("bits", "bit"):
         if len(values := getattr(result, name)):
             ends = axis("trajectory", range(len(values))), axis(label, range(values.shape[-1]))
-            data[unused(name)] = (ends[0], *[time] * (values.ndim - 2), ends[1]), values.copy()
+            between = [time] if name == "currents" else []
+            data[unused(name)] = (ends[0], *between, ends[1]), values.copy()
     settings = {k: v for k, v in result.settings.items() if type(v) in (str, int, float)}
     return xarray.Dataset(data, coords, settings | {"trajectories": result.trajectories})

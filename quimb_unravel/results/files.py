@@ -1,4 +1,4 @@
-"""The result file. The manual's page on long runs describes its format."""
+"""The result file is written and read here. The manual's page on long runs gives its format."""
 
 import contextlib
 import json
@@ -26,7 +26,7 @@ _RECORDS = ("clicks", "currents", "bits")
 
 
 def as_path(name: str, path: Any) -> Path:
-    """A user's path, with ``~`` and links resolved."""
+    """Return a user's path, with ``~`` and links resolved."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"`{name}` must be a path, but got {type(path).__name__}.")
     return Path(os.path.realpath(Path(path).expanduser()))
@@ -34,7 +34,7 @@ def as_path(name: str, path: Any) -> Path:
 
 @contextlib.contextmanager
 def _beside(name: str, path: Path) -> Iterator[tuple[IO[bytes], Path]]:
-    """A new file in the folder of ``path``, gone afterwards unless it was renamed."""
+    """Yield a new file in the folder of ``path``, gone afterwards unless it was renamed."""
     scratch = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         if path.is_dir():
@@ -85,7 +85,7 @@ def write(path: Any, fields: Mapping[str, Any]) -> None:
 
 
 def read(path: Any) -> dict[str, Any]:
-    """The fields of a result."""
+    """Return the fields of a result."""
     path = as_path("path", path)
     subject = f"The file {str(path)!r}"
     with path.open("rb") as file:
@@ -105,6 +105,7 @@ def read(path: Any) -> dict[str, Any]:
     raise ValueError(f"{subject} {refusal}")
 
 
+# These are what a damaged archive can raise, in zipfile, in NumPy or in our own checks.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,

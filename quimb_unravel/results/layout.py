@@ -1,4 +1,4 @@
-"""Named observables as the columns of one table, and what they mean."""
+"""Named observables are the columns of one table, and a layout says which are whose."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,37 +8,42 @@ import numpy as np
 
 from ..tensors.types import Array
 
+# An imaginary part is rounding if it is below this share of the values. Values that are nearly zero
+# may be what is left of larger terms, so they count as at least the second figure.
+_ROUNDING = 1e-12
+_LEAST_SCALE = 1e-3
+
 
 def entropy_kind(settings: dict[str, Any]) -> str:
-    """What an `Entropy` means in a run of these settings."""
+    """Return what an `Entropy` means in a run of these settings."""
     unraveling = settings.get("unraveling")
     return f"entanglement of {unraveling} trajectories" if unraveling else "operator entanglement"
 
 
 def _has_imaginary_part(values: Array) -> bool:
     """Return whether the imaginary part is more than rounding, of these values or of order one."""
-    return bool(np.abs(values.imag).max() > 1e-12 * max(np.abs(values).max(), 1e-3))
+    return bool(np.abs(values.imag).max() > _ROUNDING * max(np.abs(values).max(), _LEAST_SCALE))
 
 
 class Columns(NamedTuple):
-    """Where an observable starts in a row of values, and the shape that it has at one time."""
+    """This says where an observable starts in a row of values, and its shape at one time."""
 
     first: int
     shape: tuple[int, ...]
-    #: None for a user's function, whose values decide.
+    #: This is None for a user's function, whose values decide.
     is_complex: bool | None
 
     @property
     def place(self) -> slice:
-        """Its columns."""
+        """These are its columns."""
         return slice(self.first, self.first + math.prod(self.shape))
 
 
 class Layout(dict[str, Columns]):
-    """The columns of each observable."""
+    """These are the columns of each observable."""
 
     def named(self, table: Array) -> dict[str, Array]:
-        """The observables of a table whose last axis is the row of values."""
+        """Return the observables of a table whose last axis is the row of values."""
         return {name: values[0] for name, values in self.stacked([table]).items()}
 
     def stacked(self, tables: Sequence[Array]) -> dict[str, Array]:
@@ -54,11 +59,11 @@ class Layout(dict[str, Columns]):
         return found
 
     def fill_(self, table: Array, named: Mapping[str, Array]) -> Array:
-        """The inverse of `named`."""
+        """Write named values into their columns of a table, and return that table."""
         for name, columns in self.items():
             table[..., columns.place] = np.reshape(named[name], table[..., columns.place].shape)
         return table
 
     def name_of(self, column: int) -> str:
-        """The observable that a column belongs to."""
+        """Return the observable that a column belongs to."""
         return next(name for name, columns in self.items() if column < columns.place.stop)

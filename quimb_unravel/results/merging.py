@@ -1,4 +1,4 @@
-"""Pooling the trajectories of two runs."""
+"""The trajectories of two runs of one problem are pooled here."""
 
 import cmath
 from collections import Counter
@@ -20,12 +20,12 @@ _ROUNDED_ZERO = 1e-12
 
 
 def requested(settings: dict[str, Any]) -> dict[str, str]:
-    """The hashes of a problem with every default as format 1 had it."""
+    """Return the hashes of a problem with every default as format 1 had it."""
     return {**settings["problem"], **settings.get("defaults", {})}
 
 
 def mismatch(first: dict[str, Any], second: dict[str, Any], strict: bool) -> str | None:
-    """Why runs with these settings are not of one problem, if they are not.
+    """Return why runs with these settings are not of one problem, if they are not.
 
     Unless ``strict``, they may differ in what was left to default. But an entropy, say, is that of
     one unraveling.
@@ -33,17 +33,13 @@ def mismatch(first: dict[str, Any], second: dict[str, Any], strict: bool) -> str
     for key in ("solver", *_KEPT):
         if (first.get(key) or 0) != (second.get(key) or 0):
             return f"`{key}` is {first.get(key)!r} in one and {second.get(key)!r} in the other"
-    dependent = any(settings.get("depends_on_unraveling") for settings in (first, second))
-    differing = [
-        f"`{part}`"
-        for part, fingerprint in first["problem"].items()
-        if second["problem"].get(part) != fingerprint
-        and (
-            strict
-            or (dependent and part == "unraveling")
-            or requested(first)[part] != requested(second).get(part)
-        )
-    ]
+    shows_unraveling = first.get("depends_on_unraveling") or second.get("depends_on_unraveling")
+    differing = []
+    for part, fingerprint in first["problem"].items():
+        must_be_equal = strict or (shows_unraveling and part == "unraveling")
+        asked_alike = requested(first)[part] == requested(second).get(part)
+        if second["problem"].get(part) != fingerprint and (must_be_equal or not asked_alike):
+            differing.append(f"`{part}`")
     differing = differing or _differing_signatures(first, second)
     return f"the problems differ in {', '.join(differing)}" if differing else None
 
@@ -66,14 +62,14 @@ def _differing_signatures(first: dict[str, Any], second: dict[str, Any]) -> list
 
 
 def still_unsampled(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
-    """The outcomes that came in neither of two sets of trajectories."""
+    """Return the outcomes that came in neither of two sets of trajectories."""
     if first is second:
         return first
     return {key: both for key, mask in first.items() if (both := mask & second.get(key, 0))}
 
 
 def joined(records: list[Array]) -> Array:
-    """Records end to end. Where a random circuit has used fewer bits, the others are 0."""
+    """Return records end to end. Where a random circuit has used fewer bits, the others are 0."""
     if records[0].ndim == 2 and len(widths := {record.shape[1] for record in records}) > 1:
         records = [
             np.pad(record, [(0, 0), (0, max(widths) - record.shape[1])]) for record in records
@@ -82,7 +78,7 @@ def joined(records: list[Array]) -> Array:
 
 
 def merged(a: Any, b: Any) -> dict[str, Any]:
-    """The fields of the pooled result."""
+    """Return the fields of the pooled result."""
     m = a.trajectories
     n = b.trajectories
     if not (m and n):
@@ -101,6 +97,7 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
         for name in a.mean
     }
     targets = [r.settings["target_stderr"] for r in (a, b) if r.converged]
+    converged = bool(targets) and all((p.stderr < min(targets)).all() for p in pooled.values())
     both = {key: a.settings[key] + b.settings[key] for key in ("seeds", "origins", "trajectories")}
     names = [name for r in (a, b) for name in r.settings["unraveling"].split(" and ")]
     both["unraveling"] = " and ".join(dict.fromkeys(names))
@@ -118,8 +115,7 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
         "bond": np.maximum(a.bond, b.bond),
         "trajectories": m + n,
         "seconds": a.seconds + b.seconds,
-        "converged": bool(targets)
-        and all((p.stderr < min(targets)).all() for p in pooled.values()),
+        "converged": converged,
         "settings": b.settings | a.settings | both,
         "samples": {k: np.concatenate([a.samples[k], b.samples[k]]) for k in a.samples},
         "final_states": [state.copy() for state in a.final_states + b.final_states],

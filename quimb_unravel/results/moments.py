@@ -1,4 +1,7 @@
-"""Means and standard errors that can be pooled."""
+"""Means and standard errors are kept so that they can be pooled.
+
+The update is that of T. F. Chan, G. H. Golub and R. J. LeVeque, Am. Stat. 37, 242 (1983).
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ from ..tensors.types import Array
 
 
 class Moments(NamedTuple):
-    """The number of samples, their mean, and the sum of ``|x − mean|²``."""
+    """These are the number of samples, their mean, and the sum of ``|x − mean|²``."""
 
     n: int
     mean: Array
@@ -16,17 +19,20 @@ class Moments(NamedTuple):
 
     @classmethod
     def from_stderr(cls, n: int, mean: Array, stderr: Array) -> "Moments":
-        """The inverse of `stderr`."""
+        """Return the moments of ``n`` samples that have this mean and standard error."""
         return cls(n, mean, stderr**2 * n * (n - 1) if n > 1 else np.zeros(mean.shape))
 
     @property
     def stderr(self) -> Array:
-        """The standard error of the mean. One sample has none."""
+        """This is the standard error of the mean. One sample has none."""
         pairs = self.n * (self.n - 1)
         return np.sqrt(self.squares / pairs) if pairs else np.full(self.mean.shape, np.nan)
 
     def pooled(self, n: int, mean: Array, squares: Array | float = 0) -> "Moments":
-        """With more samples. Only differences are squared, so a tiny spread stays accurate."""
+        """Return these with more samples.
+
+        Only differences are squared, so a tiny spread stays accurate.
+        """
         total = self.n + n
         shift = mean - self.mean
         between = np.abs(shift) ** 2 * (self.n * n / total)

@@ -1,4 +1,4 @@
-"""Drawing results."""
+"""Results are drawn here, in quimb's style."""
 
 import contextlib
 import functools
@@ -20,11 +20,17 @@ from .layout import entropy_kind
 
 #: Users' names are shown as they are, never read as TeX.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+# An imaginary part below this share of a matrix is rounding, and gets no panel.
+_ROUNDING = 1e-9
+# More than these would crowd a panel.
+_MOST_TICKS = 8
+_MOST_TRAJECTORIES = 40
+_MOST_CURRENTS = 4
 
 
 @contextlib.contextmanager
 def panels(count: int) -> Iterator[tuple[Figure, list[Any]]]:
-    """A figure of so many axes, up to three in a row, in quimb's style."""
+    """Yield a figure of so many axes, up to three in a row, in quimb's style."""
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     # Made outside the style: leaving that would undo what a notebook's first figure sets up.
@@ -34,18 +40,18 @@ def panels(count: int) -> Iterator[tuple[Figure, list[Any]]]:
 
 
 def band(axes: Any, x: Array, mean: Array, stderr: Array, **style: Any) -> Any:
-    """A line in a band of one standard error. An imaginary part is dashed."""
+    """Draw a line in a band of one standard error, and return it. An imaginary part is dashed."""
     (line,) = axes.plot(x, mean.real, **{"marker": "o" if len(x) == 1 else None} | style)
     colour = line.get_color()
     if np.iscomplexobj(mean):
         axes.plot(x, mean.imag, "--", color=colour)
-    for part in (mean.real, mean.imag)[: 1 + np.iscomplexobj(mean)]:
+    for part in [mean.real, mean.imag] if np.iscomplexobj(mean) else [mean]:
         axes.fill_between(x, part - stderr, part + stderr, color=colour, alpha=0.25, linewidth=0)
     return line
 
 
 def plot_result(result: Any, names: Sequence[str]) -> Figure:
-    """A panel for each observable and record."""
+    """Return a figure with a panel for each observable and record."""
     kept = [name for name in _RECORDS if result.settings.get("record") == name]
     known = list(dict.fromkeys([*result.mean, *kept]))
     drawers: list[Callable[[Any], None]] = []
@@ -55,9 +61,8 @@ def plot_result(result: Any, names: Sequence[str]) -> Figure:
         elif (mean := result.mean[name]).ndim < 3:
             drawers.append(functools.partial(_curves, result, name))
         else:
-            parts = ["real", "imag"][
-                : 1 + (np.abs(mean[-1].imag).max() > 1e-9 * np.abs(mean).max())
-            ]
+            is_complex = np.abs(mean[-1].imag).max() > _ROUNDING * np.abs(mean).max()
+            parts = ["real", "imag"] if is_complex else ["real"]
             drawers += [functools.partial(_matrix, result, name, part) for part in parts]
     if not drawers:
         raise ValueError("This result has no observables to plot.")
@@ -74,7 +79,7 @@ def _axes_of(result: Any, name: str) -> list[tuple[str, Array]]:
 
 
 def _curves(result: Any, name: str, axes: Any) -> None:
-    """One with a value a site gets a line a site, or at a single time one line along the chain."""
+    """Draw an observable: a line for each site, or at a single time one along the chain."""
     mean = result.mean[name]
     errors = (result.error or result.stderr)[name]
     axes.set_xlabel("time")
@@ -103,7 +108,7 @@ def _matrix(result: Any, name: str, part: str, axes: Any) -> None:
     top = np.abs(values).max() or 1
     axes.figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-top, vmax=top), ax=axes)
     for axis, (label, along) in ((axes.yaxis, rows), (axes.xaxis, columns))[: 1 + (last.ndim == 2)]:
-        ticks = range(0, len(along), math.ceil(len(along) / 8))
+        ticks = range(0, len(along), math.ceil(len(along) / _MOST_TICKS))
         axis.set(label_text=label, ticks=ticks, ticklabels=along[ticks])
     prefix = {"real": "Re ", "imag": "Im "}[part] * np.iscomplexobj(last)
     axes.set_title(f"{prefix}{name} at time {result.times[-1]:g}", fontsize="medium", **AS_TEXT)
@@ -111,7 +116,7 @@ def _matrix(result: Any, name: str, part: str, axes: Any) -> None:
 
 
 def _raster(result: Any, axes: Any) -> None:
-    shown = min(result.trajectories, 40)
+    shown = min(result.trajectories, _MOST_TRAJECTORIES)
     clicks = result.clicks[result.clicks["trajectory"] < shown]
     last = result.clicks["jump"].max(initial=0)
     scale = {"vmin": -0.5, "vmax": last + 0.5, "cmap": colormaps["brg"].resampled(last + 1)}
@@ -126,11 +131,11 @@ def _raster(result: Any, axes: Any) -> None:
 
 
 def _currents(result: Any, axes: Any) -> None:
-    """The means of the first few jumps, and one noisy trace of the first."""
+    """Draw the means of the first few jumps, and one noisy trace of the first."""
     edges = np.concatenate([[result.settings["t0"]], result.times])
     middles = (edges[1:] + edges[:-1]) / 2
     real = np.diff(edges) > 0
-    currents = result.currents[:, real, :4]
+    currents = result.currents[:, real, :_MOST_CURRENTS]
     count = result.trajectories
     for jump in range(currents.shape[2]):
         if jump == 0:

@@ -1,4 +1,4 @@
-"""What a solver returns."""
+"""A result is what every solver returns."""
 
 import os
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class TruncationWarning(UserWarning):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class Result:
-    """Observables over time, and how they were obtained. Time is the first axis.
+    """A result holds observables over time, and how they were obtained. Time is the first axis.
 
     Attributes
     ----------
@@ -106,21 +106,21 @@ class Result:
         return cls(**files.read(path))
 
     def merge(self, other: "Result") -> "Result":
-        """A new result with the trajectories of both, which must be of one problem."""
+        """Return a new result with the trajectories of both, which must be of one problem."""
         if not isinstance(other, Result):
             raise TypeError(f"`other` must be a Result, but got {type(other).__name__}.")
         return Result(**merging.merged(self, other))
 
     def spectrum(self, name: str, omegas: ArrayLike) -> Array:
-        """The spectrum of a correlation from `correlate`, with the frequencies as first axis.
+        """Return the spectrum of a result of `correlate`, with frequencies on the first axis.
 
-        It is ``2 Re ∫ e^(−iωτ) (C(τ) − C(∞)) dτ`` from 0, as in QuTiP, with the true ``C(∞)``
-        where `correlate` knows it. It warns if the delays end before that, or are too coarse.
+        It is ``2 Re ∫ e^(−iωτ) (C(τ) − C(∞)) dτ`` from 0, as in QuTiP, with the true ``C(∞)`` where
+        `correlate` knows it. It warns if the delays end before that, or are too coarse.
         """
         return spectra.spectrum(self, name, omegas)
 
     def to_xarray(self) -> Any:
-        """The result as a labelled ``xarray.Dataset``, and so as a pandas table.
+        """Return the result as a labelled ``xarray.Dataset``, and so as a pandas table.
 
         Beside each observable ``name`` it has ``name_stderr``. It needs the ``xarray`` extra.
         """

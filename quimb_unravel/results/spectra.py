@@ -1,4 +1,4 @@
-"""The spectrum of a correlation, ``S(ω) = 2 Re ∫ e^(−iωτ) (C(τ) − C(∞)) dτ``, as in QuTiP.
+"""The spectrum of a correlation is ``S(ω) = 2 Re ∫ e^(−iωτ) (C(τ) − C(∞)) dτ``, as in QuTiP.
 
 A cubic spline joins the samples. Where `correlate` could tell them, the settings hold the true
 ``C(∞)`` as ``"limits"``, and how far the spline misses ``C`` as ``"missed_between_delays"``.
@@ -16,7 +16,8 @@ from ..tensors.types import Array
 FEWEST_DELAYS = 8
 # The delays past this share of the last one are the correlation's tail.
 _TAIL_BEGINS = 0.85
-# The share of a correlation's size that may be left in its tail, or be missed between two delays.
+# This is the share of a correlation's size that may be left in its tail, or be missed between two
+# delays.
 _ALLOWED_LEFT = 0.01
 _ALLOWED_MISS = 0.05
 # A difference counts only beyond so many standard errors, and this share of the largest value.

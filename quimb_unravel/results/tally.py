@@ -1,4 +1,4 @@
-"""Adding up trajectories as they finish."""
+"""Trajectories are added up here as they finish."""
 
 from collections import Counter
 from typing import Any, NamedTuple
@@ -15,23 +15,23 @@ from .result import Result
 
 
 class Trajectory(NamedTuple):
-    """One trajectory. Its arrays have a row for each time."""
+    """This is one trajectory. Its arrays have a row for each time."""
 
     values: Array
     discarded: Array
-    bond: Array
-    #: The share of each kind of choice.
+    bond_dim: Array
+    #: This is the share of each kind of choice.
     choices: Array
     state: list[Any] | None
     shots: Counter[str]
-    #: The outcomes that did not come, of each channel that has some.
+    #: These are the outcomes that did not come, of each channel that has some.
     unsampled: dict[str, int]
-    #: Its clicks, currents or bits.
+    #: These are its clicks, currents or bits.
     record: Array
 
 
 class Keep(NamedTuple):
-    """What a run keeps beside its statistics."""
+    """This is what a run keeps beside its statistics."""
 
     samples: bool
     choices: bool
@@ -42,16 +42,16 @@ class Keep(NamedTuple):
 class _Totals(NamedTuple):
     moments: Moments
     discarded: Array
-    bond: Array
+    bond_dim: Array
     choices: Array
     unsampled: dict[str, int]
 
 
 class Tally:
-    """The statistics of trajectories 0, 1, … in constant memory, unless more is to be kept."""
+    """This gathers the statistics of trajectories in constant memory, unless more is kept."""
 
     def __init__(self, times: Array, layout: Layout, width: int, keep: Keep, field: str) -> None:
-        #: The field of the result that records go to.
+        #: This is the field of the result that records go to.
         self._field = field
         self._records: list[Array] = []
         self._times = times
@@ -66,20 +66,21 @@ class Tally:
 
     @property
     def moments(self) -> Moments:
-        """Of every value at every time."""
+        """These are the moments of every value at every time."""
         return self._totals.moments
 
     def add(self, trajectory: Trajectory) -> None:
         """Count the next trajectory."""
         old = self._totals
+        unsampled = trajectory.unsampled
+        if old.moments.n:
+            unsampled = still_unsampled(old.unsampled, unsampled)
         new = _Totals(
             old.moments.pooled(1, trajectory.values),
             old.discarded + trajectory.discarded,
-            np.maximum(old.bond, trajectory.bond),
+            np.maximum(old.bond_dim, trajectory.bond_dim),
             old.choices + trajectory.choices,
-            still_unsampled(old.unsampled, trajectory.unsampled)
-            if old.moments.n
-            else trajectory.unsampled,
+            unsampled,
         )
         if self._keep.samples:
             self._samples.append(trajectory.values)
@@ -119,8 +120,8 @@ class Tally:
         self._counts = Counter(earlier.counts)
 
     def result(self, seconds: float, converged: bool, settings: dict[str, Any]) -> Result:
-        """What has been counted so far."""
-        moments, discarded, bond, choices, unsampled = self._totals
+        """Return what has been counted so far."""
+        moments, discarded, bond_dim, choices, unsampled = self._totals
         n = moments.n
         named = self._layout.named
         rows = [row if self._field == "clicks" else row[None] for row in self._records[:n]]
@@ -131,7 +132,7 @@ class Tally:
             mean=named(moments.mean),
             stderr=named(moments.stderr),
             discarded=discarded / n,
-            bond=bond,
+            bond=bond_dim,
             trajectories=n,
             seed=settings["seeds"][0],
             seconds=seconds,

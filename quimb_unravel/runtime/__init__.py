@@ -1,1 +1,1 @@
-"""What every room needs of the machine: compilation, threads, time limits, and messages."""
+"""This is what every room needs of the machine: compilation, threads, time limits and messages."""

@@ -1,4 +1,4 @@
-"""A hash of all that Numba compiles into a kernel.
+"""All that Numba compiles into a kernel is hashed here.
 
 Numba's own cache watches the kernel's file alone. But the machine code also holds the functions
 that the kernel calls and the constants that they read, from any file. They are hashed here as they

@@ -1,4 +1,4 @@
-"""Time limits, which the solvers heed as they go."""
+"""The solvers heed a time limit as they go."""
 
 import contextlib
 import contextvars

@@ -1,4 +1,4 @@
-"""How kernels are compiled, and kept on disk."""
+"""Kernels are compiled here, and kept on disk."""
 
 import contextlib
 import functools
@@ -35,7 +35,7 @@ def kernel(function: F) -> F:
 
 
 class _Kernel:
-    """Numba's dispatcher for a function, with our cache, and with Ctrl-C as Python has it."""
+    """This is Numba's dispatcher, with our cache, and with Ctrl-C as Python has it."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(function)
@@ -64,7 +64,7 @@ def inner(function: F) -> F:
 
 
 def address(compiled: Any, signature: Any) -> int:
-    """Where the machine code of a kernel is, for `caller`. It is compiled now if need be."""
+    """Return where the machine code of a kernel is, for `caller`. It is compiled now if need be."""
     compiled.compile(signature.args)
     result = compiled.overloads[signature.args]
     assert result.signature == signature
@@ -72,7 +72,7 @@ def address(compiled: Any, signature: Any) -> int:
 
 
 def caller(signature: Any) -> Any:
-    """``call(address, arguments)``, by which one kernel runs others that were compiled apart."""
+    """Return ``call(address, arguments)``, by which a kernel runs one that was compiled apart."""
 
     def generate(context: Any, builder: Any, _: Any, given: Any) -> Any:
         convention = context.call_conv
@@ -93,7 +93,7 @@ def caller(signature: Any) -> Any:
 
 
 class _Unfinished(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Code that is only ever linked into a kernel.
+    """This is code that is only ever linked into a kernel.
 
     Numba would optimise it and make machine code of it, and do both again for each function above
     it. Leaving that to the kernel halves the time that compilation takes.
@@ -120,7 +120,7 @@ def _announce() -> None:
 
 
 class _Checked(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    """Machine code that is stored with a checksum, which covers its ``key`` too.
+    """This is machine code that is stored with a checksum, which covers its ``key`` too.
 
     Damaged code would crash the process. And processes that compile at once can leave the code of
     one processor, signature or source in the file that the index gives to another.
@@ -140,7 +140,7 @@ class _Checked(caching.CompileResultCacheImpl):  # type: ignore[misc]
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """A cache whose failures cost a compilation, and never the run."""
+    """This is a cache whose failures cost a compilation, and never the run."""
 
     _impl_class = _Checked
 

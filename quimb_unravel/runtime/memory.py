@@ -1,4 +1,4 @@
-"""How much memory a run may take, so that one which cannot fit is refused before it starts."""
+"""A run that cannot fit in memory is refused before it starts."""
 
 import contextlib
 import math
@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-# The limit of a container or a batch job, in versions 2 and 1 of Linux's control groups.
+# These files hold a container's or a batch job's limit, in versions 2 and 1 of Linux's cgroups.
 _GROUP_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 

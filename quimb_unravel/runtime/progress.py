@@ -1,4 +1,4 @@
-"""What a run tells its user: a progress bar, notices and warnings."""
+"""A run speaks to its user through a progress bar, notices and warnings."""
 
 import contextlib
 import contextvars
@@ -11,6 +11,8 @@ from typing import Any
 from tqdm import tqdm
 
 _MUTED = contextvars.ContextVar[type[Warning] | None]("muted", default=None)
+# Left to itself, a bar appears after so many seconds.
+_DELAY = 2
 
 
 def _watched() -> bool:
@@ -18,20 +20,20 @@ def _watched() -> bool:
 
 
 def progress(progbar: bool | None, total: int, unit: str, done: int = 0) -> Any:
-    """A bar. Left to itself it shows in a terminal or a notebook, once a run takes a while."""
+    """Return a progress bar. By default it shows in a terminal or a notebook, after a while."""
     return tqdm(
         total=total,
         initial=done,
         unit=unit,
         disable=not (_watched() if progbar is None else progbar),
-        delay=0 if progbar else 2,
+        delay=0 if progbar else _DELAY,
         leave=bool(progbar),
     )
 
 
 @contextlib.contextmanager
 def status(progbar: bool | None) -> Iterator[Callable[[str], None]]:
-    """A line that says how a search stands, shown where a bar would be."""
+    """Yield a line that says how a search stands, shown where a bar would be."""
     with progress(progbar, 0, "") as line:
         line.bar_format = "{desc} [{elapsed}]"
 
@@ -59,7 +61,7 @@ def muted(category: type[Warning]) -> Iterator[None]:
 
 
 def is_muted(category: type[Warning] = UserWarning) -> bool:
-    """Whether a warning would be lost, so that its check can be skipped."""
+    """Return whether a warning would be lost, so that its check can be skipped."""
     return issubclass(category, _MUTED.get() or ())
 
 

@@ -1,4 +1,4 @@
-"""Holding BLAS to one thread, which is the fastest at the bonds that trajectories have."""
+"""BLAS is held to one thread, which is the fastest at the bond dimensions of trajectories."""
 
 import contextlib
 import functools
@@ -9,7 +9,7 @@ from typing import Any
 import threadpoolctl
 
 _LOCK = threading.Lock()
-# One entry for each caller inside. The last to leave restores the limits that the first found.
+# Each caller inside has an entry. The last to leave restores the limits that the first found.
 _HELD: list[Any] = []
 
 

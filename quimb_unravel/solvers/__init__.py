@@ -1,1 +1,1 @@
-"""These are the public solvers. Each checks its arguments, runs, and warns of what is unreliable."""
+"""These are the public solvers. Each checks its arguments, runs, and warns if it must."""

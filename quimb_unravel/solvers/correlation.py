@@ -54,7 +54,7 @@ def correlate(
     method: str = "auto",
     **options: Any,
 ) -> Result:
-    """Return two-time correlations: ``mean[name]`` is ``tr[O e^(Lτ)(left ρ right)]``, not normalised.
+    """Return the two-time correlations ``tr[O e^(Lτ)(left ρ right)]``, not normalised.
 
     So ``left=a`` gives ``⟨O(τ) a(0)⟩``, and ``left=a, right=a†`` gives ``⟨a†(0) O(τ) a(0)⟩``.
 

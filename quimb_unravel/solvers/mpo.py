@@ -188,7 +188,7 @@ def _run(setup: MPOSetup, progbar: bool | None) -> Attempt:
 
 
 def _better(plain: Attempt, reweighted: Attempt) -> Attempt:
-    """Return the reweighted run, unless the plain one shows that it lost a long string that matters.
+    """Return the reweighted run, unless the plain one shows that it has lost a long string.
 
     Such a string weighs almost nothing in the reweighted run, which would drop it with no warning.
     """

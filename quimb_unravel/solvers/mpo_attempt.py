@@ -52,7 +52,7 @@ class Attempt:
         return float(self.rho.truncation[DISCARDED])
 
     def finish(self, unless: Callable[[Array], bool] = lambda truncation: False) -> bool:
-        """Go on unless the truncation gives a reason to stop, and return whether it got to the end."""
+        """Go on unless the truncation says to stop, and return whether it got to the end."""
         schedule = self.setup.schedule
         total = schedule.outputs + sum(1 for _ in schedule.all_keys())
         with progress(self._progbar, total, " layers") as bar:

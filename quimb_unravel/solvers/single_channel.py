@@ -1,4 +1,4 @@
-"""One channel at a time, for a user's own quimb loop."""
+"""These functions apply one channel at a time, for a user's own quimb loop."""
 
 import functools
 import math
@@ -14,6 +14,7 @@ from ..engines.density import channel_on
 from ..engines.mps.quimb_engine import QuimbMPS
 from ..engines.protocol import Choice, Transform
 from ..engines.route import Route
+from ..engines.selection import DENSITY_CUTOFF
 from ..operators import checks, limits
 from ..operators.channel import Channel, check_channel
 from ..operators.local import check_size
@@ -32,7 +33,10 @@ _SPLIT_OPTIONS = ("max_bond", "cutoff", "cutoff_mode", "method")
 
 
 class _Step:
-    """A channel for an MPS or MPO. It runs on a copy, so a failure leaves the user's whole."""
+    """This is a channel for an MPS or MPO.
+
+    It runs on a copy, so a failure leaves the user's whole.
+    """
 
     def __init__(self, name: str, network: Any, kind: str, channel: Any) -> None:
         networks.check_kind(name, network, kind)
@@ -74,7 +78,10 @@ class _Step:
         return state, int(state.run(program, uniforms)[0, 0, -1])
 
     def choice(self, unraveling: Unraveling) -> Adaptive | None:
-        """A gate leaves nothing to choose, and nor does a measurement into a bit."""
+        """Return how the channel is unravelled.
+
+        A gate, or a measurement into a bit, has no choice.
+        """
         mixes = self._mixes and len(self.kraus) > 1
         return Adaptive(unraveling, pivot_of(self.kraus)) if mixes else None
 
@@ -82,9 +89,9 @@ class _Step:
 def branches(
     psi: Any, channel: Channel, unraveling: str | Unraveling = "jump"
 ) -> list[tuple[float, Any]]:
-    """Every possible outcome of a channel on an MPS: its probability, and its normalised state.
+    """Return each possible outcome of a channel on an MPS, as a probability and a state.
 
-    Nothing is truncated, and ``psi`` is not changed.
+    The states are normalised. Nothing is truncated, and ``psi`` is not changed.
 
     Examples
     --------
@@ -102,18 +109,20 @@ def branches(
         return seen.setdefault("theta", theta.astype(complex))
 
     def note_choice(kraus: Array, view: View, /) -> Array:
-        seen["stack"] = mix(isometry := choose(kraus, view), kraus)
+        isometry = choose(kraus, view)
+        seen["stack"] = mix(isometry, kraus)
         return isometry
 
     step.run_(
         working_copy(psi), step.kraus, [Transform(note_theta), step.choice(note_choice)], exact
     )
-    outcomes = [(float(np.linalg.norm(R @ seen["theta"]) ** 2), R) for R in seen["stack"]]
-    return [
-        (p, step.run_(working_copy(psi), R[None] / math.sqrt(p), [None], exact)[0].psi)
-        for p, R in outcomes
-        if p > _IMPOSSIBLE
-    ]
+    found = []
+    for R in seen["stack"]:
+        probability = float(np.linalg.norm(R @ seen["theta"]) ** 2)
+        if probability > _IMPOSSIBLE:
+            state, _ = step.run_(working_copy(psi), R[None] / math.sqrt(probability), [None], exact)
+            found.append((probability, state.psi))
+    return found
 
 
 def apply_channel_(
@@ -171,7 +180,7 @@ def apply_channel_mpo_(rho: Any, channel: Channel, **split_opts: Any) -> Any:
     whole = Transform(functools.partial(channel_on, step.kraus, dims))
     copy = working_copy(rho)
     vectorised = networks.to_mps([networks.site_array(copy, i) for i in range(rho.L)])
-    state, _ = step.run_(vectorised, step.kraus, [whole], {"cutoff": 1e-16} | split_opts)
+    state, _ = step.run_(vectorised, step.kraus, [whole], {"cutoff": DENSITY_CUTOFF} | split_opts)
     log_norm = state.truncation[LOG_NORM] + math.log(10) * float(rho.exponent)
     networks.fill_(copy, scaled(state.copy(0), log_norm))
     write_back_(rho, copy)

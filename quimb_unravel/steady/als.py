@@ -79,7 +79,7 @@ def _mirrored(tensors: Sequence[Array]) -> list[Array]:
 
 
 def _opened(environment: Array, W: Array) -> Array:
-    """Return ``environment[row, w, column]`` times ``W``, as ``[row and site, w, column and site]``."""
+    """Return ``E[row, w, column]`` times ``W``, as ``[row and site, w, column and site]``."""
     both = np.tensordot(environment, W, (1, 0)).transpose(0, 2, 4, 1, 3)
     return both.reshape(len(environment) * W.shape[1], W.shape[3], -1)
 

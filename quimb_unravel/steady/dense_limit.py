@@ -1,9 +1,9 @@
-"""The state that a dense ``ρ`` tends to: the limit of ``s (s − L)⁻¹ ρ`` as ``s`` goes to zero.
+"""A dense ``ρ`` tends to the limit of ``s (s − L)⁻¹ ρ`` as ``s`` goes to zero.
 
-A small residual ``L ρ`` proves nothing by itself, since a very slow mode leaves a small one too.
-So two unrelated states are taken to their limits. If they meet, there is a gap, and one steady
-state. Modes that are slower than about 1e-14 of the rates around them are lost in rounding, and
-look conserved.
+A small residual ``L ρ`` proves nothing by itself, since a very slow mode leaves a small one too. So
+two unrelated states are taken to their limits. If they meet, there is a gap, and one steady state.
+Modes that are slower than about 1e-14 of the rates around them are lost in rounding, and look
+conserved.
 """
 
 import functools
@@ -22,8 +22,8 @@ _RELATIVE_SHIFT = 1e-13
 _MOST_ITERATIONS = 40
 # Two limits that are this close, beside their norm, are one state.
 _SAME_STATE = 1e-6
-# The shifts s, in units of the largest decay rate. Rounding over s goes into whatever is conserved,
-# so the first is large, and the later ones work only on what is left.
+# These are the shifts s, in units of the largest decay rate. Rounding over s goes into whatever is
+# conserved, so the first is large, and the later ones work only on what is left.
 _SHIFTS = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 1e-14, 1e-14)
 # A residual within so many times its bound on rounding is rounding.
 _ROUNDING_MARGIN = 4
@@ -34,20 +34,20 @@ _NO_LEAK = 1e-5
 
 
 class Limit(NamedTuple):
-    """A steady state, and a matrix of the size of its error."""
+    """This is a steady state, and a matrix of the size of its error."""
 
     rho: Array
     error: Array
 
 
 class DenseLimits:
-    """The limits of states under one Liouvillian."""
+    """This finds the limits of states under one Liouvillian."""
 
     def __init__(self, resolvent: Resolvent) -> None:
         self._resolvent = resolvent
         self._uses_lu = resolvent.prefers_lu
         self._rng = np.random.default_rng(0)
-        # A product, since a random entangled state would look fully mixed on each site.
+        # This is a product, since a random entangled state would look fully mixed on each site.
         ket = functools.reduce(
             np.kron, [self._rng.normal(size=(d, 2)).view(complex) for d in resolvent.dims]
         )
@@ -84,7 +84,10 @@ class DenseLimits:
 
     @functools.cached_property
     def _only_steady_state(self) -> Limit | None:
-        """By inverse iteration with one LU. None if there may be several, or an LU is too slow."""
+        """This is found by inverse iteration.
+
+        It is None if there may be several, or an LU is too slow.
+        """
         if not self._uses_lu:
             return None
         resolvent = self._resolvent

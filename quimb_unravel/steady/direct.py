@@ -75,7 +75,7 @@ def solve_directly(setup: SteadySetup) -> SteadyEstimate:
 def _oscillates(
     liouvillian: Liouvillian, rest: Array, shift_by: Callable[[Array], Array], tolerance: float
 ) -> bool:
-    """Return whether the ``rest`` beside the steady state keeps its size, and shows in the values."""
+    """Return whether the ``rest`` beside the steady state keeps its size, and shows."""
     span = _FIRST_SPAN / liouvillian.norm
     end = time.perf_counter() + _WATCHING_SECONDS
     while np.linalg.norm(rest) > _DECAYED * tolerance and time.perf_counter() < end:

@@ -62,8 +62,8 @@ _STEP_PARTS_OF_TOLERANCE = 10
 _STEP_PARTS_OF_ERROR = 3
 
 # Two starts share a limit if their local states differ by no more than so many times their
-# distances to go, plus a floor. Sweeps need a higher floor, since at a small bond dimension they end
-# in slightly different places. Beyond the last figure, starts are apart whatever is left to go.
+# distances to go, plus a floor. Sweeps need a higher floor, since at a small bond dimension they
+# end in slightly different places. Beyond the last figure, starts are apart whatever is left to go.
 _DISTANCE_MARGIN = 4
 _SAME_LIMIT = 1e-4
 _SAME_LIMIT_IN_SWEEPS = 0.02
@@ -73,7 +73,7 @@ _CAME_BACK = 0.01
 
 
 class MPOSearch:
-    """This begins with long steps and a small bond dimension. That grows, and then the step shrinks.
+    """This begins with long steps and a small bond dimension, and refines each in turn.
 
     A slow chain goes on by sweeps, which need no time step, if it has just one steady state.
     """

@@ -1,4 +1,4 @@
-"""Solving ``(s − L) X = Y`` for a Liouvillian ``L`` that does not depend on time.
+"""``(s − L) X = Y`` is solved here, for a Liouvillian ``L`` that does not depend on time.
 
 SciPy's sparse LU serves where its factors stay small: for oscillators, and for up to about five
 spins. For more spins they fill in, and GMRES is a hundred times faster.
@@ -42,7 +42,7 @@ class NotConverged(ArithmeticError):
 
 
 class Resolvent:
-    """``L ρ = G ρ + ρ G† + Σ c ρ c†``, with the two ways to invert ``s − L``."""
+    """This is ``L ρ = G ρ + ρ G† + Σ c ρ c†``, with the two ways to invert ``s − L``."""
 
     def __init__(self, liouvillian: Liouvillian, dims: Sites) -> None:
         self.dims = dims
@@ -52,12 +52,12 @@ class Resolvent:
         diagonal = self._G.diagonal()
         self._diagonal = np.add.outer(diagonal, diagonal.conj())
         self._off_diagonal = (self._G - scipy.sparse.diags_array(diagonal)).tocsr()
-        #: The rate at which each entry of ρ decays between jumps.
+        #: This is the rate at which each entry of ρ decays between jumps.
         self.decay_rates = -self._diagonal.real
 
     @functools.cached_property
     def matrix(self) -> Any:
-        """``L`` as a sparse matrix, on ρ flattened row by row."""
+        """This is ``L`` as a sparse matrix, on ρ flattened row by row."""
         one = scipy.sparse.eye_array(self.rows, format="csr")
         pairs = [(self._off_diagonal, one), (one, self._off_diagonal)]
         pairs += [(c, c) for c in self.jumps]
@@ -79,7 +79,7 @@ class Resolvent:
 
     @functools.cached_property
     def _jump_superoperator(self) -> Any:
-        """Half of ``Σ c ⊗ c*``, or None if that would be much larger than ρ."""
+        """This is half of ``Σ c ⊗ c*``, or None if that would be much larger than ρ."""
         if any(c.nnz > self.rows for c in self.jumps):
             return None
         return sum(scipy.sparse.kron(c, c.conj(), "csr") for c in self.jumps) / 2
@@ -93,7 +93,7 @@ class Resolvent:
 
     @functools.cached_property
     def lu_seconds(self) -> float:
-        """Roughly how long one sparse LU takes."""
+        """This is roughly how long one sparse LU takes."""
         pattern = abs(self.matrix)
         pattern = (pattern + pattern.T + scipy.sparse.eye_array(self.rows**2)).tocsr()
         order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)
@@ -103,7 +103,7 @@ class Resolvent:
 
     @property
     def prefers_lu(self) -> bool:
-        """Whether the LU should be the faster."""
+        """This tells whether the LU should be the faster."""
         return bool(self.lu_seconds < _GMRES_START + _GMRES_SECONDS * self.rows**3)
 
     def factorised(self, shifts: Array | float) -> Callable[[Array], Array]:
@@ -152,7 +152,7 @@ class Resolvent:
 
     @functools.cached_property
     def _eigensystem(self) -> tuple[Array, Array, Array] | None:
-        """The eigenvalues of ``G``, its eigenvectors and their inverse, if those are usable."""
+        """These are the eigenvalues, eigenvectors and their inverse of ``G``, if usable."""
         # A nudge splits exceptional points, at which G has no basis of eigenvectors.
         nudge = 1e-7j * self.decay_rates.max() * np.sin(np.arange(self.rows) ** 2)
         values, V = np.linalg.eig(self._G.toarray() + np.diag(nudge))

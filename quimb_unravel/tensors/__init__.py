@@ -1,1 +1,1 @@
-"""Arithmetic on matrix product states and operators. It knows no users' objects, and no time."""
+"""This room does arithmetic on MPS and MPOs. It knows no users' objects, and no time."""

@@ -99,8 +99,8 @@ class MPOApplier:
         return MPOProduct(np.array([math.exp(2 * found.log_norm)]), keep)
 
 
-#: The normalised tensors, the place of their centre, and for each split what it lost and whether
-#: ``max_bond`` forced that.
+#: These are the normalised tensors, the place of their centre, and for each split what it lost and
+#: whether ``max_bond`` forced that.
 _Finished = tuple[list[Array], int, list[tuple[float, bool]]]
 
 
@@ -124,7 +124,7 @@ class _DensityMatrixMethod:
         self._tensors = tensors
         self._max_bond = max_bond
         self._cutoff = cutoff
-        # The overlaps of all that lies to the right of each bond.
+        # These are the overlaps of all that lies to the right of each bond.
         self._rights = [np.eye(tensors[-1].shape[2])]
         self.log_norm = 0.0
         for W, A in zip(Ws[::-1], tensors[::-1], strict=True):

@@ -36,7 +36,8 @@ class Crossing(NamedTuple):
     """
 
     site: int
-    #: The strings that end here, and their values from ``G[branch, ket's level, bra's level]``.
+    #: These are the strings that end here, and their values from ``G[branch, ket's level, bra's
+    #: level]``.
     ending: Array
     closing: Any
     #: Onto the branches that go on: for a ket ``[new, row] ← [old, column]``, and for an operator
@@ -72,7 +73,8 @@ def _groups(mpos: Sequence[MPO]) -> Iterator[dict[int, MPO]]:
 
 
 def _pass(mpos: dict[int, MPO], dims: Sequence[int], kets: bool) -> Iterator[Crossing]:
-    # For each site, the strings that have a tensor there: its index, and the branch so far.
+    # For each site, these are the strings that have a tensor there: its index, and the branch so
+    # far.
     due: dict[int, list[tuple[int, int, Any]]] = defaultdict(list)
     for number, mpo in mpos.items():
         due[mpo.sites[0]].append((number, 0, None))

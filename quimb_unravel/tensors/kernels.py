@@ -20,7 +20,7 @@ _LOOPED_ROWS = 8
 
 @inner
 def transposed(matrix: Array) -> Array:
-    """``Aᵀ``, in memory of its own."""
+    """Return ``Aᵀ``, in memory of its own."""
     out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
@@ -30,7 +30,7 @@ def transposed(matrix: Array) -> Array:
 
 @inner
 def adjoint(matrix: Array) -> Array:
-    """``A†``, in memory of its own."""
+    """Return ``A†``, in memory of its own."""
     out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
@@ -81,7 +81,7 @@ def scale_(matrix: Array, factor: float) -> None:
 
 @inner
 def act(matrix: Array, theta: Array) -> Array:
-    """``Σ_t matrix[s, t] θ[a, t, b]``."""
+    """Return ``Σ_t matrix[s, t] θ[a, t, b]``."""
     left, size, right = theta.shape
     out = np.zeros(theta.shape, theta.dtype)
     if size * size * right >= _BLAS_WORK:
@@ -100,7 +100,7 @@ def act(matrix: Array, theta: Array) -> Array:
 
 @inner
 def reduced(theta: Array) -> Array:
-    """``ρ[s, t] = Σ_ab θ[a, s, b] θ*[a, t, b]``."""
+    """Return ``ρ[s, t] = Σ_ab θ[a, s, b] θ*[a, t, b]``."""
     left, size, right = theta.shape
     rho = np.zeros((size, size), theta.dtype)
     if size > _LOOPED_ROWS:
@@ -140,7 +140,7 @@ def overlaps(matrices: Array, theta: Array, rows: int, keep_left: bool) -> Array
 
 @inner
 def born_probability(matrix: Array, rho: Array) -> float:
-    """``tr(K ρ K†)``."""
+    """Return ``tr(K ρ K†)``."""
     total = 0.0
     for r in range(len(rho)):
         for s in range(len(rho)):
@@ -152,7 +152,7 @@ def born_probability(matrix: Array, rho: Array) -> float:
 
 @inner
 def pick(matrices: Array, rho: Array, uniform: float) -> tuple[int, Array]:
-    """Return the matrix that ``uniform`` selects by Born's rule: its index, and itself over ``√p``."""
+    """Return the index that ``uniform`` selects by Born's rule, and that matrix over ``√p``."""
     threshold = 0.0
     for s in range(len(rho)):
         threshold += uniform * rho[s, s].real

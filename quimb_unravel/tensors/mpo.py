@@ -232,7 +232,7 @@ def compressed_sum(parts: Sequence[tuple[complex, MPO]], dims: Dims) -> MPO:
 
 
 def projector_onto(psi: chains.Canonical, max_bond: int | None) -> tuple[MPO, float]:
-    """Return ``|ψ⟩⟨ψ|`` from at most ``max_bond`` pairs of Schmidt states, and the weight dropped."""
+    """Return ``|ψ⟩⟨ψ|`` within ``max_bond``, and the weight that this discards."""
     end = np.zeros(1, int), np.zeros(1, int)
     pairs = [end]
     discarded = 0.0

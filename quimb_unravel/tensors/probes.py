@@ -22,7 +22,7 @@ class Region(NamedTuple):
 
 
 class Probes:
-    """These are the MPOs to average, the regions to take entropies of, and the sites to reduce to."""
+    """These are the MPOs to average, the regions of entropies, and the sites to reduce to."""
 
     def __init__(self, mpos: list[MPO], regions: list[Region], reduced: list[Sites]) -> None:
         self.mpos = mpos
@@ -31,7 +31,7 @@ class Probes:
         self._forms: dict[Any, Any] = {}
 
     def form(self, make: Callable[..., T], *arguments: Any) -> T:
-        """Return ``make(self, *arguments)``, made once: each engine prepares probes in its own way."""
+        """Return ``make(self, *arguments)``, made once. Each engine prepares its own form."""
         if (key := (make, *arguments)) not in self._forms:
             self._forms[key] = make(self, *arguments)
         found: T = self._forms[key]

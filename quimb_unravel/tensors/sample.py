@@ -22,11 +22,11 @@ def sample(
     uniforms: Array,
     before: Mapping[int, Array],
 ) -> Array:
-    """The level that each of ``uniforms[member, site, shot]`` picks, site by site.
+    """Return the level that each of ``uniforms[batch, site, shot]`` picks, site by site.
 
-    Each row of ``vectors`` is what is left of a state, at first one for each member.
-    ``onto_site(i, vectors)`` opens them as ``amplitudes[row, level of site i, rest]``. All shots
-    advance together, and those that have drawn alike so far share a row.
+    Each row of ``vectors`` is what is left of a state, at first one for each ket. ``onto_site(i,
+    vectors)`` opens them as ``amplitudes[row, level of site i, rest]``. All shots advance together,
+    and those that have drawn alike so far share a row.
     """
     batch_size, sites, shots = uniforms.shape
     levels = np.empty(uniforms.shape, np.int64)

@@ -39,7 +39,7 @@ def _epsilon(matrix: Array) -> float:
 
 @inner
 def _whitener(gram: Array) -> tuple[Array, float]:
-    """``L⁻¹`` for ``gram = L L†``, and the factor by which using it magnifies rounding.
+    """Return ``L⁻¹`` for ``gram = L L†``, and the factor by which using it magnifies rounding.
 
     LAPACK would need two calls and raise on a singular matrix. Here that gives infinity.
     """
@@ -104,11 +104,11 @@ def _rows_by_gram(theta: Array, max_bond: int, cutoff: float) -> tuple[Array, fl
 
 @inner
 def _best_rows(theta: Array, max_bond: int, cutoff: float, usual: float) -> tuple[Array, float]:
-    """The leading right singular vectors of ``θ``, and the weight of the others.
+    """Return the leading right singular vectors of ``θ``, and the weight of the others.
 
-    The eigenvectors of ``θ†θ`` take half the time of an SVD, but cannot tell weights near
-    rounding apart. They serve if the cutoff, or the bond's ``usual`` loss, is well above that.
-    They also stand in when LAPACK's SVD does not converge.
+    The eigenvectors of ``θ†θ`` take half the time of an SVD, but cannot tell weights near rounding
+    apart. They serve if the cutoff, or the bond's ``usual`` loss, is well above that. They also
+    stand in when LAPACK's SVD does not converge.
     """
     if max(cutoff, usual) < _GRAM_RESOLUTION * _epsilon(theta):
         try:
@@ -131,11 +131,11 @@ def guided_split(theta: Array, guide: Array) -> tuple[Array, Array]:
 def split(
     theta: Array, guide: Array, max_bond: int, cutoff: float, usual: float
 ) -> tuple[Array, Array, float]:
-    """``W``, ``Q`` and the discarded share of ``‖θ‖²``. ``W`` is normalised.
+    """Return ``W``, ``Q`` and the discarded share of ``‖θ‖²``. ``W`` is normalised.
 
-    ``guide`` is the left tensor from before a small change, or is empty. On a bond that cannot
-    grow it saves the SVD. That split is thrown away if it loses much more than is ``usual`` for
-    the bond, or anything where nothing need be lost, or if the bond could shrink.
+    ``guide`` is the left tensor from before a small change, or is empty. On a bond that cannot grow
+    it saves the SVD. That split is thrown away if it loses much more than is ``usual`` for the
+    bond, or anything where nothing need be lost, or if the bond could shrink.
     """
     rank = min(theta.shape[0], theta.shape[1])
     total = weight(theta)

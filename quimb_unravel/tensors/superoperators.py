@@ -36,7 +36,7 @@ def hermitian_basis(d: int) -> Any:
 
 
 def superoperator(kraus: Array, dims: Sequence[int]) -> Array:
-    """``Σ K ⊗ K*``, with each site's row and column index side by side."""
+    """Return ``Σ K ⊗ K*``, with each site's row and column index side by side."""
     n = len(dims)
     flat = kraus.reshape(len(kraus), -1)
     product = (flat.T @ flat.conj()).reshape(tuple(dims) * 4)
@@ -46,7 +46,7 @@ def superoperator(kraus: Array, dims: Sequence[int]) -> Array:
 
 
 def apply_kraus(kraus: Array, rho: Array, rows: Sequence[int], columns: Sequence[int]) -> Array:
-    """Return ``Σ K ρ K†`` of a tensor, with ``K`` on the axes ``rows`` and ``K*`` on ``columns``."""
+    """Return ``Σ K ρ K†``, with ``K`` on the axes ``rows`` and ``K*`` on ``columns``."""
     axes = [*rows, *columns]
     front = range(2 * len(rows))
     moved = np.moveaxis(rho, axes, front)

@@ -44,7 +44,7 @@ class Traces:
         return cmath.log(self.left[-1].item()) + math.fsum(map(math.log, self._norms))
 
     def normalised(self, first: int, last: int) -> list[Array]:
-        """Return the tensors of the reduced state of sites ``first`` to ``last``, with trace one."""
+        """Return the tensors of the reduced state of sites ``first`` to ``last``."""
         span = range(first, last + 1)
         out = [self._opened[i] / self._norms[i] for i in span]
         out = [a.reshape(len(a), -1, a.shape[3]) for a in out]
@@ -54,7 +54,7 @@ class Traces:
         return out
 
     def expectations(self, probes: Probes) -> Array:
-        """``tr(ρ string) / tr ρ`` of each string."""
+        """Return ``tr(ρ W) / tr ρ`` for each MPO ``W``."""
         dims = tuple(array.shape[1] for array in self._opened)
         return environments.expectations(probes, dims, False, self.left.__getitem__, self._cross)
 
@@ -66,7 +66,7 @@ class Traces:
         return G, None if at.onward is None else at.onward @ opened
 
     def reduced(self, sites: Sites) -> Array:
-        """The density matrix of ascending sites, with trace one."""
+        """Return the density matrix of ascending sites, with trace one."""
         rho = np.ones((1, 1, 1))
         for site, array in enumerate(self.normalised(sites[0], sites[-1]), sites[0]):
             d = self._opened[site].shape[1]

@@ -1,7 +1,7 @@
-"""Jumps that no trajectory has drawn, and that so are in no error bar.
+"""A jump that no trajectory has drawn is in no error bar, so a warning has to tell of it.
 
 A run only notes which outcomes came. If some never did, one trajectory is run again, to add up the
-chances that they had.
+probabilities that they had.
 """
 
 import functools
@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..convergence.sampling import RULE_OF_THREE
 from ..dynamics.schedule import Op, Schedule
 from ..dynamics.time_step import ALLOWED
 from ..engines.protocol import Reading, Watch
-from ..evolution.layers import Layers, UnraveledChannel
+from ..evolution.layers import TRACKED_OUTCOMES, Layers, UnraveledChannel
 from ..evolution.loop import AppliedLayer
 from ..observables.measurements import Measurements
 from ..results.result import Result
@@ -23,18 +24,28 @@ from ..unravelings.mixing import mix
 from ..unravelings.protocol import Adaptive, BuiltIn
 from ..unravelings.view import View
 
-# In so many trajectories, a jump with a chance of one in a hundred has surely come.
+# In so many trajectories, a jump with a probability of one in a hundred has surely come.
 _SURE = 1000
+# A channel that has jumped is in the error bars, unless its outcomes differ in kind. So one of its
+# outcomes is missed only if it could move a value by so many standard errors.
+_ERRORS_IF_JUMPED = 10
+# Probabilities differ between trajectories, so a doubt is checked on one in so many, up to a limit.
+_REPLAY_ONE_IN = 20
+_MOST_REPLAYS = 5
+# The warning asks for enough trajectories to draw the jump so many times, and for so many times
+# more.
+_WANTED_DRAWS = 10
+_LEAST_GROWTH = 3
 
 
 @functools.lru_cache(maxsize=4096)
 def _source(sites: Sites, fingerprint: int) -> str:
-    """The name of a channel, which its repetitions share."""
+    """Return the name of a channel, which its repetitions share."""
     return f"{sites} {fingerprint:x}"
 
 
 class UnsampledJumps:
-    """The outcomes that have come in some trajectories, as one bit each."""
+    """This notes the outcomes that have come in some trajectories, as one bit each."""
 
     def __init__(self) -> None:
         self._seen: dict[tuple[tuple[int, str, int], ...], Array] = {}
@@ -54,7 +65,7 @@ class UnsampledJumps:
             self._seen[channels] = came | self._seen.get(channels, 0)
 
     def masks(self) -> dict[str, int]:
-        """For each channel that has some, the outcomes that have not come."""
+        """Return the outcomes that have not come, for each channel that has some."""
         possible = defaultdict[str, int](int)
         seen = defaultdict[str, int](int)
         for channels, came in self._seen.items():
@@ -65,17 +76,20 @@ class UnsampledJumps:
 
 
 class _Watching(Layers):
-    """Adds up the chances of the outcomes in ``masks``."""
+    """This adds up the probabilities of the outcomes in ``masks``."""
 
     def __init__(self, schedule: Schedule, unraveling: BuiltIn, masks: dict[str, int]) -> None:
         super().__init__(schedule, unraveling)
         self._masks = masks
         self.any_jumped = False
-        self.probabilities: dict[tuple[str, Sites, bool], Array] = defaultdict(lambda: np.zeros(63))
+        self.probabilities: dict[tuple[str, Sites, bool], Array] = defaultdict(
+            lambda: np.zeros(TRACKED_OUTCOMES)
+        )
 
     def mixed(self, op: Op) -> UnraveledChannel:
         mixed = super().mixed(op)
-        mask = self._masks.get(source := _source(op.sites, mixed.fingerprint), 0)
+        source = _source(op.sites, mixed.fingerprint)
+        mask = self._masks.get(source, 0)
         jumped = (mixed.possible & ~mask).bit_count() > 1
         self.any_jumped |= jumped
         if not mask:
@@ -83,15 +97,12 @@ class _Watching(Layers):
 
         if op.exponential:
             return mixed._replace(choice=Watch(self.probabilities[source, op.sites, jumped]))
-        always = (
-            mixed.choice
-            if isinstance(mixed.choice, Adaptive) and mixed.choice.usual is None
-            else None
-        )
+        choice = mixed.choice
+        always = choice if isinstance(choice, Adaptive) and choice.usual is None else None
 
         def watch(kraus: Array, view: View, /) -> Array:
             isometry = always.choose(kraus, view) if always else np.eye(len(kraus))
-            rows = [row for row in range(min(len(isometry), 63)) if mask >> row & 1]
+            rows = [row for row in range(min(len(isometry), TRACKED_OUTCOMES)) if mask >> row & 1]
             if rows:
                 R = mix(isometry[rows], kraus)
                 probabilities = np.einsum("krt,krt->k", R @ view.reduced(), R.conj()).real
@@ -104,23 +115,25 @@ class _Watching(Layers):
 def _missed_probabilities(
     layers: _Watching, events: Iterator[AppliedLayer | Reading], sites: list[set[int]], n: int
 ) -> Array:
-    """The chance that each column of ``sites`` has missed a jump, at each time.
+    """Return the probability that each column of ``sites`` has missed a jump, at each time.
 
     The first table is for channels that never jumped, and the second for the others.
     """
     rows = []
     for _ in (event for event in events if isinstance(event, Reading)):
-        quiet = [
-            (where, p.sum()) for (_, where, jumped), p in layers.probabilities.items() if not jumped
-        ]
+        so_far = layers.probabilities.items()
+        quiet = [(where, p.sum()) for (_, where, jumped), p in so_far if not jumped]
         likeliest = max((p for _, p in quiet), default=0)
-        other = max((p.max() for key, p in layers.probabilities.items() if key[2]), default=0)
+        other = max((p.max() for (_, _, jumped), p in so_far if jumped), default=0)
         near = [
             sum(p for at, p in quiet if not layers.any_jumped or not at or own.intersection(at))
             for own in sites
         ]
-        # Jumps that were likelier than 3/n together would hardly all have stayed away.
-        rows.append([np.maximum(likeliest, np.minimum(near, 3 / n)), np.full(len(sites), other)])
+        # Jumps that were likelier than RULE_OF_THREE / n together would hardly all have stayed
+        # away.
+        rows.append(
+            [np.maximum(likeliest, np.minimum(near, RULE_OF_THREE / n)), np.full(len(sites), other)]
+        )
     return np.asarray(-np.expm1(-np.swapaxes(rows, 0, 1)))
 
 
@@ -140,11 +153,9 @@ def warn_of_unsampled_jumps(
     columns = list(supports)
     found = []
     stderr = measurements.layout.fill_(np.zeros(measurements.ranges.shape), result.stderr)
-    # A channel that has jumped is in the error bars, unless its outcomes differ in kind.
     ranges = measurements.ranges[:, columns]
-    bars = np.multiply.outer([1, 10], stderr[:, columns])
-    # Chances differ between trajectories, so a doubt is checked on a few more.
-    for number in range(1 + min(n // 20, 5)):
+    bars = np.multiply.outer([1, _ERRORS_IF_JUMPED], stderr[:, columns])
+    for number in range(1 + min(n // _REPLAY_ONE_IN, _MOST_REPLAYS)):
         layers = _Watching(schedule, unraveling, masks)
         found.append(
             _missed_probabilities(layers, replay(number, layers), list(supports.values()), n)
@@ -156,9 +167,10 @@ def warn_of_unsampled_jumps(
     _, output, column = np.unravel_index(probabilities.argmax(), probabilities.shape)
     name = measurements.layout.name_of(columns[column])
     worst = probabilities.max()
+    wanted = max(round(_WANTED_DRAWS / worst), _LEAST_GROWTH * n)
     warn(
         f"Some jumps were never drawn in these {n} trajectories, so `stderr` leaves them out. They "
         f"could move {name!r} by {worst * ranges[output, column]:.2g} at time "
-        f"{result.times[output]:g}. Raise `trajectories` to {max(round(10 / worst), 3 * n)}, or "
+        f"{result.times[output]:g}. Raise `trajectories` to {wanted}, or "
         "give a `target_stderr`."
     )

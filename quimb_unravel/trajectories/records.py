@@ -1,10 +1,11 @@
-"""Clicks and currents, from the outcomes that a run draws anyway."""
+"""Clicks and currents are made from the outcomes that a run draws anyway."""
 
 import functools
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,21 +26,33 @@ from .shot_noise import MissingNoise
 
 # Outcomes wait to be read together, up to so many.
 _WAITING = 2**18
+# A waiting layer takes as much memory as so many outcomes, beside its own.
+_LAYER_OVERHEAD = 200
+
+
+class _Detectors(NamedTuple):
+    """These are the ops of a layer that have a detector."""
+
+    #: For each of them and each outcome, this is the signal, or the probabilities of 0, 1, …
+    #: clicks.
+    meanings: Array
+    ops: Array
+    jumps: Array
 
 
 class Recorder:
-    """The detectors of the trajectories ``numbers``, which run side by side."""
+    """These are the detectors of the trajectories ``numbers``, which run side by side."""
 
     def __init__(self, schedule: Schedule, unraveling: BuiltIn, numbers: range) -> None:
         assert schedule.grid is not None
         self._grid = schedule.grid
         self._unraveling = unraveling
         self._numbers = numbers
-        self._counts = detectors.detector_of(unraveling) == "clicks"
+        self._counts_clicks = detectors.detector_of(unraveling) == "clicks"
         self._waiting: list[tuple[int, AppliedLayer]] = []
         self._size = 0
         self._clicks = [np.zeros(0, CLICK)]
-        shape = len(numbers), schedule.outputs, 0 if self._counts else schedule.jumps
+        shape = len(numbers), schedule.outputs, 0 if self._counts_clicks else schedule.jumps
         self._currents = np.zeros(shape, float if isinstance(unraveling, Homodyne) else complex)
 
         self._missing_noise = MissingNoise(unraveling, schedule.dims, shape)
@@ -47,17 +60,17 @@ class Recorder:
     def note(self, applied: AppliedLayer, output: int, state: Kets) -> None:
         """Count a layer that has led to ``state``, on the way to this output time."""
         if applied.step is not None:
-            if not self._counts:
+            if not self._counts_clicks:
                 self._missing_noise.add_step(applied.layer, applied.step, output, state)
             self._waiting.append((output, applied))
-            self._size += applied.outcomes.size + 200
+            self._size += applied.outcomes.size + _LAYER_OVERHEAD
             if self._size > _WAITING:
                 self._read()
 
     def records(self, seeds: Seeds) -> list[Array]:
-        """Of each trajectory."""
+        """Return the record of each trajectory."""
         self._read()
-        if not self._counts:
+        if not self._counts_clicks:
             spans = np.diff(self._grid.edges)[:, None]
             rngs = [seeds.generator(number, DETECTOR_NOISE) for number in self._numbers]
             noise = self._missing_noise.drawn(rngs)
@@ -73,17 +86,17 @@ class Recorder:
     def _read(self) -> None:
         alike = defaultdict(list)
         for output, applied in self._waiting:
-            alike[id(self._watched(applied.layer)[0])].append((output, applied))
+            alike[id(self._detectors(applied.layer).meanings)].append((output, applied))
         self._waiting = []
         self._size = 0
         for events in alike.values():
-            table, watched, jumps = self._watched(events[0][1].layer)
+            table, watched, jumps = self._detectors(events[0][1].layer)
             outputs = np.array([output for output, _ in events])
             outcomes = np.array([applied.outcomes for _, applied in events])[..., watched]
-            if self._counts:
+            if self._counts_clicks:
                 self._count(table, watched, jumps, outcomes, [e for _, e in events])
                 continue
-            # Step by step, so that rounding does not depend on the batch.
+            # They are added step by step, so that rounding does not depend on the batch.
             found = table[np.arange(len(watched)), outcomes].transpose(0, 2, 1)
             np.add.at(self._currents.transpose(1, 2, 0), (outputs[:, None], jumps), found)
 
@@ -96,12 +109,12 @@ class Recorder:
         events: list[AppliedLayer],
     ) -> None:
         uniforms = np.array([applied.uniforms for applied in events])[..., watched]
-        needs_state = outcomes > 0
+        may_click = outcomes > 0
         if (table[:, 0, 0] < 1).any():
-            needs_state |= _another(uniforms, 0) >= table[:, 0, 0]
-        event, batch_index, op = np.nonzero(needs_state)
-        uniforms = uniforms[needs_state]
-        counts = draw(table[op, outcomes[needs_state]], _another(uniforms, 0))
+            may_click |= _another(uniforms, 0) >= table[:, 0, 0]
+        event, batch_index, op = np.nonzero(may_click)
+        uniforms = uniforms[may_click]
+        counts = draw(table[op, outcomes[may_click]], _another(uniforms, 0))
         starts, ends = _bounds(self._grid)
         steps = np.array([event.step for event in events])
         for n in range(counts.max(initial=0)):
@@ -115,20 +128,20 @@ class Recorder:
             clicks["time"] = starts[at] + within * (ends[at] - starts[at])
             self._clicks.append(clicks)
 
-    def _watched(self, layer: Layer) -> tuple[Array, Array, Array]:
-        """What each outcome means, for the ops that have a detector; their numbers; their jumps."""
+    def _detectors(self, layer: Layer) -> _Detectors:
         if Recorder not in layer.notes:
             ops = {number: op for number, op in enumerate(layer.ops) if op.emitter}
             rows = [_meanings(self._unraveling, op) for op in ops.values()]
-            shape = (
-                np.max([row.shape for row in rows], axis=0) if rows else (1, 1)[: 1 + self._counts]
+            smallest = (1, 1) if self._counts_clicks else (1,)
+            shape = np.max([smallest, *(row.shape for row in rows)], axis=0)
+            table = np.zeros(
+                (len(rows), *shape), float if self._counts_clicks else self._currents.dtype
             )
-            table = np.zeros((len(rows), *shape), float if self._counts else self._currents.dtype)
             for padded, row in zip(table, rows, strict=True):
                 padded[tuple(map(slice, row.shape))] = row
-            jumps = [op.emitter.jump for op in ops.values() if op.emitter]
-            layer.notes[Recorder] = table, np.array(list(ops), np.intp), np.array(jumps, np.intp)
-        found: tuple[Array, Array, Array] = layer.notes[Recorder]
+            jumps = np.array([op.emitter.jump for op in ops.values() if op.emitter], np.intp)
+            layer.notes[Recorder] = _Detectors(table, np.array(list(ops), np.intp), jumps)
+        found: _Detectors = layer.notes[Recorder]
         return found
 
 
@@ -155,7 +168,7 @@ def _of_stack(unraveling: BuiltIn) -> Callable[[Array], Array]:
 
 
 def _another(uniforms: Array, n: int) -> Array:
-    """Uniform numbers that are independent of these for any use, by SplitMix64's hash of them.
+    """Return uniform numbers that are independent of these, by SplitMix64's hash of them.
 
     So a record takes no numbers from a trajectory's stream, and keeping it changes no draw.
     """

@@ -166,7 +166,7 @@ class Sampler:
         return self.begin(range(number, number + 1), layers).events
 
     def warm_up(self) -> None:
-        """Run two layers at a small bond dimension, so that workers find the compiled code on disk."""
+        """Run two cheap layers, so that workers find the compiled code on disk."""
         # A user's policy has nothing to compile, and should see real trajectories only.
         unraveling = (
             NAMED["jump"] if isinstance(self.unraveling, UserUnraveling) else self.unraveling
@@ -180,7 +180,7 @@ class Sampler:
 
 
 def adapts(schedule: Schedule, unraveling: BuiltIn) -> bool:
-    """Whether the state decides a choice in the first layers, and a built-in rule makes it."""
+    """Return whether a built-in rule lets the state decide a choice in the first layers."""
     if isinstance(unraveling, UserUnraveling):
         return False
     layers = Layers(schedule, unraveling)

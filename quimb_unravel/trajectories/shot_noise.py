@@ -1,4 +1,4 @@
-"""The part of a current's noise that the outcomes of its time steps cannot carry.
+"""Part of a current's noise cannot be carried by the outcomes of its steps, and is added here.
 
 A step's outcome is a sign, whose square is 1 whatever the state. But the true signal ``Y`` of a
 step has ``E|Y|² = 1 + dt ⟨:x²:⟩``, where ``x`` is the quadrature. The difference is added to the
@@ -11,6 +11,7 @@ that, so the default step is shortened for them.
 
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -35,6 +36,8 @@ _ALLOWED_EXCESS = 0.012
 _QUADRATURES = 8
 # The state's share of the noise is rounded to this, so that every engine gives the same record.
 _RESOLUTION = 1e-4
+# A part that varies with the state by less than this is taken as constant.
+_CONSTANT = _STALE / 10
 
 
 def step_for_currents(schedule: Schedule, unraveling: BuiltIn) -> float | None:
@@ -62,20 +65,22 @@ def step_for_currents(schedule: Schedule, unraveling: BuiltIn) -> float | None:
 
 
 class _Deficit(NamedTuple):
-    """What the signals of one layer lack of ``E|Y|²`` and ``E Y²``, as ``[jump, which]``."""
+    """This is what a layer's signals lack of ``E|Y|²`` and ``E Y²``, as ``[jump, which]``."""
 
     constant: Array
-    #: The operators whose means give the rest, and the flat index at which each one counts.
+    #: These are the operators whose means give the rest, and the flat index at which each one
+    #: counts.
     probes: Probes
     places: list[int]
     steps_between_looks: int
     resolution: float
-    #: The rate and the duration of each jump, which tell this layer from one that differs.
+    #: These are the rate and the duration of each jump, which tell this layer from one that
+    #: differs.
     strengths: list[tuple[float, float]]
 
 
 class MissingNoise:
-    """The noise that is still to be added to the currents of some trajectories."""
+    """This is the noise that is still to be added to the currents of some trajectories."""
 
     def __init__(self, unraveling: BuiltIn, dims: Sites, shape: tuple[int, int, int]) -> None:
         self._unraveling = unraveling
@@ -124,12 +129,12 @@ class MissingNoise:
                 constant[jump, which] += duration * mean
                 varying = operator - mean * np.eye(len(operator))
                 size = float(np.linalg.norm(varying, 2))
-                if size > _STALE / 10:
+                if size > _CONSTANT:
                     mpos.append(MPO.from_matrix(duration * varying, self._dims, op.sites))
                     places.append(2 * jump + which)
                     largest = max(largest, size)
                     shortest = min(shortest, duration)
-        steps = max(int(_STALE / largest**2), 1) if largest else 2**62
+        steps = max(int(_STALE / largest**2), 1) if largest else sys.maxsize
         strengths = sorted((op.emitter.rate, op.emitter.duration) for op in layer.ops if op.emitter)
         probes = Probes(mpos, [], [])
         return _Deficit(constant, probes, places, steps, _RESOLUTION * shortest, strengths)

@@ -1,4 +1,8 @@
-"""Unravelings: a channel and a view of the state in, an isometry out."""
+"""An unraveling takes a channel and a view of the state, and returns an isometry ``T``.
+
+The operators ``R_j = Σ_a T[j, a] K_a`` make the same channel as the ``K_a``, but other
+trajectories.
+"""
 
 from typing import Any
 
@@ -31,7 +35,7 @@ _TRUSTED = {Fixed, UserUnraveling, *map(type, NAMED.values())}
 
 
 def resolve(unraveling: Any, sites: int, name: str = "unraveling") -> BuiltIn:
-    """The unraveling that an argument stands for, on a chain of so many sites."""
+    """Return the unraveling that an argument stands for, on a chain of so many sites."""
     if isinstance(unraveling, str) and unraveling in NAMED:
         return NAMED[unraveling]
     if isinstance(unraveling, type):

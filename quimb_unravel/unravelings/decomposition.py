@@ -1,7 +1,7 @@
-"""Wootters' decomposition of a one-qubit channel, in closed form.
+"""Wootters' decomposition of a one-qubit channel is found here in closed form.
 
-One qubit against the rest of a pure chain is a pair of qubits, so Wootters' decomposition
-applies (Phys. Rev. Lett. 80, 2245; Cichy et al., arXiv:2508.05745).
+One qubit against the rest of a pure chain is a pair of qubits, so Wootters' decomposition applies
+(Phys. Rev. Lett. 80, 2245; Cichy et al., arXiv:2508.05745).
 """
 
 import math
@@ -15,9 +15,16 @@ from ..tensors.matrices import dagger, per_channel
 from ..tensors.types import Array
 from .mixing import diffusion, mix
 
+# A channel keeps entanglement if its first λ exceeds the sum of the others by more than this.
+_KEEPS_ENTANGLEMENT = 1e-12
+# A λ, or an excess of concurrence, below this is rounding.
+_ROUNDING = 1e-14
+# Entries within this share of each other count as equal, so that symmetric channels choose alike.
+_TIE = 1e-6
+
 
 def prepared(kraus: Array) -> tuple[Array, Array]:
-    """An isometry, and the data with which `equalised` goes on from it: none if that is final."""
+    """Return an isometry, and the data that `equalised` needs to go on from it, if any."""
     isometry, operators, determinants = _diagonal_form(kraus)
     if determinants is None:
         return isometry, np.zeros(0, complex)
@@ -26,7 +33,7 @@ def prepared(kraus: Array) -> tuple[Array, Array]:
 
 @inner
 def equalised(k: int, data: Array, theta: Array) -> Array:
-    """An outcome ``R`` has concurrence ``∝ |det R| / p``. Rotate until that is the same for all."""
+    """Return the isometry whose outcomes ``R`` all have one concurrence, ``∝ |det R| / p``."""
     R = data[k * k : k * k + 4 * k].reshape(k, 2, 2)
     determinants = data[k * k + 4 * k :]
     rho = reduced(theta)
@@ -46,16 +53,16 @@ def equalised(k: int, data: Array, theta: Array) -> Array:
 
 @per_channel
 def _diagonal_form(kraus: Array) -> tuple[Array, Array, Array | None]:
-    """An isometry ``T``, its operators ``R``, and ``λ`` with ``det Σ x_j R_j = Σ λ_j x_j²``.
+    """Return an isometry ``T``, its operators ``R``, and ``λ`` with ``det Σ x_j R_j = Σ λ_j x_j²``.
 
-    ``λ`` is real and only its first entry is positive. If it cannot have a positive sum the
-    channel breaks entanglement: then every ``R`` is singular, and ``λ`` is None.
+    ``λ`` is real and only its first entry is positive. If it cannot have a positive sum the channel
+    breaks entanglement: then every ``R`` is singular, and ``λ`` is None.
     """
     a, b, c, d = kraus.reshape(-1, 4).T
     tau = np.outer(a, d) - np.outer(b, c)
     values, unitary = _takagi((tau + tau.T) / 2)
     first = np.arange(len(values)) == 0
-    if 2 * values[0] - values.sum() > 1e-12:
+    if 2 * values[0] - values.sum() > _KEEPS_ENTANGLEMENT:
         isometry = np.where(first, 1, 1j)[:, None] * unitary
         return isometry, mix(isometry, kraus), np.where(first, values, -values)
     isometry = diffusion(0, _closing_angles(values) / 2) @ unitary
@@ -63,13 +70,13 @@ def _diagonal_form(kraus: Array) -> tuple[Array, Array, Array | None]:
 
 
 def _takagi(tau: Array) -> tuple[Array, Array]:
-    """Descending ``λ ≥ 0`` and a unitary ``U`` with ``U τ Uᵀ = diag λ``.
+    """Return descending ``λ ≥ 0`` and a unitary ``U`` with ``U τ Uᵀ = diag λ``.
 
     The real form has eigenvalues ``±λ``, and any basis of a repeated one will do.
     """
     k = len(tau)
     values, vectors = np.linalg.eigh(np.block([[tau.real, tau.imag], [tau.imag, -tau.real]]))
-    count = int(np.sum(values > 1e-14))
+    count = int(np.sum(values > _ROUNDING))
     values = values[::-1][:count]
     vectors = vectors[:, ::-1][:, :count]
     # QR fills in the null space, and repairs the orthogonality of vectors with a tiny λ.
@@ -79,30 +86,34 @@ def _takagi(tau: Array) -> tuple[Array, Array]:
 
 
 def _closing_angles(values: Array) -> Array:
-    """Angles with ``Σ λ_j e^(i angle_j) = 0``: a triangle of ``λ_0``, ``λ_1`` and all the rest."""
+    """Return angles with ``Σ λ_j e^(i angle_j) = 0``.
+
+    They close a triangle of ``λ_0``, ``λ_1`` and all the rest.
+    """
     a = values[0]
     b = values[1:2].sum()
     c = values[2:].sum()
     # Kahan's form of the angle between a and b stays accurate for a needle.
-    needle = max(c - (a - b), 0) * ((a - b) + c), ((a + b) + c) * max((a - c) + b, 0)
-    second = math.pi - 2 * math.atan2(*map(math.sqrt, needle))
+    rise = math.sqrt(max(c - (a - b), 0) * ((a - b) + c))
+    run = math.sqrt(((a + b) + c) * max((a - c) + b, 0))
+    second = math.pi - 2 * math.atan2(rise, run)
     rest = np.angle(-a - b * np.exp(1j * second))
     return np.array([0, second, *[rest] * len(values)][: len(values)])
 
 
 @inner
 def _zero_diagonal_(A: Array, rows: Array) -> None:
-    """``A → O A Oᵀ`` with an empty diagonal, for a traceless symmetric ``A``; ``rows → O rows``."""
+    """Rotate a traceless symmetric ``A → O A Oᵀ`` to an empty diagonal, and ``rows → O rows``."""
     for _ in range(len(A) - 1):
-        # The first within rounding of each extreme, so that symmetric channels choose alike.
+        # Find the largest diagonal entry and the smallest, and rotate the first of them to zero.
         i = j = 0
         for n in range(len(A)):
-            i = n if A[n, n] > A[i, i] + 1e-6 * abs(A[i, i]) else i
-            j = n if A[n, n] < A[j, j] - 1e-6 * abs(A[j, j]) else j
+            i = n if A[n, n] > A[i, i] + _TIE * abs(A[i, i]) else i
+            j = n if A[n, n] < A[j, j] - _TIE * abs(A[j, j]) else j
         a = A[i, i]
         b = A[i, j]
         d = A[j, j]
-        if a < 1e-14 or d > -1e-14:
+        if a < _ROUNDING or d > -_ROUNDING:
             return
         angle = math.atan2(b + math.sqrt(b * b - a * d), -d)
         c = math.cos(angle)

@@ -1,4 +1,8 @@
-"""What a detector makes of the outcomes of one step of a jump. Here ``c`` includes ``√(γ dt)``."""
+"""A detector turns the outcomes of one step of a jump into clicks, or into a current.
+
+Here ``c`` includes ``√(γ dt)``. See H. M. Wiseman and G. J. Milburn, Quantum Measurement and
+Control (Cambridge, 2010), chapter 4.
+"""
 
 import math
 
@@ -13,10 +17,21 @@ from .protocol import BuiltIn, label
 
 # This is enough for a step in which a jump comes about once.
 _TAYLOR_TERMS = 12
+# The mean of a signal needs fewer terms, since its error is not summed over the steps.
+_TERMS_OF_THE_MEAN = 5
+# Clicks are counted up to so many standard deviations above their mean.
+_DEVIATIONS = 8
+# An overlap below this share of an operator's norm is rounding, and so is such a probability.
+_NO_OVERLAP = 1e-9
+_NO_PROBABILITY = 1e-12
+# A signal does not depend on the state if its squared variation is below this share of ‖c‖².
+_CONSTANT_SIGNAL = 1e-20
+# This keeps an operator that is zero from giving 0 / 0.
+_TINY = 1e-300
 
 
 def detector_of(unraveling: BuiltIn) -> str:
-    """The field of a result that it fills."""
+    """Return the field of a result that an unraveling's detector fills."""
     if isinstance(unraveling, Jumps | Homodyne | Heterodyne):
         return "clicks" if isinstance(unraveling, Jumps) else "currents"
     raise ValueError(
@@ -26,7 +41,7 @@ def detector_of(unraveling: BuiltIn) -> str:
 
 
 def click_probabilities(kraus: Array, c: Array) -> Array:
-    """``P[j, n]``, the chance that outcome ``j`` stands for ``n`` clicks.
+    """Return ``P[j, n]``, the probability that outcome ``j`` stands for ``n`` clicks.
 
     An operator may stand for several: two flips of a spin look like none. ``n`` jumps have about
     the operator ``e^(A/2) cⁿ e^(A/2) / √n!``, with ``A = −c†c / 2``, and share by its overlaps.
@@ -36,30 +51,30 @@ def click_probabilities(kraus: Array, c: Array) -> Array:
     norms = np.linalg.norm(kraus, axis=(1, 2))
     shares = [np.zeros(len(kraus))]
     mean = float(np.linalg.norm(c, 2)) ** 2
-    for n in range(1, max(len(kraus), int(mean + 8 * math.sqrt(mean) + 8))):
+    for n in range(1, max(len(kraus), int(mean + _DEVIATIONS * math.sqrt(mean) + _DEVIATIONS))):
         power = c @ power / math.sqrt(n)
-        overlaps = np.tensordot(kraus.conj(), half @ power @ half, 2) / np.maximum(norms, 1e-300)
-        shares.append(np.where(np.abs(overlaps) > 1e-9 * np.linalg.norm(power), overlaps, 0))
+        overlaps = np.tensordot(kraus.conj(), half @ power @ half, 2) / np.maximum(norms, _TINY)
+        shares.append(np.where(np.abs(overlaps) > _NO_OVERLAP * np.linalg.norm(power), overlaps, 0))
     probabilities = np.abs(np.transpose(shares)) ** 2
-    probabilities[:, 1] += 1e-300
+    probabilities[:, 1] += _TINY
     probabilities /= probabilities.sum(axis=1, keepdims=True)
     hidden = 1 - np.linalg.norm(half @ half) ** 2 / norms[0] ** 2
-    probabilities[0] *= hidden * (hidden > 1e-12)
+    probabilities[0] *= hidden * (hidden > _NO_PROBABILITY)
     probabilities[0, 0] = 1 - probabilities[0].sum()
     return np.asarray(probabilities)
 
 
 def signals(unraveling: BuiltIn, kraus: Array, c: Array) -> Array:
-    """For each outcome, the integral of the current over the step, divided by ``√dt``.
+    """Return the integral of the current over the step, divided by ``√dt``, for each outcome.
 
     It is ±1, or ±i, scaled so that its mean is that of the quadrature over the whole step.
     """
-    plain = isinstance(unraveling, Homodyne)
+    is_homodyne = isinstance(unraveling, Homodyne)
     turn = np.exp(-1j * getattr(unraveling, "phase", 0))
-    target = turn * c + dagger(turn * c) if plain else c
+    target = turn * c + dagger(turn * c) if is_homodyne else c
     loss = dagger(c) @ c / 2
     term = target
-    for n in range(2, 5):  # The quadrature decays during the step.
+    for n in range(2, _TERMS_OF_THE_MEAN):  # The quadrature decays during the step.
         term = (dagger(c) @ term @ c - loss @ term - term @ loss) / n
         target = target + term
     signs = np.zeros(1, complex)
@@ -73,9 +88,11 @@ def signals(unraveling: BuiltIn, kraus: Array, c: Array) -> Array:
     one = np.eye(len(c)) / len(c)
     varying = mean - mean.trace() * one
     size = np.vdot(varying, varying).real
-    scale = np.vdot(varying, target).real / size if size > 1e-20 * np.vdot(c, c).real else 1
+    scale = (
+        np.vdot(varying, target).real / size if size > _CONSTANT_SIGNAL * np.vdot(c, c).real else 1
+    )
     found = scale * signs + np.sum((target - scale * mean) * one)
-    return np.asarray(found.real if plain else found)
+    return np.asarray(found.real if is_homodyne else found)
 
 
 def missing_moments(unraveling: BuiltIn, kraus: Array, c: Array) -> Array:

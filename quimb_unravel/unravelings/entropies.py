@@ -1,4 +1,4 @@
-"""The pieces of the von Neumann entropy that GEDO and 2-GEO share."""
+"""GEDO and 2-GEO share these pieces of the von Neumann entropy, which are in nats."""
 
 import numpy as np
 
@@ -6,11 +6,21 @@ from ..runtime.jit import inner
 from ..tensors.kernels import act, adjoint
 from ..tensors.types import Array
 
+# Two numbers within this share of each other would lose more digits in a difference quotient than
+# its limit is off by.
+_NEARLY_EQUAL = 1e-5
+#: An outcome of a smaller probability adds nothing to a mean entropy.
+NO_PROBABILITY = 1e-30
+#: A smaller eigenvalue of a state of trace one is rounding. It is raised to this, for its
+#: logarithm.
+LEAST_EIGENVALUE = 1e-17
+
 
 @inner
 def weighted_entropy(sigma: Array) -> float:
-    """``tr σ (ln p − ln σ)``, where ``p = tr σ``."""
-    p = total = 0.0
+    """Return ``tr σ (ln p − ln σ)``, where ``p = tr σ``."""
+    p = 0.0
+    total = 0.0
     for s in np.linalg.eigvalsh(sigma):
         if s > 0:
             p = p + s
@@ -20,7 +30,7 @@ def weighted_entropy(sigma: Array) -> float:
 
 @inner
 def mean_entropy(R: Array, theta: Array, rows: int) -> float:
-    """The mean entanglement of the outcomes, where each is a matrix of so many rows."""
+    """Return the mean entanglement of the outcomes, where each is a matrix of so many rows."""
     total = 0.0
     for j in range(len(R)):
         branch = act(R[j], theta).reshape(rows, -1)
@@ -31,5 +41,5 @@ def mean_entropy(R: Array, theta: Array, rows: int) -> float:
 
 @inner
 def slope_of_log(x: float, y: float, log_x: float, log_y: float) -> float:
-    """``(ln x − ln y) / (x − y)``, also where the two are equal."""
-    return (log_x - log_y) / (x - y) if abs(x - y) > 1e-5 * x else 2 / (x + y)
+    """Return ``(ln x − ln y) / (x − y)``, also where the two are equal."""
+    return (log_x - log_y) / (x - y) if abs(x - y) > _NEARLY_EQUAL * x else 2 / (x + y)

@@ -1,4 +1,4 @@
-"""Unravelings that do not look at the state."""
+"""These unravelings do not look at the state, so their isometries are found once for a run."""
 
 import abc
 from dataclasses import dataclass
@@ -14,8 +14,13 @@ from .mixing import diffusion, mix, pivot_of
 from .protocol import BuiltIn, checked_isometry
 from .view import View
 
+# An operator is singular if its singular values span more than this ratio.
+_SINGULAR = 1e-7
+# Two null vectors are equally near to |0⟩ if they agree to so many digits.
+_TIE_DIGITS = 6
 
-class _Blind(BuiltIn):
+
+class _Nonadaptive(BuiltIn):
     @abc.abstractmethod
     def _choice(self, kraus: Array, dims: Sites) -> Array: ...
 
@@ -23,8 +28,8 @@ class _Blind(BuiltIn):
         return self._choice(kraus, ())
 
 
-class Jumps(_Blind):
-    """The Kraus operators as given."""
+class Jumps(_Nonadaptive):
+    """This unraveling takes the Kraus operators as they are given."""
 
     _label = "jump"
 
@@ -33,8 +38,8 @@ class Jumps(_Blind):
 
 
 @dataclass(frozen=True)
-class Homodyne(_Blind):
-    """Quantum state diffusion: the operators ``(K0 ± e^(−i phase) K1) / √2``.
+class Homodyne(_Nonadaptive):
+    """This is quantum state diffusion, with the operators ``(K0 ± e^(−i phase) K1) / √2``.
 
     More than two operators are mixed by a Hadamard matrix.
 
@@ -57,8 +62,8 @@ class Homodyne(_Blind):
         return diffusion(pivot_of(kraus), np.full(len(kraus), -self.phase))
 
 
-class Heterodyne(_Blind):
-    """Homodyne at the phases 0 and π/2, with equal chances."""
+class Heterodyne(_Nonadaptive):
+    """This is homodyne detection at the phases 0 and π/2, with equal probabilities."""
 
     _label = "heterodyne"
 
@@ -67,8 +72,8 @@ class Heterodyne(_Blind):
         return np.asarray(np.concatenate(both) / np.sqrt(2))
 
 
-class Projector(_Blind):
-    """Rotates each operator against the pivot until it is singular: ``∝ |1⟩⟨1|`` for dephasing."""
+class Projector(_Nonadaptive):
+    """This rotates each operator against the pivot until it is singular, like ``|1⟩⟨1|``."""
 
     _label = "projector"
 
@@ -83,21 +88,24 @@ class Projector(_Blind):
 
 
 def _make_singular(K0: Array, K1: Array) -> Array:
-    """The unitary whose second row gives ``β K1 − α K0``, with a null vector nearest ``|0⟩``."""
+    """Return the unitary whose second row gives a singular ``β K1 − α K0``.
+
+    Of all such operators, it is the one whose null vector is nearest to ``|0⟩``.
+    """
     sizes = np.linalg.svd(K1, compute_uv=False)
-    if sizes[-1] <= 1e-7 * sizes[0]:
+    if sizes[-1] <= _SINGULAR * sizes[0]:
         return np.eye(2)
     roots, null = scipy.linalg.eig(K1, K0, homogeneous_eigvals=True)
     nearness = np.abs(null[0]) / np.linalg.norm(null, axis=0)
     # Between equally near vectors, a direction that no symmetry favours decides.
     lean = (roots[0] * roots[1].conj() * np.exp(-1j)).real / (np.abs(roots) ** 2).sum(axis=0)
-    root = roots[:, np.lexsort((lean, nearness.round(6)))[-1]]
+    root = roots[:, np.lexsort((lean, nearness.round(_TIE_DIGITS)))[-1]]
     alpha, beta = root / np.linalg.norm(root) * np.exp(-1j * np.angle(root[1]))
     return np.array([[beta, np.conj(alpha)], [alpha, -beta]])
 
 
-class Fixed(_Blind):
-    """A constant isometry on the leading Kraus operators. Any others stay as they are.
+class Fixed(_Nonadaptive):
+    """This is a constant isometry on the leading Kraus operators. Any others stay as they are.
 
     Parameters
     ----------

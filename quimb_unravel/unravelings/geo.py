@@ -1,4 +1,7 @@
-"""GEO: the isometry that leaves the least entanglement, found numerically."""
+"""GEO searches numerically for the isometry that leaves the least mean entanglement.
+
+This is the greedy entanglement optimisation of T. Vovk and H. Pichler, arXiv:2404.12167.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
@@ -15,12 +18,17 @@ from .mixing import diffusion, identity, pivot_of, rotation
 from .protocol import Adaptive, BuiltIn, CompiledRule
 from .view import View
 
+# A search over more outcomes than this would cost more than it could save.
 _MOST_OUTCOMES = 16
+# Mean entanglements that differ by less than this are equal, and the first candidate is taken.
+_ROUNDING = 1e-13
+# A rotation is large once it is nearer to homodyne, at π/4, than to the jump.
+_LARGE_ANGLE = math.pi / 8
 
 
 @dataclass(frozen=True)
 class GEO(BuiltIn):
-    """Searches for the mixing that leaves the least mean entanglement after each channel.
+    """This searches for the mixing that leaves the least mean entanglement after each channel.
 
     It starts from the concurrence rule, and tries the jump and homodyne too. More outcomes are
     never worse than two.
@@ -54,7 +62,9 @@ class GEO(BuiltIn):
 
     @property
     def _label(self) -> str:
-        options = [f"cut={self.cut}"] * (self.cut is not None) + ["collective"] * self.collective
+        options = [] if self.cut is None else [f"cut={self.cut}"]
+        if self.collective:
+            options.append("collective")
         return f"{self.outcomes}-geo" + (f"({', '.join(options)})" if options else "")
 
     @property
@@ -72,43 +82,43 @@ class GEO(BuiltIn):
             return identity(len(kraus))
         K = np.array(kraus, complex, order="C")
         landscape = Landscape([view._overlaps(c, K) for c in cuts])
-        isometry, level = _pairwise(landscape, pivot_of(kraus))
-        if level and self.cut is not None:
+        isometry, is_level = _pairwise(landscape, pivot_of(kraus))
+        if is_level and self.cut is not None:
             return replace(self, cut=None)(kraus, view)
         if len(kraus) > 2:
             others = GEDO(cut=self.cut)(kraus, view), Concurrence()(kraus, view), identity(len(K))
             values = np.array([landscape.value(T) for T in (isometry, *others)])
-            isometry = (isometry, *others)[int(np.argmax(values < values.min() + 1e-13))]
-        if not level and len(kraus) <= self.outcomes and self.outcomes > 2:
+            isometry = (isometry, *others)[int(np.argmax(values < values.min() + _ROUNDING))]
+        if not is_level and len(kraus) <= self.outcomes and self.outcomes > 2:
             return many_outcomes.minimise(landscape, isometry, self.outcomes)
         return isometry
 
 
 def _pairwise(landscape: Landscape, pivot: int) -> tuple[Array, bool]:
-    """Optimise ``T(θ, φ)`` for each operator against the pivot. Also: whether nothing mattered."""
+    """Return the best ``T(θ, φ)`` of each operator against the pivot, and if all are level."""
     count = len(landscape.weights)
     found = {}
-    level = True
+    is_level = True
     for a in set(range(count)) - {pivot}:
         pair = landscape.pair(pivot, a)
         theta, phi, flat, _ = two_outcomes.compiled_minimise(pair.flat, pair.sizes)
         found[a] = (theta, phi)
-        level = level and flat
+        is_level = is_level and flat
     if count == 2:
         isometry = rotation(*found[1 - pivot])
-        return isometry[:, ::-1] if pivot else isometry, level
-    return _combined(count, pivot, found), level
+        return isometry[:, ::-1] if pivot else isometry, is_level
+    return _combined(count, pivot, found), is_level
 
 
 def _combined(count: int, pivot: int, found: dict[int, tuple[float, float]]) -> Array:
-    """Small rotations in turn, then the large ones at once as homodyne.
+    """Return the mixing of small rotations in turn, and then of the large ones at once as homodyne.
 
     Large rotations in turn would leave too little of the pivot for the later operators.
     """
     turns = identity(count)
     phases = np.full(count, np.nan)
     for a, (theta, phi) in found.items():
-        if theta > math.pi / 8:
+        if theta > _LARGE_ANGLE:
             phases[a] = -phi
         else:
             turns[[pivot, a]] = rotation(theta, phi) @ turns[[pivot, a]]

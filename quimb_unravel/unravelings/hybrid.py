@@ -1,4 +1,4 @@
-"""The default: a fixed unraveling of little scatter, which adapts once a bond is full."""
+"""The default unraveling has little scatter, and adapts once the bond dimension is full."""
 
 from ..tensors.types import Array, Sites
 from .concurrence import Concurrence
@@ -8,7 +8,7 @@ from .protocol import Adaptive, BuiltIn
 
 
 class Hybrid(BuiltIn):
-    """The projector on one site and the jump on several. Then, as needed, the concurrence rule.
+    """This is the projector on one site and the jump on several, and then the concurrence rule.
 
     Mixing the operators of several sites blindly could entangle them. A trajectory starts to adapt,
     on every site, when ``max_bond`` has cost it a weight of 1e-6.

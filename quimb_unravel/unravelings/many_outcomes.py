@@ -1,4 +1,4 @@
-"""BFGS over isometries of any shape."""
+"""The best isometry of any shape is found by BFGS, on the polar factor of a free matrix."""
 
 import numpy as np
 
@@ -6,19 +6,29 @@ from ..tensors.matrices import dagger
 from ..tensors.types import Array
 from .landscape import Landscape
 
+# Gains are measured in units of the probability of a jump. One below this is not worth a change.
+_LEAST_GAIN = 1e-6
+_ROUNDING = 1e-13
+# This weight, in the same units, keeps the scale of a vanishing operator finite.
+_LEAST_WEIGHT = 1e-6
+# The search begins so far from its origin, since symmetric points are saddles.
+_NUDGE = 0.1
+# The gain that is left at such a gradient is about its square.
+_BFGS_OPTIONS = {"gtol": 1e-3, "maxiter": 100}
+
 
 def polar_objective(landscape: Landscape, Y: Array) -> tuple[float, Array, Array]:
-    """The entanglement at ``T = Y (Y†Y)^(−1/2)``, its gradient in ``Y``, and ``T``."""
-    U, s, V_ = np.linalg.svd(Y, full_matrices=False)
-    T = U @ V_
-    V = dagger(V_)
+    """Return the entanglement at ``T = Y (Y†Y)^(−1/2)``, its gradient in ``Y``, and ``T``."""
+    U, s, Vh = np.linalg.svd(Y, full_matrices=False)
+    T = U @ Vh
+    V = dagger(Vh)
     value, by_T = landscape.value_and_gradient(T)
-    Z = V @ (V_ @ dagger(Y) @ by_T @ V / (np.outer(s, s) * np.add.outer(s, s))) @ V_
-    return value, by_T @ (V / s) @ V_ - Y @ (Z + dagger(Z)), T
+    Z = V @ (Vh @ dagger(Y) @ by_T @ V / (np.outer(s, s) * np.add.outer(s, s))) @ Vh
+    return value, by_T @ (V / s) @ Vh - Y @ (Z + dagger(Z)), T
 
 
 def minimise(landscape: Landscape, start: Array, rows: int) -> Array:
-    """The best isometry of up to ``rows`` rows that BFGS finds. It is never worse than ``start``.
+    """Return the best isometry of up to ``rows`` rows, which is never worse than ``start``.
 
     One search leaves from ``start``, and one from an even mixture of all the operators.
     """
@@ -30,14 +40,14 @@ def minimise(landscape: Landscape, start: Array, rows: int) -> Array:
     for origin in (_with_rows(start, rows), fourier):
         trial = _descend(landscape, origin, unit)
         found = landscape.value(trial)
-        if found < value - 1e-6 * unit - 1e-13:
+        if found < value - _LEAST_GAIN * unit - _ROUNDING:
             best = trial
             value = found
     return best
 
 
 def _with_rows(isometry: Array, rows: int) -> Array:
-    """The same ensemble with more outcomes: rows are halved, to drift apart in the search."""
+    """Return the same ensemble with more outcomes, by halving rows. They then drift apart."""
     out = list(isometry)
     while len(out) < rows:
         half = out.pop(0) / np.sqrt(2)
@@ -49,7 +59,7 @@ def _descend(landscape: Landscape, origin: Array, unit: float) -> Array:
     import scipy.optimize
 
     # An entry moves on the scale of its row's amplitude, which resolves the narrow valleys.
-    weights = landscape.weights + 1e-6 * unit
+    weights = landscape.weights + _LEAST_WEIGHT * unit
     amplitudes = np.sqrt(np.abs(origin) ** 2 @ weights)
     scale = np.minimum(1, amplitudes[:, None] / np.sqrt(weights))
 
@@ -60,7 +70,7 @@ def _descend(landscape: Landscape, origin: Array, unit: float) -> Array:
         value, gradient, _ = at(x)
         return value / unit, (scale * gradient / unit).ravel().view(float)
 
-    # A fixed nudge with no symmetry, since symmetric points are saddles.
-    nudge = 0.1 * np.sin(np.arange(1, 2 * origin.size + 1) ** 2)
-    options = {"gtol": 1e-3, "maxiter": 100}
-    return at(scipy.optimize.minimize(scaled, nudge, jac=True, method="BFGS", options=options).x)[2]
+    nudge = _NUDGE * np.sin(np.arange(1, 2 * origin.size + 1) ** 2)
+    found = scipy.optimize.minimize(scaled, nudge, jac=True, method="BFGS", options=_BFGS_OPTIONS)
+    _, _, isometry = at(found.x)
+    return isometry

@@ -18,13 +18,13 @@ _NO_SHARE = 1e-14
 
 @inner
 def mix(isometry: Array, kraus: Array) -> Array:
-    """``R_j = Σ_a T[j, a] K_a``."""
+    """Return ``R_j = Σ_a T[j, a] K_a``."""
     rows: Array = isometry @ kraus.reshape(len(kraus), -1)
     return rows.reshape(len(isometry), kraus.shape[1], kraus.shape[2])
 
 
 def pivot_of(kraus: Array) -> int:
-    """The operator that plays "no jump": the first of the largest."""
+    """Return the operator that plays "no jump": the first of the largest."""
     norms = np.linalg.norm(kraus, axis=(1, 2))
     return int(np.argmax(norms > (1 - _TIE) * norms.max()))
 
@@ -45,7 +45,7 @@ def rotation(theta: float, phi: float) -> Array:
 
 @inner
 def identity(size: int) -> Array:
-    """The isometry that leaves the operators as they are."""
+    """Return the isometry that leaves the operators as they are."""
     matrix = np.zeros((size, size), np.complex128)
     for a in range(size):
         matrix[a, a] = 1

@@ -1,4 +1,4 @@
-"""Unravelings of a wide jump, whose operator ``K_n`` stands for ``n`` clicks."""
+"""A jump that is an MPO is unravelled in the Fock basis, where ``K_n`` stands for ``n`` clicks."""
 
 import math
 
@@ -10,9 +10,12 @@ from .fixed import Fixed, Heterodyne, Homodyne, Jumps
 from .hybrid import Hybrid
 from .protocol import BuiltIn, label
 
+# Nodes of opposite sign are equally likely if they agree to so many digits.
+_TIE_DIGITS = 9
+
 
 def in_fock_basis(unraveling: BuiltIn, count: int) -> tuple[Array, Array]:
-    """The isometry for ``count`` operators, and the quadrature that each outcome has measured.
+    """Return the isometry for ``count`` operators, and each outcome's quadrature.
 
     The likeliest outcomes come first. Under homodyne they are the nodes of Gauss's rule, at which
     ``He_n(ξ) / √n!`` are orthonormal: that is the true measurement of the field, cut off in ``n``.
@@ -29,7 +32,9 @@ def in_fock_basis(unraveling: BuiltIn, count: int) -> tuple[Array, Array]:
     phases = [unraveling.phase] if isinstance(unraveling, Homodyne) else [0, math.pi / 2]
     norms = np.sqrt([math.factorial(n) * len(phases) * weights.sum() for n in range(count)])
     rows = np.sqrt(weights)[:, None] * hermite_e.hermevander(nodes, count - 1) / norms
-    outcomes = [(j, phase) for j in np.lexsort((-nodes, nodes.round(9) ** 2)) for phase in phases]
+    outcomes = [
+        (j, phase) for j in np.lexsort((-nodes, nodes.round(_TIE_DIGITS) ** 2)) for phase in phases
+    ]
     isometry = np.array([rows[j] * np.exp(-1j * phase * np.arange(count)) for j, phase in outcomes])
     if isinstance(unraveling, Homodyne):
         return isometry, np.array([nodes[j] for j, _ in outcomes])

@@ -21,7 +21,7 @@ class Unraveling(Protocol):
     """
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
-        """An ``(r, k)`` isometry for ``kraus``, of shape ``(k, D, D)``."""
+        """Return an ``(r, k)`` isometry for ``kraus``, of shape ``(k, D, D)``."""
 
 
 # ``rule(kraus, data, labels, θ[left, D, right], dims)`` is an isometry, for ``θ`` of any norm.
@@ -40,7 +40,8 @@ class CompiledRule(NamedTuple):
     #: These are its complex numbers, and its integers such as the pivot and each operator's status.
     data: Array = np.zeros(0, complex)
     labels: Array = np.zeros(0, np.int64)
-    #: Whether it costs so much that it should see a state with no more than the bond allowed.
+    #: This tells whether it costs so much that it should see a state with no more than
+    #: ``max_bond``.
     sees_truncated: bool = False
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
@@ -65,11 +66,11 @@ class BuiltIn(Unraveling):
     Other rooms ask it through the functions below.
     """
 
-    #: Whether it takes a product of one-site channels as those channels.
+    #: This tells whether it takes a product of one-site channels as those channels.
     _factorises = False
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
-        """An ``(r, k)`` isometry for ``kraus``, of shape ``(k, D, D)``."""
+        """Return an ``(r, k)`` isometry for ``kraus``, of shape ``(k, D, D)``."""
         choice = self._choice(kraus, view.dims)
         if not isinstance(choice, Adaptive):
             return choice
@@ -116,7 +117,7 @@ class UserUnraveling(BuiltIn):
 
 
 def choice_for(unraveling: BuiltIn, kraus: Array, dims: Sites) -> Array | Adaptive:
-    """The isometry if no state could change it, and otherwise how to choose."""
+    """Return the isometry if no state could change it, and otherwise how to choose."""
     return unraveling._choice(kraus, dims)
 
 
@@ -131,17 +132,17 @@ def unraveling_fingerprint(unraveling: BuiltIn) -> Any:
 
 
 def needs_every_site(unraveling: BuiltIn) -> bool:
-    """Whether it may count sites or cuts, so that idle ones must stay in the state."""
+    """Return whether it may count sites or cuts, so that idle ones must stay in the state."""
     return unraveling._needs_every_site
 
 
 def merges_up_to(unraveling: BuiltIn) -> int:
-    """The most operators in a product of neighbours' channels that it wants as one."""
+    """Return the most operators in a product of neighbours' channels that it wants as one."""
     return unraveling._merges_up_to
 
 
 def factorises(unraveling: BuiltIn) -> bool:
-    """Whether it wants a product of one-site channels as those channels."""
+    """Return whether it wants a product of one-site channels as those channels."""
     return unraveling._factorises
 
 

@@ -1,7 +1,7 @@
-"""``tr M_ab`` and ``Σ_cuts tr(M_ab M_cd)`` of a few operators: all that concurrence depends on.
+"""Concurrence depends only on the traces ``tr M_ab`` and the products ``Σ_cuts tr(M_ab M_cd)``.
 
 On one small site the state enters through ``W[st, uv] = tr(θ_s θ_t† θ_u θ_v†)`` alone, which takes
-one matrix product. Every mixing after that costs the same at any bond.
+one matrix product. Every mixing after that costs the same at any bond dimension.
 """
 
 import numpy as np
@@ -10,19 +10,19 @@ from ..runtime.jit import inner
 from ..tensors.kernels import adjoint, overlaps
 from ..tensors.types import Array
 
-# The most levels for which ``W`` is cheaper than the overlaps themselves.
+# Up to so many levels, ``W`` is cheaper than the overlaps themselves.
 _LEVELS = 4
 
 
 @inner
 def has_summary(dims: Array) -> bool:
-    """Whether a channel on sites of these dimensions is one that `summary` serves."""
+    """Return whether a channel on sites of these dimensions is one that `summary` serves."""
     return bool(len(dims) == 1 and dims[0] <= _LEVELS)
 
 
 @inner
 def summary(theta: Array, dims: Array) -> Array:
-    """The form ``Σ_cuts tr(M(E) M(F))`` on effects ``E = K†K``, with ``ρ`` as a last row.
+    """Return the form ``Σ_cuts tr(M(E) M(F))`` on effects ``E = K†K``, with ``ρ`` as a last row.
 
     It is empty for a wider channel.
     """
@@ -63,7 +63,7 @@ def of_overlaps_(traces: Array, products: Array, M: Array) -> None:
 
 @inner
 def purities(R: Array, form: Array, theta: Array, dims: Array) -> tuple[Array, Array]:
-    """The traces and the products of the operators ``R``, over the cuts beside and inside them."""
+    """Return the traces and products of the operators ``R``, at the cuts beside and in them."""
     if form.size:
         return of_summary(R, form)
     k = len(R)
@@ -79,7 +79,7 @@ def purities(R: Array, form: Array, theta: Array, dims: Array) -> tuple[Array, A
 
 @inner
 def of_summary(R: Array, form: Array) -> tuple[Array, Array]:
-    """`purities`, where there is a `summary`."""
+    """Return `purities`, where there is a `summary`."""
     k = len(R)
     d = R.shape[1]
     traces = np.zeros(k * k, np.complex128)

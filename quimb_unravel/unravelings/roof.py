@@ -1,4 +1,4 @@
-"""The mixing of two operators that leaves the least mean concurrence, in closed form.
+"""The mixing of two operators that leaves the least mean concurrence has a closed form.
 
 An outcome of probability ``p`` has ``p C = √Q``, where ``Q = Σ_cuts (tr σ)² − tr σ²`` is a
 quadratic form on the Bloch vectors of the mixing. The minimum of ``Σ √Q`` is along the eigenvector
@@ -20,11 +20,19 @@ RAREST = 1e-13
 _TIE_BREAK = 1e-7
 # Below this ``1 − tr ρ²`` is rounding.
 _PURE = 1e-13
+# An entry of ``Q``, whose largest is one, is rounding below this.
+_ROUNDING = 1e-14
+# Newton's method stops at a step of this share. At a double root it gains only one bit a step.
+_ROOT_ACCURACY = 1e-12
+_NEWTON_STEPS = 60
+# Jacobi's rotations stop at entries of this size, which takes far fewer turns than this.
+_DIAGONAL = 1e-15
+_JACOBI_TURNS = 30
 
 
 @inner
 def best_angles(traces: Array, products: Array, cuts: int) -> tuple[float, float]:
-    """``θ`` and ``φ`` of the best ``T``. If no choice leaves any entanglement, it is the jump.
+    """Return ``θ`` and ``φ`` of the best ``T``, which is the jump if none leaves entanglement.
 
     ``traces[2a + b] = tr M_ab``, and ``products[2a + b, 2c + d] = Σ_cuts tr(M_ab M_cd)``.
     """
@@ -32,7 +40,7 @@ def best_angles(traces: Array, products: Array, cuts: int) -> tuple[float, float
     p1 = traces[3].real
     if not min(p0, p1) > RAREST * max(p0, p1):
         return 0.0, 0.0
-    # The Pauli matrices, for operators that are scaled to unit probability.
+    # These are the Pauli matrices, for operators that are scaled to unit probability.
     cross = 1 / math.sqrt(p0 * p1)
     sigma = np.zeros((4, 4), np.complex128)
     sigma[0, 0] = 1 / p0
@@ -71,7 +79,7 @@ def best_angles(traces: Array, products: Array, cuts: int) -> tuple[float, float
 
 @inner
 def _second_eigenvector(Q: Array) -> tuple[float, float, float, float]:
-    """Of ``diag(1, −1, −1, −1) Q``. ``Q`` is overwritten.
+    """Return the second eigenvector of ``diag(1, −1, −1, −1) Q``. ``Q`` is overwritten.
 
     With its lower block diagonal, ``Q = [[q00, q], [q, c]]``, the eigenvalue is the lower root of
     the concave ``q00 − λ − Σ q_i² / (c_i + λ)``. Unlike a general eigensolver, Newton's method
@@ -80,36 +88,40 @@ def _second_eigenvector(Q: Array) -> tuple[float, float, float, float]:
     V = _diagonalise_(Q)
     low = 1
     for i in (2, 3):
-        low = i if Q[i, i] < Q[low, low] - 1e-14 else low
-    Q[0, low] = math.copysign(max(abs(Q[0, low]), 1e-14), Q[0, low])
-    top = max(Q[0, 0] + Q[low, low], 1e-14)
+        low = i if Q[i, i] < Q[low, low] - _ROUNDING else low
+    Q[0, low] = math.copysign(max(abs(Q[0, low]), _ROUNDING), Q[0, low])
+    top = max(Q[0, 0] + Q[low, low], _ROUNDING)
     shift = Q[0, low] ** 2 / top  # This is λ + c_low, which starts below the root.
     n = np.zeros(4)
-    for _ in range(60):
+    for _ in range(_NEWTON_STEPS):
         value = top - shift
         slope = -1.0
         for i in range(1, 4):
             n[i] = -Q[0, i] / (max(Q[i, i] - Q[low, low], 0.0) + shift)
             value = value + n[i] * Q[0, i]
             slope = slope + n[i] ** 2
-        if slope <= 0 or -value < 1e-12 * shift * slope:
+        if slope <= 0 or -value < _ROOT_ACCURACY * shift * slope:
             break
         shift -= value / slope
     x = V[1, 1] * n[1] + V[1, 2] * n[2] + V[1, 3] * n[3]
     y = V[2, 1] * n[1] + V[2, 2] * n[2] + V[2, 3] * n[3]
-    return 1.0, x, y, V[3, 1] * n[1] + V[3, 2] * n[2] + V[3, 3] * n[3]
+    z = V[3, 1] * n[1] + V[3, 2] * n[2] + V[3, 3] * n[3]
+    return 1.0, x, y, z
 
 
 @inner
 def _diagonalise_(Q: Array) -> Array:
-    """``Q → Vᵀ Q V`` by Jacobi's rotations in the lower 3 × 3 block. A LAPACK call costs more."""
+    """Turn ``Q → Vᵀ Q V`` by Jacobi's rotations in the lower 3 × 3 block.
+
+    A LAPACK call costs more.
+    """
     V = np.zeros((4, 4))
     V[0, 0] = V[1, 1] = V[2, 2] = V[3, 3] = 1
-    for turn in range(30):
+    for turn in range(_JACOBI_TURNS):
         i = 1 + turn % 3
         j = 1 + (turn + 1) % 3
-        if abs(Q[i, j]) < 1e-15:
-            if abs(Q[1, 2]) + abs(Q[2, 3]) + abs(Q[1, 3]) < 3e-15:
+        if abs(Q[i, j]) < _DIAGONAL:
+            if abs(Q[1, 2]) + abs(Q[2, 3]) + abs(Q[1, 3]) < 3 * _DIAGONAL:
                 break
             continue
         ratio = (Q[j, j] - Q[i, i]) / (2 * Q[i, j])

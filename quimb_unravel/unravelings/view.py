@@ -1,4 +1,4 @@
-"""A read-only look at a state from one channel."""
+"""An unraveling sees the state through a read-only view from its channel."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,14 +10,14 @@ from ..tensors.types import Array, Sites
 
 
 def overlaps(K: Array, theta: Array, rows: int, keep_left: bool) -> Array:
-    """``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, taken as a matrix of ``rows`` rows."""
+    """Return ``M[a, b] = tr(K_a θθ† K_b†)`` over one side of ``θ``, split after ``rows`` rows."""
     branches = (K[:, None] @ theta).reshape(len(K), rows, -1)
     kept = branches if keep_left else branches.swapaxes(1, 2)
     return np.asarray(kept[:, None] @ kept.conj().swapaxes(1, 2))
 
 
 class View:
-    """What an unraveling may know of the state. It is valid during that one call.
+    """This is what an unraveling may know of the state. It is valid during that one call.
 
     Attributes
     ----------
@@ -55,21 +55,18 @@ class View:
         self._near: Array | None = None
 
     def reduced(self) -> Array:
-        """The density matrix of the channel's sites."""
-        rows = (
-            self._exact.swapaxes(0, 1)
-            .astype(complex, order="C")
-            .reshape(-1, self._exact[:, 0].size)
-        )
+        """Return the density matrix of the channel's sites."""
+        sites_first = self._exact.swapaxes(0, 1).astype(complex, order="C")
+        rows = sites_first.reshape(len(sites_first), -1)
         rho = rows @ rows.conj().T
         return np.asarray(rho / rho.trace().real)
 
     def overlaps(self, cut: int, operators: Array | None = None) -> Array:
-        """``M[a, b] = tr_B(K_a ψψ† K_b†)``, of shape ``(k, k, n, n)``, in some orthonormal basis.
+        """Return ``M[a, b] = tr_B(K_a ψψ† K_b†)``, of shape ``(k, k, n, n)``, in some basis.
 
-        ``B`` is the side of ``cut`` that holds the channel, or the right side if both do.
-        ``K`` are the channel's operators, unless other ``operators`` are given. At a bond that
-        has reached ``max_bond``, ``ψ`` may be truncated to it.
+        The basis is orthonormal. ``B`` is the side of ``cut`` that holds the channel, or the right
+        side if both do. ``K`` are the channel's operators, unless other ``operators`` are given.
+        At a bond that has reached ``max_bond``, ``ψ`` may be truncated to it.
         """
         K = np.array(self._kraus if operators is None else operators, complex, order="C")
         if K.shape[1:] != self._kraus.shape[1:]:
@@ -89,12 +86,12 @@ class View:
         return overlaps(K, theta, rows, cut < self._last)
 
     def _theta(self) -> Array:
-        """The state as ``θ[left, the channel's sites, right]``, perhaps truncated."""
+        """Return the state as ``θ[left, the channel's sites, right]``, perhaps truncated."""
         if self._near is None:
             self._near = np.array(self._small(), complex, order="C")
             self._near /= np.linalg.norm(self._near)
         return self._near
 
     def _splits(self, cut: int) -> bool:
-        """Whether the channel has sites on both sides of ``cut``."""
+        """Return whether the channel has sites on both sides of ``cut``."""
         return self._first < cut < self._last

@@ -1,4 +1,4 @@
-"""The gates that an OpenQASM 3 program can call, as Qiskit's, whose names find their noise.
+"""The gates that an OpenQASM 3 program calls become Qiskit's, whose names find their noise.
 
 They are the language's standard gates, and those that Cirq, Braket and pytket write without
 defining. ``U`` has Qiskit's and Braket's global phase, which shows only under ``ctrl @``.
@@ -18,7 +18,10 @@ from ...operators import limits
 
 
 class GateKind(NamedTuple):
-    """``build(*angles)`` makes a gate. It has ``size`` operations once it is opened up."""
+    """This is a kind of gate, which ``build(*angles)`` makes.
+
+    Opened up, it has ``size`` operations.
+    """
 
     build: Callable[..., Any]
     angles: int
@@ -26,7 +29,10 @@ class GateKind(NamedTuple):
 
 
 class DefinedGate(Gate):  # type: ignore[misc]
-    """A gate that the program defines. ``body(angles)`` is made only when it is opened up."""
+    """This is a gate that the program defines.
+
+    ``body(angles)`` is made only when it is opened up.
+    """
 
     def __init__(self, name: str, qubits: int, body: Callable[..., Any], *angles: float) -> None:
         super().__init__(name, qubits, list(angles))
@@ -49,7 +55,7 @@ def _of_parts(name: str, qubits: int, parts: Callable[..., Sequence[Any]]) -> Ca
 
 
 def _of_matrix(name: str, qubits: int, matrix: Callable[..., Any]) -> Callable[..., Any]:
-    """The same from ``matrix(*angles)``, whose first qubit is its leftmost factor."""
+    """Return a kind of gate from ``matrix(*angles)``, whose first qubit is its leftmost factor."""
     backwards = list(range(qubits))[::-1]
     return _of_parts(name, qubits, lambda *a: [(library.UnitaryGate(matrix(*a)), backwards)])
 

@@ -1,4 +1,4 @@
-"""From the text of an OpenQASM 3 program to the layers of a circuit."""
+"""The text of an OpenQASM 3 program becomes the layers of a circuit here."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -47,7 +47,7 @@ def _parsed(code: str) -> Any:
 
 
 def _cause(error: BaseException) -> str:
-    """The parser leaves the place of a syntax error in the error behind its own."""
+    """Return the message of a syntax error, whose place the parser leaves in an inner error."""
     for behind in getattr(error.__cause__, "args", ()):
         if token := getattr(behind, "offendingToken", None):
             return f"line {token.line} has a syntax error at {token.text!r}."

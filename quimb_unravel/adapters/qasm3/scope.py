@@ -35,23 +35,27 @@ _PLAIN_WIDTH = 64
 
 @dataclass
 class Variable:
-    """What a name stands for. A constant or a register has no ``type``, and keeps its value."""
+    """This is what a name stands for.
+
+    A constant or a register has no ``type``, and keeps its value.
+    """
 
     value: Any
     type: ast.ClassicalType | None = None
-    #: How many conditions on measured bits were open where it was declared.
+    #: This is how many conditions on measured bits were open where it was declared.
     conditions: int = 0
-    #: How often each bit in a measured value had been written when the value was taken.
+    #: This is how often each bit in a measured value had been written when the value was taken.
     writes: dict[int, int] = field(default_factory=dict)
 
 
 @dataclass
 class Machine:
-    """The qubits and classical bits that a program has used so far."""
+    """These are the qubits and classical bits that a program has used so far."""
 
     qubits: int = 0
     bits: int = 0
-    #: Whether its qubits are the device's own, as ``$3`` is. None until it has any.
+    #: This tells whether its qubits are the device's own, as ``$3`` is. It is None until it has
+    #: any.
     is_physical: bool | None = None
     writes: Counter[int] = field(default_factory=Counter)
 
@@ -81,7 +85,10 @@ class Machine:
 
 
 class Scope:
-    """The names that one block can see. With ``version_2``, angles follow OpenQASM 2's rules."""
+    """These are the names that one block can see.
+
+    With ``version_2``, angles follow OpenQASM 2's rules.
+    """
 
     def __init__(
         self, machine: Machine, version_2: bool, names: ChainMap[str, Variable] | None = None

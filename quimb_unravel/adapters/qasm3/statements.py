@@ -1,4 +1,4 @@
-"""Running through the statements of an OpenQASM 3 program, to list what its qubits undergo.
+"""The statements of an OpenQASM 3 program are run through, to list what its qubits undergo.
 
 Loops are unrolled, and a condition that is known while reading picks its branch at once. What
 remains are operations, writes to classical bits, and branches on measured bits.
@@ -26,7 +26,7 @@ from .values import Duration, Wires, as_condition, as_integer, as_real
 
 
 class Operation(NamedTuple):
-    """An instruction of Qiskit's, with its qubits, its classical bits and its line."""
+    """This is an instruction of Qiskit's, with its qubits, its classical bits and its line."""
 
     instruction: Any
     qubits: list[int]
@@ -35,13 +35,13 @@ class Operation(NamedTuple):
 
 
 class Store(NamedTuple):
-    """Values that are written to classical bits all at once."""
+    """These are values that are written to classical bits all at once."""
 
     values: dict[int, bool | Expression]
 
 
 class Branches(NamedTuple):
-    """Blocks, of which the one runs whose condition holds."""
+    """These are blocks, of which the one runs whose condition holds."""
 
     blocks: list[tuple[Expression | None, list["Action"]]]
 
@@ -60,7 +60,7 @@ _FAR_PAST_THE_LIMIT = 10
 
 
 class LineError(ValueError):
-    """A fault whose message already has its line."""
+    """This is a fault whose message already has its line."""
 
 
 @contextlib.contextmanager
@@ -77,7 +77,7 @@ def at_line(line: int) -> Iterator[None]:
 
 
 class Interpreter:
-    """Reads one program, or the body of one gate."""
+    """This reads one program, or the body of one gate."""
 
     def __init__(self, defined: dict[str, GateKind] | None = None) -> None:
         self._defined = {} if defined is None else defined

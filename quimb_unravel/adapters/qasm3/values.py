@@ -1,4 +1,4 @@
-"""The values of OpenQASM 3, and the operators on them.
+"""These are the values of OpenQASM 3, and the operators on them.
 
 A number that is known while the program is read is Python's own. One that depends on measurements
 is `Measured`, and is worked out for each trajectory.
@@ -22,7 +22,10 @@ _LARGEST_EXPRESSION = 10 * limits.QASM_BITS
 
 @dataclass(frozen=True)
 class Wires:
-    """Qubits or classical bits, by their numbers. ``is_array`` tells ``q[0:0]`` from ``q[0]``."""
+    """These are qubits or classical bits, by their numbers.
+
+    ``is_array`` tells ``q[0:0]`` from ``q[0]``.
+    """
 
     numbers: tuple[int, ...]
     is_quantum: bool
@@ -31,7 +34,7 @@ class Wires:
 
 @dataclass(frozen=True)
 class Duration:
-    """A length of time."""
+    """This is a length of time."""
 
     amount: float
     unit: str
@@ -39,7 +42,10 @@ class Duration:
 
 @dataclass(frozen=True)
 class Measured:
-    """An integer that depends on classical bits. It has ``width`` bits, if that is known."""
+    """This is an integer that depends on classical bits.
+
+    It has ``width`` bits, if that is known.
+    """
 
     expression: Expression
     width: int | None
@@ -90,7 +96,7 @@ def describe(value: Any) -> str:
 
 
 def _divide(a: Any, b: Any) -> Any:
-    """Integers divide as in C: the quotient is an integer, rounded towards zero."""
+    """Return the quotient. As in C, that of two integers is rounded towards zero."""
     if isinstance(a, int) and isinstance(b, int):
         return abs(a) // abs(b) * (1 if (a < 0) == (b < 0) else -1)
     return a / b
@@ -112,7 +118,8 @@ def _check_width(bits: int) -> None:
         raise ValueError(f"an integer is too wide: the limit is {_WIDEST_INTEGER:,} bits.")
 
 
-#: For each operator, what it does to known numbers, and its name in an `Expression` if it has one.
+#: For each operator, this is what it does to known numbers, and its name in an `Expression` if it
+#: has one.
 _OPERATORS: dict[str, tuple[Callable[[Any, Any], Any], str | None]] = {
     "+": (operator.add, "add"),
     "-": (operator.sub, "sub"),

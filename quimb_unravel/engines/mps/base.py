@@ -39,7 +39,7 @@ class MPSEngine(abc.ABC):
 
     @abc.abstractmethod
     def _site(self, i: int) -> Array:
-        """The tensor at position ``i``, outside any open window, in NumPy."""
+        """Return the tensor at position ``i``, outside any open window, in NumPy."""
 
     @property
     def rounding(self) -> float:

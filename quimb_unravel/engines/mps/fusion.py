@@ -88,7 +88,7 @@ def _product(
 
 
 def _on_rows(gate: bytes, dims: list[int]) -> Array:
-    """``U ⊗ 1``, with each site's row and column side by side."""
+    """Return ``U ⊗ 1``, with each site's row and column side by side."""
     size = math.prod(dims)
     n = len(dims)
     both = np.kron(np.frombuffer(gate, complex).reshape(size, size), np.eye(size)).reshape(dims * 4)

@@ -98,12 +98,12 @@ class CanonicalMPS:
         return entropy(np.linalg.eigvalsh(gram), region.order)
 
     def reduced(self, sites: Sites) -> Array:
-        """The density matrix of ascending sites."""
+        """Return the density matrix of ascending sites."""
         matrix = self._factor(sites, exact=True)
         return np.asarray(matrix @ matrix.conj().T)
 
     def _factor(self, sites: Sequence[int], exact: bool) -> Array:
-        """``F`` with ``ρ = F F†``. Unless ``exact``, its rows may be in a smaller basis.
+        """Return ``F`` with ``ρ = F F†``. Unless ``exact``, its rows may be in a smaller basis.
 
         It grows as ``T[kept, traced, bond]``, and QR keeps each side no larger than the others.
         """
@@ -131,7 +131,7 @@ def _identity(size: int) -> Array:
 
 
 def _root(matrix: Array) -> Array:
-    """``S`` with ``S S†`` equal to a positive matrix."""
+    """Return ``S`` with ``S S†`` equal to a positive matrix."""
     weights, vectors = eigenpairs(matrix)
     return np.asarray(vectors * np.sqrt(np.maximum(weights, 0)))
 

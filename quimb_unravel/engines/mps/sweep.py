@@ -69,7 +69,7 @@ class _Program(NamedTuple):
 
 
 class Sweep(MPSEngine):
-    """This is an MPS of NumPy tensors, which are given with the orthogonality centre on the first."""
+    """This is an MPS of NumPy tensors. They come with the orthogonality centre on the first."""
 
     _max_bond: int
 
@@ -175,7 +175,7 @@ class Sweep(MPSEngine):
     def _truncated_site(
         self, window: Window, place: Place, theta: Array
     ) -> Callable[[], Array] | None:
-        """One site of a window without what the split is about to drop, if it will drop any."""
+        """Return one site of a window without what the split will drop, if it drops any."""
         if not drops_some(self._shapes, window.start, window.width, place.width, self._max_bond):
             return None
         arguments = self._store, self._shapes, window.start, theta, place.offset

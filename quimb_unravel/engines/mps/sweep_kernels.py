@@ -114,7 +114,7 @@ def _move(store: Array, shapes: Array, orthogonality_centre: int, target: int) -
 def open_window(
     store: Array, shapes: Array, orthogonality_centre: int, start: int, width: int
 ) -> Array:
-    """The merged tensor of a window, flat."""
+    """Return the merged tensor of a window, flat."""
     _move(
         store,
         shapes,
@@ -129,7 +129,7 @@ def open_window(
 
 @inner
 def around(theta: Array, shapes: Array, start: int, offset: int, width: int) -> Array:
-    """A flat window as ``θ[left, D, right]``, with ``width`` sites from ``offset`` in ``D``."""
+    """Return a flat window as ``θ[left, D, right]``, where ``D`` is the op's sites."""
     left = shapes[start, 0]
     size = 1
     for i in range(start, start + offset):
@@ -141,7 +141,7 @@ def around(theta: Array, shapes: Array, start: int, offset: int, width: int) -> 
 
 @inner
 def near_identity(matrix: Array) -> bool:
-    """Whether most of the weight of ``matrix`` lies along the identity."""
+    """Return whether most of the weight of ``matrix`` lies along the identity."""
     trace = matrix[0, 0]
     for s in range(1, len(matrix)):
         trace += matrix[s, s]
@@ -159,7 +159,7 @@ def apply(
     stack: Array,
     uniform: float,
 ) -> tuple[Array, int, bool]:
-    """The new window, the index picked, and whether the old tensors can still guide a split.
+    """Return the new window, the index picked, and whether the old tensors can still guide a split.
 
     They can after a matrix near the identity, or after one on a single site, which they follow.
     """
@@ -176,7 +176,7 @@ def apply(
 
 @inner
 def one_site(store: Array, shapes: Array, start: int, theta: Array, offset: int) -> Array:
-    """Return one site of a two-site window as the centre, at the old bond dimension between them."""
+    """Return one site of a two-site window as the centre, at the old bond dimension."""
     matrix = theta.reshape(shapes[start, 0] * shapes[start, 1], -1)
     if offset:
         guide = transposed(fat(store, shapes, start + 1))
@@ -251,7 +251,7 @@ def close_window(
 
 @inner
 def drops_some(shapes: Array, start: int, width: int, span: int, max_bond: int) -> bool:
-    """Whether an op is on one site of two, whose bond is full and could be larger."""
+    """Return whether an op is on one site of two, whose bond is full and could be larger."""
     if width != 2 or span != 1 or shapes[start, 2] != max_bond:
         return False
     most = min(shapes[start, 0] * shapes[start, 1], shapes[start + 1, 1] * shapes[start + 1, 2])
@@ -263,7 +263,7 @@ _call_rule = caller(RULE)
 
 @inner
 def _cast(array: Array, like: Array) -> Array:
-    """A flat copy of ``array``, of the type of ``like``."""
+    """Return a flat copy of ``array``, of the type of ``like``."""
     out = np.empty(array.size, like.dtype)
     for n, entry in enumerate(array.ravel()):
         out[n] = entry

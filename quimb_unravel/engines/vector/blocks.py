@@ -20,9 +20,10 @@ from ...tensors.sample import draw
 from ...tensors.types import Array, Sites
 from ..protocol import Choice
 
-# The rows of a fused matrix. A larger one costs more in arithmetic than it saves in passes.
+# These are the rows of a fused matrix. A larger one costs more in arithmetic than it saves in
+# passes.
 _ROWS = 16
-# The entries of a fused diagonal, which costs the same at any size.
+# These are the entries of a fused diagonal, which costs the same at any size.
 _ENTRIES = 2**16
 # A draw is sure only this far below its bound, so that rounding cannot change it.
 _ROUNDING = 1e-12
@@ -42,7 +43,7 @@ def apply(matrices: Array, theta: Array, out: Array | None = None) -> Array:
 
 
 def reduced(theta: Array) -> Array:
-    """``ρ[member, s, t]`` of ``θ[member, left, D, right]``, not normalised."""
+    """Return ``ρ[batch, s, t]`` of ``θ[batch, left, D, right]``, not normalised."""
     fused, _, size, right = theta.shape
     if right == 1:
         return np.asarray(theta[..., 0].swapaxes(1, 2) @ theta[..., 0].conj())
@@ -63,7 +64,8 @@ class Block:
             (number, op, math.prod(dims[site] for site in sites if site < op.sites[0]))
             for number, op in ops.items()
         ]
-        #: The ops that draw, and for each the uniform number below which it surely draws ``K0``.
+        #: These are the ops that draw, and for each the uniform number below which it surely draws
+        #: ``K0``.
         self.numbers = np.array([n for n, op in ops.items() if _draws(op)], np.intp)
         self.sure = np.array([_least_probability(ops[n].kraus[0]) for n in self.numbers.tolist()])
         usual = np.eye(self._size)
@@ -74,8 +76,7 @@ class Block:
 
     @functools.cached_property
     def _stages(self) -> list[Array]:
-        """These are each draw's matrices with the gates before it, and last the gates alone for a
-        skip.
+        """These are each draw's matrices with the gates before it, and last the gates alone.
 
         The gates after the final draw are a stage of their own.
         """
@@ -90,9 +91,7 @@ class Block:
 
     @functools.cached_property
     def _effects(self) -> list[Array]:
-        """These give ``p_j = tr(K_j† K_j ρ)``, as the product of row ``j`` with the flattened
-        ``ρ``.
-        """
+        """Row ``j`` of these, times the flattened ``ρ``, is ``p_j = tr(K_j† K_j ρ)``."""
         return [(dagger(s) @ s).conj().reshape(len(s), -1) for s in self._stages[:-1]]
 
     def draw(self, theta: Array, uniforms: Array) -> tuple[Array, Array]:
@@ -130,7 +129,7 @@ class Block:
 
 
 class Diagonal:
-    """This holds diagonal gates on any sites, as one table of factors with an axis for each site."""
+    """This holds diagonal gates on any sites, as one table with an axis for each site."""
 
     def __init__(self, ops: dict[int, Op], dims: Sites, dtype: np.dtype) -> None:
         factors = np.ones((1,) * len(dims), dtype)
@@ -178,7 +177,7 @@ def fuse(
 
 
 def _joined(kind: type | None, sites: Sites, op: Op, dims: Sites) -> Sites | None:
-    """The sites of a pass that takes ``op`` as well, if it can."""
+    """Return the sites of a pass that takes ``op`` as well, if it can."""
     both = tuple(sorted({*sites, *op.sites}))
     if kind is Diagonal:
         return (
@@ -205,7 +204,7 @@ def _draws(op: Op) -> bool:
 
 
 def is_diagonal_gate(op: Op) -> bool:
-    """Whether it is a gate that only multiplies each amplitude."""
+    """Return whether it is a gate that only multiplies each amplitude."""
     return not _draws(op) and is_diagonal(op.kraus[0])
 
 
@@ -214,6 +213,6 @@ def _least_probability(K: Array) -> float:
 
 
 def _after(matrix: Array, stack: Array, left: int) -> Array:
-    """``(1 ⊗ K ⊗ 1) matrix`` for each ``K``, where the first identity has ``left`` rows."""
+    """Return ``(1 ⊗ K ⊗ 1) matrix`` for each ``K``, where the first identity has ``left`` rows."""
     opened = stack[:, None] @ matrix.reshape(left, stack.shape[1], -1)
     return np.asarray(opened.reshape(len(stack), *matrix.shape))

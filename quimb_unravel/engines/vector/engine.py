@@ -36,7 +36,7 @@ class _Program(NamedTuple):
     ops: Sequence[Op]
     choices: Sequence[Choice]
     fused_gates: list[Block | Diagonal | int]
-    #: For each op, the uniform number below which a block's usual matrix is right.
+    #: For each op, this is the uniform number below which a block's usual matrix is right.
     sure: Array
     nbytes: int
 
@@ -217,5 +217,5 @@ def _suits_pairs(op: Op) -> bool:
 
 
 def _rows_at_most_columns(matrix: Array) -> Array:
-    """The same state, with the side of the rows written in a smaller basis."""
+    """Return the same state, with the side of the rows written in a smaller basis."""
     return np.asarray(np.linalg.qr(matrix, mode="r")) if len(matrix) > matrix.shape[1] else matrix

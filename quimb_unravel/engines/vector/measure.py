@@ -21,7 +21,7 @@ _SPARSE_ENTRIES = 4
 
 
 def around(kets: Array, sites: Sites, dims: Sites) -> Array:
-    """``θ[member, left, D, right]``. Distant sites are moved next to the last, in a copy."""
+    """Return ``θ[batch, left, D, right]``. Distant sites are moved next to the last, in a copy."""
     size = math.prod(dims[site] for site in sites)
     right = math.prod(dims[sites[-1] + 1 :])
     if sites[-1] - sites[0] >= len(sites):
@@ -31,9 +31,7 @@ def around(kets: Array, sites: Sites, dims: Sites) -> Array:
 
 
 def gathering(sites: Sites, dims: Sites) -> tuple[list[int], list[int]]:
-    """Return a shape with the batch, the sites and the gaps between, and its axes' order in
-    `around`.
-    """
+    """Return a shape of the batch, the sites and their gaps, and its axes' order in `around`."""
     shape = [-1]
     for before, site in zip((-1, *sites), sites, strict=False):
         shape += [math.prod(dims[before + 1 : site]), dims[site]]

@@ -50,7 +50,7 @@ class QubitProgram:
 
 @inner
 def _product(first: Array, second: Array, adjoint: bool) -> Array:
-    """``first · second``, or ``first · second†``."""
+    """Return ``first · second``, or ``first · second†``."""
     out = np.zeros((4, 4), np.complex128)
     for r in range(4):
         for s in range(4):
@@ -61,7 +61,7 @@ def _product(first: Array, second: Array, adjoint: bool) -> Array:
 
 @inner
 def _on_pair(entries: Array, offset: int, width: int) -> Array:
-    """An op's matrices, on the two qubits of its window."""
+    """Return an op's matrices, on the two qubits of its window."""
     size = 4**width
     out = np.zeros((len(entries) // 4**width, 4, 4), np.complex128)
     for k in range(len(out)):

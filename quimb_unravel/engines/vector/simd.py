@@ -35,7 +35,7 @@ def spread_(table: Array, matrix: Array, right: int) -> None:
 
 
 def _step(run: int) -> Any:
-    """Return code for ``4 × run`` amplitudes: ``run`` vectors from ``at``, by two qubits' strides."""
+    """Return code for ``4 × run`` amplitudes, which lie from ``at`` by two qubits' strides."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         ket, table = (
