@@ -87,7 +87,7 @@ def test_no_room_uses_anothers_private_names():
 def test_small_problems_need_neither_quimb_nor_a_compiler():
     code = """
 import sys, numba.core.event, quimb_unravel as qun
-with event.install_recorder("numba:compiler_lock") as recorder:
+with numba.core.event.install_recorder("numba:compiler_lock") as recorder:
     for solve in qun.evolve_trajectories, qun.evolve_mpo, qun.evolve_exact:
         solve(qun.models.ising(6, 0.5), "1" * 6, [1], {"z": qun.Profile("Z"), "S": qun.Entropy()})
 assert "quimb" not in sys.modules and not recorder.buffer

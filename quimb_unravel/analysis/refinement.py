@@ -14,7 +14,7 @@ from ..convergence import truncation_error
 from ..convergence.sampling import RULE_OF_THREE
 from ..ensemble.checkpoint import InMemory
 from ..ensemble.run import predicted_seconds
-from ..operators import limits
+from ..runtime.memory import SEARCH_ENTRIES
 from ..tensors.chains import full_bond_dim
 from ..tensors.types import Array
 from .goal import SMALL, Goal, Run
@@ -218,7 +218,7 @@ class Refinement:
             int(last.max_bond * (1.5 if near else 2)) if last and last.max_bond else _FIRST_BOND_DIM
         )
         size = math.prod(self._levels)
-        if len(self._levels) * bond**2 * max(self._levels) > limits.SEARCH_ENTRIES:
+        if len(self._levels) * bond**2 * max(self._levels) > SEARCH_ENTRIES:
             raise MemoryError(f"a bond of {bond} would take gigabytes")
         dense = not is_mpo(self.method) and size <= min(SMALL + 4 * bond**3, MOST_DENSE)
         self._dense = dense and self.method in ("jump", "homodyne", "projector", "auto")

@@ -46,8 +46,3 @@ LIVE_BITS = 6
 CONDITIONED_ROWS = 128
 #: Classical bits of any circuit.
 CLASSICAL_BITS = 1_000_000
-
-
-#: A search stops raising the bond dimension at a state of so many entries. With its working copies
-#: an entry takes about 100 bytes, so this is 2 GiB.
-SEARCH_ENTRIES = 2**31 / 100

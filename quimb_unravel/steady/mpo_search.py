@@ -16,8 +16,8 @@ from ..convergence import step_error, truncation_error
 from ..dynamics.liouvillian import liouvillian_mpo, terms_and_jumps
 from ..dynamics.step_sizes import coarsest_step
 from ..engines.density import FEW_BODY, reweighted
-from ..operators import limits
 from ..runtime import deadline
+from ..runtime.memory import SEARCH_ENTRIES
 from ..states.initial import InitialState
 from ..tensors import chains
 from ..tensors.types import Array
@@ -303,7 +303,7 @@ class MPOSearch:
         if bond_dim == self._bond_dim:
             self.cure = "Raise `max_bond`"
             return False
-        if sum(d * d for d in self._dims) * bond_dim**2 > limits.SEARCH_ENTRIES:
+        if sum(d * d for d in self._dims) * bond_dim**2 > SEARCH_ENTRIES:
             self.cure = "Raise `tolerance`"
             return False
         self._bond_dim = bond_dim

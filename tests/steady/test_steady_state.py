@@ -5,8 +5,9 @@ import pytest
 import qutip
 
 import quimb_unravel as qun
-from quimb_unravel.dynamics.liouvillian import liouvillian_mpo
+from quimb_unravel.dynamics.liouvillian import liouvillian_mpo, terms_and_jumps
 from quimb_unravel.tensors import chains
+from quimb_unravel.tensors.mpo import MPO
 from quimb_unravel.tensors.superoperators import hermitian_basis
 from tests import helpers as h
 
@@ -82,7 +83,7 @@ def test_a_slow_lopsided_wire_is_solved_by_sweeps(unit):
     assert result.final_states[0].trace() == pytest.approx(1)
 
 
-def test_the_generator_as_a_chain_is_qutips():
+def test_the_liouvillian_as_an_mpo_is_qutips():
     dims, (terms, jumps, a) = (3, 3, 3), h.kerr(3, 3, 0.8)
     model = h.lindblad(terms, jumps)
     model = qun.Lindblad(
@@ -95,9 +96,9 @@ def test_the_generator_as_a_chain_is_qutips():
     into = functools.reduce(np.kron, [hermitian_basis(3).toarray()] * 3)
 
     def components(matrix):
-        return into @ chains.to_dense(chains.from_matrix(matrix.full(), dims))
+        return into @ chains.to_dense(MPO.from_matrix(matrix.full(), dims).tensors)
 
-    found = chains.to_matrix(liouvillian_mpo(model, dims, 0.5)) @ components(rho)
+    found = liouvillian_mpo(*terms_and_jumps(model, dims), dims, 0.5).to_matrix() @ components(rho)
     np.testing.assert_allclose(found, 0.5 * components(right(rho)), atol=1e-12)
 
 
