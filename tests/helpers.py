@@ -130,6 +130,17 @@ def wire(L, letters, rate=1, bias=1, dephasing=0, delta=1):
     return qun.Lindblad(H, jumps), {"j": [qun.Term("XY", middle, 2), qun.Term("YX", middle, -2)]}
 
 
+def kicked_ising(L, steps):
+    X = np.array([[0, 1], [1, 0]])
+    kick = np.diag(np.exp([-0.15j, 0.15j])) @ (np.cos(0.35) * np.eye(2) - 1j * np.sin(0.35) * X)
+    coupling = np.diag(np.exp(-0.45j * np.array([1, -1, -1, 1])))
+    layer = [qun.Channel(kick, i) for i in range(L)]
+    for i in [*range(0, L - 1, 2), *range(1, L - 1, 2)]:
+        layer.append(qun.Channel(coupling, (i, i + 1)))
+        layer += [qun.channels.depolarizing(0.005, site) for site in (i, i + 1)]
+    return qun.NoisyCircuit([layer] * steps)
+
+
 def kerr(L, d, drive):
     """The terms and jumps of a driven chain of Kerr cavities, and the lowering operator."""
     a = np.diag(np.sqrt(np.arange(1, d)), 1)

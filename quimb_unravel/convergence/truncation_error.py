@@ -106,3 +106,13 @@ def steady_state_error(values: Sequence[Array]) -> Array:
     latest = np.abs(values[-1] - values[-2])
     earlier = np.abs(values[-2] - values[-3])
     return np.asarray(np.maximum(latest, earlier / _EARLIER_CHANGE_OVER))
+
+
+def error_of_both_ways(corrected: Array, uncorrected: Array, at_half_bond_dim: Array) -> Array:
+    """Return the error of corrected means: the correction, plus their change from a smaller run."""
+    return np.asarray(np.abs(corrected - uncorrected) + np.abs(corrected - at_half_bond_dim))
+
+
+def has_fallen(discarded: Array, at_half_bond_dim: Array) -> Array:
+    """Return where doubling the bond dimension has lowered the loss, so that agreement counts."""
+    return np.asarray(discarded <= _MOST_RATIO * at_half_bond_dim)

@@ -11,7 +11,7 @@ small network of superoperators, between the reduced initial state and the obser
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,14 +127,6 @@ class LightCones:
     def _contract(self, cone: _Cone, mpo: MPO) -> complex:
         deadline.check()
         return complex(cone.tree.contract(self._tensors(cone, mpo)))
-
-
-def entry_mpos(sites: Sites, dims: Sites) -> Iterator[MPO]:
-    """Yield each ``|column⟩⟨row|``, whose mean is that entry of the reduced state, row by row."""
-    local = [dims[site] for site in sites]
-    for rows, columns in itertools.product(np.ndindex(*local), repeat=2):
-        places = zip(local, rows, columns, strict=True)
-        yield MPO(sites, [np.eye(1, d * d, c * d + r)[..., None] for d, r, c in places])
 
 
 def _refuse(mpo: MPO, need: str) -> None:

@@ -57,8 +57,8 @@ class Program(Protocol):
         """This is roughly the memory that it takes."""
 
 
-class State(Protocol):
-    """A state runs programs on its batch, and measures it."""
+class Evolving(Protocol):
+    """This is anything that layers can be applied to."""
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> Program:
         """Return a program that any state of this kind and these sites can run."""
@@ -70,6 +70,10 @@ class State(Protocol):
         holds the outcome at ``[0, batch, op]``, and the kind of an adaptive choice at ``[1, …]``,
         or −1 where none was made.
         """
+
+
+class State(Evolving, Protocol):
+    """A state runs programs on its batch, and measures it."""
 
     def measure(self, probes: Probes) -> Reading:
         """Return a reading, and leave the state as it is."""

@@ -15,16 +15,18 @@ from ..operators import checks, limits
 from ..operators.mpo_exponential import allowed_in_a_step
 from ..states.initial import InitialState, Ket
 from ..tensors import chains
+from ..tensors.mpo import MPO
 from ..tensors.probes import Region
 from ..tensors.truncation import CAPPED, DISCARDED
 from ..tensors.types import Array, Sites
-from .density import SETUP_ROUNDING, Density
+from .density import Density
 from .mpo_ops import FINEST_TOLERANCE, WithMPOOps
 from .mps.measure import easier_side
 from .mps.quimb_engine import QuimbMPS
 from .mps.sweep import Sweep
 from .protocol import Kets, State
 from .vector.engine import Vectors
+from .vectorised import SETUP_ROUNDING
 
 #: These are the default cutoffs of a short run, for kets and for a density matrix.
 KET_CUTOFF = 1e-10
@@ -173,14 +175,18 @@ def new_real_vector(options: EngineOptions, tensors: list[Array]) -> Sweep | Qui
     return Vectors(vector, tuple(tensor.shape[1] for tensor in tensors))
 
 
+def initial_density(options: EngineOptions, initial: InitialState) -> tuple[MPO, float]:
+    """Return ``ρ`` at a bond dimension well above ``max_bond``, and the weight that this cost."""
+    max_bond = options.max_bond
+    return initial.density_mpo(max_bond and max(_GENEROSITY * max_bond, _LEAST_INITIAL_BOND_DIM))
+
+
 def new_density(options: EngineOptions, initial: InitialState, reweight: float) -> Density:
     """Return the state of the MPO solver."""
-    max_bond = options.max_bond
-    rho, lost = initial.density_mpo(
-        max_bond and max(_GENEROSITY * max_bond, _LEAST_INITIAL_BOND_DIM)
-    )
+    rho, lost = initial_density(options, initial)
     new_vector = functools.partial(new_real_vector, options)
-    state = Density(rho, reweight, max_bond, options.least_cutoff, new_vector, initial.bit_sites)
+    cutoff = options.least_cutoff
+    state = Density(rho, reweight, options.max_bond, cutoff, new_vector, initial.bit_sites)
     state.truncation[DISCARDED] += lost
     if lost > SETUP_ROUNDING:
         state.truncation[CAPPED] += lost

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..dynamics.schedule import Op, Schedule
-from ..engines.protocol import Program, State, Watch
+from ..engines.protocol import Evolving, Program, Watch
 from ..engines.route import Route
 from ..operators.products import one_site_factors
 from ..tensors.matrices import frozen, per_channel
@@ -74,7 +74,7 @@ class Layers:
         self._bytes = 0
         self._mixed = functools.cache(lambda dims: per_channel(lambda K: self._mix(K, dims)))
 
-    def prepared(self, key: Any, near: int, state: State) -> Layer | None:
+    def prepared(self, key: Any, near: int, state: Evolving) -> Layer | None:
         """Return the layer of ``key`` from the end that is ``near``, or None if it is empty."""
         repeats = not isinstance(key, list)
         if repeats and (key, near) in self._known:

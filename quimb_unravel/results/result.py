@@ -32,7 +32,8 @@ class Result:
         ``stderr`` is the sampling error of the mean, and no other error. It is zero for the
         deterministic solvers, and NaN for a single trajectory.
     error : dict of str to ndarray
-        From `evolve` and `steady_state`: an estimate of each value's whole error.
+        From `evolve` and `steady_state`: an estimate of each value's whole error. From
+        `evolve_mpo` with ``picture="both"``: an estimate of its truncation error.
     discarded : ndarray
         The mean accumulated discarded weight. An MPO's bounds no error.
     bond : ndarray

@@ -183,6 +183,9 @@ def _combined(runs: list[tuple[complex, Result]]) -> Result:
         mean={
             name: np.sum([(f + 0j) * r.mean[name] for f, r in runs], axis=0) for name in first.mean
         },
+        error={
+            name: np.sum([abs(f) * r.error[name] for f, r in runs], axis=0) for name in first.error
+        },
         discarded=np.max([run.discarded for _, run in runs], axis=0),
         bond=np.max([run.bond for _, run in runs], axis=0),
     )

@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..adapters.quimb_networks import to_mpo
@@ -17,7 +16,8 @@ from ..dynamics.liouvillian import Liouvillian, norm_bound
 from ..dynamics.schedule import Dynamics, Schedule
 from ..engines.dense import DenseDensity
 from ..engines.idle import without_idle
-from ..engines.light_cone import LightCones, entry_mpos
+from ..engines.light_cone import LightCones
+from ..engines.means import REDUCED_ROWS, Means
 from ..engines.protocol import Reading, State
 from ..evolution import diagnostics
 from ..evolution.integrate import advanced
@@ -29,8 +29,6 @@ from ..results.result import Result
 from ..states.initial import InitialState
 from ..tensors import chains
 
-# Light cones give a reduced state entry by entry, so it may have only so many rows.
-_REDUCED_ROWS = 16
 # The costs below are in seconds, and fitted to one core. They only decide which method goes first.
 _SECONDS_PER_CALL = 4e-5
 _SECONDS_PER_ENTRY_AND_SITE = 6e-9
@@ -161,24 +159,19 @@ def _light_cones(
     problem: Problem, schedule: Schedule, initial: InitialState, keep: bool
 ) -> Iterator[Reading]:
     probes = problem.measurements.probes
-    sizes = [math.prod(problem.dims[site] for site in sites) for sites in probes.reduced]
     if keep:
         raise _too_large(problem, "Light cones cannot give `keep_final_states`. ")
-    if problem.measurements.depends_on_method or max(sizes, default=0) > _REDUCED_ROWS:
-        wish = f"an Entropy, a function or over {_REDUCED_ROWS} rows of Reduced"
+    if problem.measurements.depends_on_method or not Means.can_answer(probes, problem.dims):
+        wish = f"an Entropy, a function or over {REDUCED_ROWS} rows of Reduced"
         raise _too_large(problem, f"Light cones cannot give {wish}. ")
     bond_dim = sum(chains.bond_dim(ket.mps.tensors) ** 2 for _, ket in initial.kets)
     if (bond_dim * max(problem.dims)) ** 2 * len(problem.dims) > limits.CONE_ENTRIES:
         raise _too_large(problem, "It is also too entangled for light cones. ")
-    entries = [mpo for sites in probes.reduced for mpo in entry_mpos(sites, problem.dims)]
+    means = Means(probes, problem.dims)
     intervals = (
         [op for key in schedule.keys(output) for op in schedule.layer(key)]
         for output in range(schedule.outputs)
     )
     rho, _ = initial.density_mpo(None)
-    cones = LightCones(intervals, probes.mpos + entries, initial.dims, rho)
-    ends = np.cumsum([len(probes.mpos), *np.square(sizes)], dtype=int)
-    for found in cones.expectations():
-        values, *rest = np.split(np.array([found], complex), ends, axis=1)
-        matrices = tuple(part.reshape(1, n, n) for part, n in zip(rest, sizes, strict=False))
-        yield Reading(values, np.zeros((1, 0)), np.zeros(1, int), np.zeros(1), matrices)
+    cones = LightCones(intervals, means.mpos, initial.dims, rho)
+    yield from map(means.reading, cones.expectations())

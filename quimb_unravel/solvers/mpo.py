@@ -29,6 +29,7 @@ from ..runtime.progress import is_muted
 from ..runtime.threads import one_thread
 from ..tensors.truncation import CAPPED, DISCARDED
 from .mpo_attempt import Attempt
+from .pictures import FORWARD_REWEIGHT, both_ways, check_picture, in_heisenberg_picture
 
 # Up to this bond dimension, more BLAS threads only get in each other's way.
 _ONE_THREAD_UP_TO = 128
@@ -52,6 +53,7 @@ _ROUNDING = 1e-12
 class MPOSetup(RunSetup):
     """This is a run of the MPO solver, with what may still change if a default turns out badly."""
 
+    picture: str
     reweight: float
     may_reweight: bool
     may_refine_cutoff: bool
@@ -68,6 +70,7 @@ def evolve_mpo(
     max_bond: int | None = None,
     cutoff: float | None = None,
     reweight: float | None = None,
+    picture: str = "schrodinger",
     keep_final_states: bool = False,
     t0: float | None = None,
     dims: int | Sequence[int] | None = None,
@@ -89,6 +92,11 @@ def evolve_mpo(
         It favours few-body observables, and harms long strings. 1 is the plain MPO. The default
         is 2 for a `Lindblad` that reaches ``max_bond``, with no term of an observable on more than
         four sites, and no state kept. Otherwise it is 1.
+    picture : {"schrodinger", "heisenberg", "both"}
+        ``"heisenberg"`` evolves each term of each observable backward, in place of ``ρ``.
+        ``"both"`` evolves ``ρ`` as well, corrects the truncation of one run by the other, and
+        fills ``error`` with an estimate of what is left. Given a ``max_bond`` and few-body
+        observables, it reweights ``ρ`` by 1.6 by default.
 
     Examples
     --------
@@ -104,6 +112,7 @@ def evolve_mpo(
         max_bond=max_bond,
         cutoff=cutoff,
         reweight=reweight,
+        picture=picture,
         keep_final_states=keep_final_states,
         engine=engine,
         precision=precision,
@@ -112,12 +121,13 @@ def evolve_mpo(
     diagnostics.check_time_step(setup.schedule)
     is_small = (setup.engine.max_bond or 0) <= _ONE_THREAD_UP_TO
     with one_thread() if is_small else contextlib.nullcontext():
-        run = _run(setup, progbar)
-    result = _result(run, setup.keep_state, time.perf_counter() - started)
-    at_the_edge = not is_muted(TruncationWarning) and run.is_at_the_edge()
-    biasing = diagnostics.DENSITY_BIASING
-    diagnostics.check_truncation(result, biasing, setup.problem, run.setup, at_the_edge)
-    return result
+        if setup.picture == "heisenberg":
+            return in_heisenberg_picture(setup, setup.reweight, progbar)
+        if setup.picture == "both":
+            return both_ways(
+                setup, FORWARD_REWEIGHT if setup.may_reweight else setup.reweight, progbar
+            )
+        return _in_schrodinger_picture(setup, started, progbar)
 
 
 def mpo_problem(
@@ -134,6 +144,7 @@ def set_up(
     max_bond: Any = None,
     cutoff: Any = None,
     reweight: Any = None,
+    picture: Any = "schrodinger",
     keep_final_states: Any = False,
     engine: Any = "auto",
     precision: Any = "double",
@@ -144,7 +155,12 @@ def set_up(
     if refusal := engines.too_scattered(probes.regions, tuple(d * d for d in problem.dims)):
         raise refusal
     schedule, whole = problem.deterministic(dt)
-    initial, idle = without_idle(whole, schedule.idle)
+    picture = checks.choice("picture", picture, ("schrodinger", "heisenberg", "both"))
+    is_forward = picture == "schrodinger"
+    if not is_forward:
+        check_picture(picture, problem, schedule, keep_state)
+    # An observable is the identity on idle sites, which costs a backward run next to nothing.
+    initial, idle = without_idle(whole, schedule.idle if is_forward else ())
     options = engines.read_options(
         engine,
         max_bond,
@@ -158,6 +174,7 @@ def set_up(
     supports = [*(mpo.sites for mpo in probes.mpos), *probes.reduced]
     is_few_body = all(len(sites) <= FEW_BODY for sites in supports)
     is_local = is_few_body and not problem.measurements.functions and not keep_state
+    gains = isinstance(problem.dynamics, Lindblad) if is_forward else options.max_bond is not None
     return MPOSetup(
         problem=problem,
         schedule=schedule,
@@ -165,10 +182,20 @@ def set_up(
         idle=idle,
         engine=options,
         reweight=1.0 if reweight is None else checks.real("reweight", reweight, 1),
-        may_reweight=reweight is None and isinstance(problem.dynamics, Lindblad) and is_local,
+        picture=picture,
+        may_reweight=reweight is None and gains and is_local,
         may_refine_cutoff=cutoff is None and options.engine != "vector" and precision != "single",
         keep_state=keep_state,
     )
+
+
+def _in_schrodinger_picture(setup: MPOSetup, started: float, progbar: bool | None) -> Result:
+    run = _run(setup, progbar)
+    result = _result(run, setup.keep_state, time.perf_counter() - started)
+    at_the_edge = not is_muted(TruncationWarning) and run.is_at_the_edge()
+    biasing = diagnostics.DENSITY_BIASING
+    diagnostics.check_truncation(result, biasing, setup.problem, run.setup, at_the_edge)
+    return result
 
 
 def _run(setup: MPOSetup, progbar: bool | None) -> Attempt:
@@ -216,6 +243,7 @@ def _result(run: Attempt, keep_state: bool, seconds: float) -> Result:
         settings=problem.settings(
             "mpo",
             dt=run.setup.schedule.dt,
+            picture="schrodinger",
             reweight=run.reweight,
             **options.settings,
             lost_trace=lost_earlier + run.rho.lost_trace,

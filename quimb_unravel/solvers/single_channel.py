@@ -10,11 +10,11 @@ import numpy as np
 from ..adapters import quimb_networks as networks
 from ..adapters.quimb_networks import QUIMB_MPO, QUIMB_MPS, working_copy, write_back_
 from ..dynamics.schedule import Op
-from ..engines.density import channel_on
 from ..engines.mps.quimb_engine import QuimbMPS
 from ..engines.protocol import Choice, Transform
 from ..engines.route import Route
 from ..engines.selection import DENSITY_CUTOFF
+from ..engines.vectorised import channel_on
 from ..operators import checks, limits
 from ..operators.channel import Channel, check_channel
 from ..operators.local import check_size

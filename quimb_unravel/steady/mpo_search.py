@@ -15,7 +15,8 @@ import numpy as np
 from ..convergence import step_error, truncation_error
 from ..dynamics.liouvillian import liouvillian_mpo, terms_and_jumps
 from ..dynamics.step_sizes import coarsest_step
-from ..engines.density import FEW_BODY, reweighted
+from ..engines.density import FEW_BODY
+from ..engines.vectorised import reweighted
 from ..runtime import deadline
 from ..runtime.memory import SEARCH_ENTRIES
 from ..states.initial import InitialState

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..dynamics.liouvillian import liouvillian_mpo
-from ..engines.density import reweighted
+from ..engines.vectorised import reweighted
 from ..tensors import chains
 from ..tensors.mpo import MPO
 from ..tensors.types import Array

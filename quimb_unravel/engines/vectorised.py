@@ -1,0 +1,201 @@
+"""A Hermitian operator evolves as a real vector of ``d²`` levels a site, on any engine.
+
+Its components are those in a basis of Hermitian matrices, such as the Pauli strings. Each factor
+that is not the identity is divided by ``reweight``, so that truncation favours few-body operators.
+That is the reweighted TEBD of Guha Roy and Slagle, arXiv:2412.08730.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..dynamics.schedule import Op
+from ..operators.mpo_exponential import MPOExponential
+from ..tensors import chains
+from ..tensors.matrices import per_channel
+from ..tensors.mpo import MPO
+from ..tensors.superoperators import apply_kraus, hermitian_basis, superoperator
+from ..tensors.truncation import CAPPED, DISCARDED, LOG_NORM
+from ..tensors.types import Array, Sites
+from .mpo_ops import WithMPOOps
+from .protocol import Choice, Program, Transform
+from .route import Route
+
+#: A smaller weight than this, lost in setting up a density matrix, is rounding.
+SETUP_ROUNDING = 1e-24
+#: Above this many rows, Kraus operators are applied one by one: their superoperator is too large.
+LARGEST_SUPEROPERATOR = 32
+# Among equal singular values, as a Bell pair has, this much reweighting keeps the trace.
+_TIE_BREAK = 1e-9
+
+#: This makes an engine's state of some real, normalised tensors.
+NewVector = Callable[[list[Array]], Any]
+
+
+class _Program(NamedTuple):
+    inner: Program
+    has_mpo_ops: bool
+
+    @property
+    def nbytes(self) -> int:
+        return self.inner.nbytes
+
+
+class _Basis(NamedTuple):
+    """These matrices take one site of a flattened ``ρ`` into the reweighted basis, and back."""
+
+    into: Any
+    out_of: Any
+
+
+class Components(NamedTuple):
+    """These are the real tensors of an operator with no reweighting, times ``exp(log_factor)``."""
+
+    tensors: list[Array]
+    log_factor: float
+
+
+class Vectorised:
+    """This is an operator to which whole channels are applied. `restart_` gives it its value."""
+
+    def __init__(self, dims: Sites, reweight: float, cutoff: float) -> None:
+        self._dims = dims
+        self._reweight = reweight
+        self._cutoff = cutoff
+
+    def restart_(self, real: Sequence[Array], max_bond: int | None, new_vector: NewVector) -> None:
+        """Become the state of these tensors, which are in the reweighted basis."""
+        initial = chains.canonical(real, max_bond)
+        self._vector = new_vector(initial.tensors)
+        self.truncation: Array = self._vector.truncation
+        self.truncation[DISCARDED] = initial.discarded
+        self.truncation[LOG_NORM] = initial.log_norm
+        if initial.discarded > max(self._cutoff, SETUP_ROUNDING):
+            self.truncation[CAPPED] = initial.discarded
+
+    def components(self) -> Components:
+        """Return a copy of it as it stands."""
+        tensors = _unweighted(self._vector.tensors(), self._reweight)
+        return Components(tensors, float(self.truncation[LOG_NORM]))
+
+    def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
+        superoperators = []
+        transforms: list[Choice] = []
+        for op in ops:
+            dims = tuple(self._dims[site] for site in op.sites)
+            transform = None
+            if op.exponential:
+                matrix = np.ones((1, 1, 1))
+            elif op.kraus.shape[1] > LARGEST_SUPEROPERATOR:
+                matrix = np.zeros((1, 1, 1))
+                transform = Transform(functools.partial(self._channel, op.kraus, dims))
+            else:
+                matrix = _superoperators_on(dims, self._reweight)(op.kraus)
+            superoperators.append(op._replace(kraus=matrix))
+            transforms.append(transform)
+        has_mpo_ops = any(op.exponential for op in ops)
+        inner = self._engine(has_mpo_ops).prepare(superoperators, transforms, route)
+        return _Program(inner, has_mpo_ops)
+
+    def run(self, program: Any, uniforms: Array) -> Array:
+        return np.asarray(self._engine(program.has_mpo_ops).run(program.inner, uniforms))
+
+    def _engine(self, has_mpo_ops: bool) -> Any:
+        return WithMPOOps(self._vector, None, self._step_mpo) if has_mpo_ops else self._vector
+
+    def _step_mpo(self, op: Op, outcome: int) -> MPO:
+        assert op.exponential
+        return _reweighted_step(op.exponential, self._reweight)
+
+    def _channel(self, kraus: Array, dims: Sites, theta: Array) -> Array:
+        bases = [_basis(d, self._reweight) for d in dims]
+        plain = _on_each_site([basis.out_of for basis in bases], theta)
+        return _on_each_site([basis.into for basis in bases], channel_on(kraus, dims, plain)).real
+
+    def _in_usual_basis(self) -> list[Array]:
+        """Return its tensors ``W[left, row and column, right]``, without its norm."""
+        pairs = zip(self._dims, self._vector.tensors(), strict=True)
+        return [_on_each_site([_basis(d, self._reweight).out_of], tensor) for d, tensor in pairs]
+
+
+def real_components(operator: MPO, reweight: float) -> list[Array]:
+    """Return the real tensors of an operator's Hermitian part, in the reweighted basis."""
+    pairs = zip(operator.dims, operator.tensors, strict=True)
+    return chains.real_part([_on_each_site([_basis(d, reweight).into], W) for d, W in pairs])
+
+
+def components_of(operator: MPO) -> Components:
+    """Return the components of an operator's Hermitian part, with nothing but rounding dropped."""
+    tensors = _unweighted(real_components(operator, 1), 1)
+    found = chains.canonical(tensors, None, chains.ACCUMULATED_ROUNDING)
+    return Components(found.tensors, found.log_norm)
+
+
+def real_superoperator(kraus: Array, dims: Sites) -> Array:
+    """Return the matrix of a channel on `Components`."""
+    into = functools.reduce(np.kron, [hermitian_basis(d).toarray() for d in dims])
+    return np.asarray((into @ superoperator(kraus, dims) @ into.conj().T).real)
+
+
+def channel_on(kraus: Array, dims: Sites, theta: Array) -> Array:
+    """Return a channel's image of ``θ[left, each site's row and column, right]``."""
+    opened = theta.reshape(len(theta), *np.repeat(dims, 2), -1)
+    axes = range(1, opened.ndim - 1)
+    return apply_kraus(kraus, opened, axes[::2], axes[1::2]).reshape(theta.shape)
+
+
+def reweighted(operator: MPO, reweight: float) -> MPO:
+    """Return a superoperator of the Hermitian basis in the reweighted one."""
+    tensors = []
+    for W, levels in zip(operator.tensors, operator.dims, strict=True):
+        weights = _weights(levels, reweight)
+        tensors.append(W * np.outer(1 / weights, weights).reshape(-1, 1))
+    return operator.with_tensors(tensors)
+
+
+@functools.lru_cache(maxsize=256)
+def _reweighted_step(exponential: MPOExponential, reweight: float) -> MPO:
+    return reweighted(exponential.superoperator(), reweight)
+
+
+def _weights(levels: int, reweight: float) -> Array:
+    return np.where(np.arange(levels) == 0, 1, max(reweight, 1 + _TIE_BREAK))
+
+
+def _unweighted(tensors: Sequence[Array], reweight: float) -> list[Array]:
+    return [tensor * _weights(tensor.shape[1], reweight)[:, None] for tensor in tensors]
+
+
+@functools.lru_cache(maxsize=16)
+def _basis(d: int, reweight: float) -> _Basis:
+    weights = _weights(d * d, reweight)
+    into = scipy.sparse.diags_array(1 / weights) @ hermitian_basis(d)
+    out_of = hermitian_basis(d).conj().T @ scipy.sparse.diags_array(weights)
+    if d > LARGEST_SUPEROPERATOR:
+        return _Basis(into, out_of)
+    return _Basis(into.toarray(), out_of.toarray())
+
+
+def _on_each_site(matrices: Sequence[Any], theta: Array) -> Array:
+    """Return ``θ`` with one matrix, dense or sparse, applied to each of its sites."""
+    shape = theta.shape
+    rows_before = len(theta)
+    for matrix in matrices:
+        opened = theta.reshape(rows_before, matrix.shape[0], -1)
+        if isinstance(matrix, np.ndarray):
+            theta = matrix @ opened
+        else:
+            theta = np.array([matrix @ part for part in opened])
+        rows_before *= matrix.shape[0]
+    return theta.reshape(shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _superoperators_on(dims: Sites, reweight: float) -> Callable[[Array], Array]:
+    """Return what gives the real superoperator of Kraus operators on sites of these dimensions."""
+    into = functools.reduce(np.kron, [_basis(d, reweight).into for d in dims])
+    out_of = functools.reduce(np.kron, [_basis(d, reweight).out_of for d in dims])
+    return per_channel(lambda kraus: np.array([(into @ superoperator(kraus, dims) @ out_of).real]))

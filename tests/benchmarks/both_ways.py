@@ -1,0 +1,71 @@
+"""The corrected mean of two runs, beside the reweighted forward MPO.
+
+python tests/benchmarks/both_ways.py [errors] [memory]
+"""
+
+from common import header, rms, row, run, timed  # isort: skip
+
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+
+import quimb_unravel as qun
+
+sys.path.append(str(Path(__file__).parents[2]))
+from tests import helpers as h
+
+L = 40
+Z = {"z": qun.Term("Z", 20)}
+
+
+def tilted_ising():
+    H = [qun.Term("ZZ", (i, i + 1)) for i in range(L - 1)]
+    H += [qun.Term(p, i, field) for i in range(L) for p, field in (("X", 0.9045), ("Z", 0.809))]
+    return qun.Lindblad(H, [qun.Jump(h.LOWER, i, 0.05) for i in range(L)])
+
+
+# The recorded values are good to 1e-4 and 2e-4, at these steps.
+PROBLEMS = {
+    "Kicked Ising": (
+        (h.kicked_ising(L, 20), "0" * L, [5, 10, 15, 20], Z),
+        {},
+        [0.5844, 0.5287, 0.4811, 0.4363],
+    ),
+    "Tilted Ising": (
+        (tilted_ising(), "01" * (L // 2), [2, 4, 6, 8], Z),
+        {"dt": 0.125},
+        [0.0346, -0.0904, -0.0735, -0.0554],
+    ),
+}
+
+
+def errors():
+    """The rms error and the seconds at each bond dimension."""
+    header("Problem", "Picture", "Bond dimension", "Error", "Its estimate", "Seconds")
+    for name, (problem, options, right) in PROBLEMS.items():
+        qun.evolve_mpo(*problem, **options, max_bond=2)
+        for picture, bond_dims in (("both", (16, 32, 48)), ("schrodinger", (32, 64, 128))):
+            for bond_dim in bond_dims:
+                settings = options | {"picture": picture, "max_bond": bond_dim, "reweight": 1.6}
+                seconds, result = timed(qun.evolve_mpo, *problem, **settings)
+                estimate = rms(result.error["z"]) if result.error else ""
+                row(name, picture, bond_dim, rms(result.mean["z"] - right), estimate, seconds)
+
+
+def memory():
+    """Peak memory at bond dimension 32, in copies of the MPO."""
+    header("Steps", "Copies")
+    one_copy = L * 4 * 32**2 * 8
+    qun.evolve_mpo(h.kicked_ising(L, 2), "0" * L, [2], Z, max_bond=2, picture="both")
+    for steps in (20, 80):
+        problem = h.kicked_ising(L, steps), "0" * L, np.arange(steps - 3, steps + 1), Z
+        tracemalloc.start()
+        qun.evolve_mpo(*problem, max_bond=32, picture="both")
+        row(steps, tracemalloc.get_traced_memory()[1] / one_copy)
+        tracemalloc.stop()
+
+
+if __name__ == "__main__":
+    run([errors, memory])
