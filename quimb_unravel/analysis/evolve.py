@@ -6,10 +6,12 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..dynamics.schedule import Dynamics
 from ..engines import selection as engines
+from ..engines.vectorised import SETUP_ROUNDING
 from ..ensemble.pools import Pool
 from ..evolution import diagnostics
 from ..observables.inputs import first_nonlinear
@@ -143,6 +145,8 @@ def _answer(search: Search, exact: "_Exact", interrupted: bool) -> Result:
     error = best.error + goal.ranges * min(search.problem.discarded, 1)
     is_shown = bool(exact.result) or any(refinement.done for refinement in search.refinements)
     result = best.result
+    if best.label != "exact":
+        error = _made_exact_at_t0_(result, error, search)
     result.error = {name: values.real for name, values in goal.layout.named(error).items()}
     result.converged = is_shown and goal.norm(error) <= goal.tolerance
     result.samples = {}
@@ -155,6 +159,21 @@ def _answer(search: Search, exact: "_Exact", interrupted: bool) -> Result:
             f"`budget`.{unfinished}{reasons}"
         )
     return result
+
+
+def _made_exact_at_t0_(result: Result, error: Array, search: Search) -> Array:
+    """Put the initial state's own values at ``t0``, and return the errors with none there."""
+    problem = search.problem
+    at_t0 = problem.times == problem.t0
+    if not at_t0.any():
+        return error
+    initial = _initial_values(search)
+    if initial.discarded[0] > SETUP_ROUNDING:  # It is too large to be measured exactly.
+        return error
+    for name, values in initial.mean.items():
+        result.mean[name][at_t0] = values[at_t0]
+        result.stderr[name][at_t0] = 0
+    return np.where(at_t0[:, None], 0, error)
 
 
 def _initial_values(search: Search) -> Result:

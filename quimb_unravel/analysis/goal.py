@@ -29,6 +29,12 @@ class Run(NamedTuple):
     #: At each time, this is the weight that it lost within reach of an observable.
     local_discarded: Array
 
+    @property
+    def capped(self) -> bool:
+        """This tells whether ``max_bond`` may have truncated it: at the start, or at any step."""
+        is_full = self.result.bond.max() >= (self.max_bond or math.inf)
+        return bool(is_full or self.result.settings["capped"])
+
 
 class Goal:
     """This asks for an error of ``tolerance`` on a task.

@@ -211,7 +211,7 @@ class Refinement:
         A ket that is small enough, or nearly full, has no bound at all.
         """
         last = self.runs[-1] if self.runs else None
-        if last and (last.max_bond is None or last.result.bond.max() < last.max_bond):
+        if last and not last.capped:
             raise ArithmeticError("rounding keeps it from the tolerance")
         near = self._goal.norm(self.truncation) < _NEAR * self._goal.tolerance
         bond = (
@@ -239,8 +239,7 @@ class Refinement:
         """Return the latest run's truncation error, if the values of the last few can tell it."""
         goal = self._goal
         last = self.runs[-1]
-        is_below_cap = last.result.bond.max() < (last.max_bond or math.inf)
-        if is_below_cap or last.local_discarded[-1] < _ROUNDING:
+        if not last.capped or last.local_discarded[-1] < _ROUNDING:
             return np.asarray(self._least() + goal.ranges * last.local_discarded[:, None])
         weights = [run.local_discarded for run in self.runs[-len(values) :]]
         return truncation_error.error_from_changes(
@@ -359,7 +358,11 @@ class SampledRefinement(Refinement):
             self._is_undecided = False
 
     def _bound(self) -> Array:
-        return truncation_error.largest_bias(self.runs[-1].local_discarded, self._goal.ranges)
+        """Return the bias that one run shows by itself. If it was capped, that may be anything."""
+        last = self.runs[-1]
+        if last.capped and last.local_discarded[-1] >= _ROUNDING:
+            return self._goal.ranges
+        return truncation_error.largest_bias(last.local_discarded, self._goal.ranges)
 
     def _extend(self, index: int, count: int, **options: Any) -> None:
         old = self.runs[index]

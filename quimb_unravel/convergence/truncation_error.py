@@ -61,7 +61,7 @@ def least_error(local_discarded: Array, ranges: Array, law: ErrorLaw) -> Array:
 
 
 def largest_bias(local_discarded: Array, ranges: Array) -> Array:
-    """Return the most that truncation can move an average over trajectories, from one run."""
+    """Return the most that the cutoff alone can move an average over trajectories."""
     w = local_discarded[:, None]
     return np.minimum(ranges * (w / 2 + _BOUND_PER_AMPLITUDE * np.sqrt(w)), ranges)
 

@@ -54,7 +54,17 @@ class StepSizes:
                 self._phases = np.append(0, np.cumsum(rates)) * (self._edges[1] - self._edges[0])
                 self._fixed_ends = np.unique([t0, *times, *switches])
         coarsest = min(_COARSEST / rate if rate else math.inf, largest or math.inf)
-        self._coarsest = math.inf if self._fixed_ends.size else self._longest(coarsest) or 1.0
+        self._coarsest = math.inf
+        if self._fixed_ends.size:
+            return
+        lengths = [length for length in Grid(t0, times, coarsest).lengths if length] or [1.0]
+        self._coarsest = max(lengths)
+        if not largest and min(lengths) <= self._coarsest / 2:
+            # Halving one dt would leave the steps between close outputs as they are, and so
+            # hide their error. Every step has to be divided.
+            self._edges = np.array([t0, times[-1]])
+            self._phases = rate * (self._edges - t0)
+            self._fixed_ends = np.unique([t0, *times])
 
     def _longest(self, dt: float) -> float:
         """Return the longest step that a run with this ``dt`` really takes."""

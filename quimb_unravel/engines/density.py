@@ -15,7 +15,7 @@ from ..tensors import chains
 from ..tensors.mpo import MPO
 from ..tensors.probes import Probes
 from ..tensors.traces import Traces
-from ..tensors.truncation import DISCARDED, LOG_NORM, truncation_rank
+from ..tensors.truncation import CAPPED, DISCARDED, LOG_NORM, truncation_rank
 from ..tensors.types import Array
 from .mps.measure import CanonicalMPS
 from .mps.sweep import Sweep
@@ -100,6 +100,7 @@ class Density(Vectorised):
             bond_dim=np.array([bond_dim]),
             discarded=self.truncation[[DISCARDED]],
             matrices=tuple(np.where(np.isfinite(matrix), matrix, 0) for matrix in reduced),
+            capped=bool(self.truncation[CAPPED]),
         )
 
     def copy(self, batch_index: int) -> list[Any]:

@@ -26,8 +26,8 @@ from .selection import EngineOptions, new_real_vector
 from .vectorised import Components, Vectorised, real_components, real_superoperator
 
 # Noise can take an observable to zero, which an engine cannot normalise. So it evolves beside a
-# multiple of the identity, of this share of its norm. Every adjoint channel keeps that as it is, and
-# an irrational share is cancelled by nothing.
+# multiple of the identity, of this share of its norm. Every adjoint channel keeps that as it is,
+# and an irrational share is cancelled by nothing.
 _IDENTITY_SHARE = math.sqrt(0.5)
 # A part of an operator is rounding if the logarithm of its share of the other part is below this.
 _LOG_ROUNDING = -32
@@ -60,7 +60,7 @@ def hermitian_parts(operator: MPO) -> list[tuple[complex, MPO]]:
 
 
 def slice_tensors(ops: Sequence[Op], dims: Sites) -> list[Array]:
-    """Return the MPO of a slice on `Components`, as matrices ``G[row and right, left and column]``."""
+    """Return a slice's MPO on `Components`, as ``G[row and right, left and column]``."""
     levels = tuple(d * d for d in dims)
     tensors = list(MPO.identity(levels).tensors)
     grouped = Blocks()

@@ -47,6 +47,8 @@ class Reading(NamedTuple):
     matrices: tuple[Array, ...] = ()
     #: These are the values of users' functions, which the engines leave to `Measurements`.
     function_values: tuple[Array, ...] = ()
+    #: This tells whether ``max_bond`` has truncated any split so far, also between the outputs.
+    capped: bool = False
 
 
 class Program(Protocol):

@@ -66,7 +66,7 @@ class _Part(NamedTuple):
 
 
 class _Moving:
-    """This is an operator, with the layers that it goes through and where it stands on the chain."""
+    """This is an operator, with its layers and the site near which the next one starts."""
 
     def __init__(self, operator: Vectorised, layers: Layers) -> None:
         self.operator = operator
@@ -162,7 +162,8 @@ class BackwardRuns:
         sums = [_Correction(*self._begun(part), self._ends[output]) for part, output in tasks]
         steps = range(max(each.end for each in sums))
         for step, forward in in_reverse(start, steps, self._advanced, _STORED_STATES):
-            # The sum is exact only from the true initial state, which the forward run has truncated.
+            # The sum is exact only from the true initial state, which the forward run has
+            # truncated.
             rho = forward.operator.components() if step else self._initial
             key = self._slices[step]
             for each in sums:

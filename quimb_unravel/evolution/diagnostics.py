@@ -7,6 +7,7 @@ import numpy as np
 
 from ..dynamics.schedule import Schedule
 from ..dynamics.time_step import ALLOWED
+from ..results.merging import was_capped
 from ..results.result import Result, TruncationWarning
 from ..runtime.progress import is_muted, warn
 from ..tensors.types import Sites
@@ -58,7 +59,7 @@ def check_truncation(
     """Warn of the worst that truncation has done. The exact solver has no ``setup``."""
     discarded = float(result.discarded[-1])
     lost_trace = result.settings.get("lost_trace", 0)
-    is_capped = result.bond.max() == result.settings.get("max_bond")
+    is_capped = was_capped(result) or result.bond.max() == result.settings.get("max_bond")
     cure = "a larger `max_bond`" if is_capped else "a smaller `cutoff`"
     if problem.discarded > discarded / 2:
         cure = "a larger `max_bond` in the run that `state` came from"

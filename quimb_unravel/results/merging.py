@@ -61,6 +61,12 @@ def _differing_signatures(first: dict[str, Any], second: dict[str, Any]) -> list
     return differing
 
 
+def was_capped(result: Any) -> bool:
+    """Return whether ``max_bond`` truncated a run. Older files show that only at the outputs."""
+    settings = result.settings
+    return bool(settings.get("capped", result.bond.max() == settings.get("max_bond")))
+
+
 def still_unsampled(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
     """Return the outcomes that came in neither of two sets of trajectories."""
     if first is second:
@@ -102,6 +108,7 @@ def merged(a: Any, b: Any) -> dict[str, Any]:
     names = [name for r in (a, b) for name in r.settings["unraveling"].split(" and ")]
     both["unraveling"] = " and ".join(dict.fromkeys(names))
     both["undrawn"] = still_unsampled(*(r.settings.get("undrawn", {}) for r in (a, b)))
+    both["capped"] = was_capped(a) or was_capped(b)
     later = b.clicks.copy()
     later["trajectory"] += m
     return {

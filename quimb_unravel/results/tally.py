@@ -9,7 +9,7 @@ from ..adapters.quimb_networks import to_mps
 from ..tensors.types import Array
 from ..unravelings.mixing import KINDS
 from .layout import Layout
-from .merging import joined, still_unsampled
+from .merging import joined, still_unsampled, was_capped
 from .moments import Moments
 from .result import Result
 
@@ -28,6 +28,8 @@ class Trajectory(NamedTuple):
     unsampled: dict[str, int]
     #: These are its clicks, currents or bits.
     record: Array
+    #: This tells whether ``max_bond`` has truncated it at any step.
+    capped: bool
 
 
 class Keep(NamedTuple):
@@ -45,6 +47,7 @@ class _Totals(NamedTuple):
     bond_dim: Array
     choices: Array
     unsampled: dict[str, int]
+    capped: bool = False
 
 
 class Tally:
@@ -81,6 +84,7 @@ class Tally:
             np.maximum(old.bond_dim, trajectory.bond_dim),
             old.choices + trajectory.choices,
             unsampled,
+            old.capped or trajectory.capped,
         )
         if self._keep.samples:
             self._samples.append(trajectory.values)
@@ -96,7 +100,8 @@ class Tally:
         """Go on from a result of the same problem."""
         n = earlier.trajectories
         fill_ = self._layout.fill_
-        empty, _, _, choices, _ = self._totals
+        empty = self._totals.moments
+        choices = self._totals.choices
         mean = fill_(empty.mean, earlier.mean)
         stderr = fill_(empty.squares, earlier.stderr)
         if earlier.choices:
@@ -108,6 +113,7 @@ class Tally:
             earlier.bond,
             choices,
             earlier.settings.get("undrawn", {}),
+            was_capped(earlier),
         )
         if self._keep.samples:
             self._samples = list(fill_(np.zeros((n, *mean.shape), complex), earlier.samples))
@@ -121,7 +127,7 @@ class Tally:
 
     def result(self, seconds: float, converged: bool, settings: dict[str, Any]) -> Result:
         """Return what has been counted so far."""
-        moments, discarded, bond_dim, choices, unsampled = self._totals
+        moments, discarded, bond_dim, choices, unsampled, capped = self._totals
         n = moments.n
         named = self._layout.named
         rows = [row if self._field == "clicks" else row[None] for row in self._records[:n]]
@@ -137,7 +143,7 @@ class Tally:
             seed=settings["seeds"][0],
             seconds=seconds,
             converged=converged,
-            settings=settings | {"undrawn": unsampled},
+            settings=settings | {"undrawn": unsampled, "capped": capped},
             samples=self._layout.stacked(self._samples[:n]) if self._samples else {},
             final_states=self._states[:n],
             counts=dict(sorted(self._counts.items())),

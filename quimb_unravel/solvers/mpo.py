@@ -247,6 +247,7 @@ def _result(run: Attempt, keep_state: bool, seconds: float) -> Result:
             reweight=run.reweight,
             **options.settings,
             lost_trace=lost_earlier + run.rho.lost_trace,
+            capped=run.readings[-1].capped,
         ),
         seconds=seconds,
     )

@@ -93,7 +93,9 @@ def _result(setup: RunSetup, means: Means, found: Found, started: float, **more:
     readings: list[Reading] = list(map(means.reading, found.means, found.bond_dim, found.discarded))
     return problem.result(
         readings,
-        settings=problem.settings("mpo", dt=setup.schedule.dt, **more, **setup.engine.settings),
+        settings=problem.settings(
+            "mpo", dt=setup.schedule.dt, capped=found.capped, **more, **setup.engine.settings
+        ),
         seconds=time.perf_counter() - started,
     )
 

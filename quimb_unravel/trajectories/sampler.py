@@ -141,6 +141,7 @@ class Sampler:
                 counts,
                 itertools.repeat(unsampled.masks()),
                 recorder.records(self.seeds) if recorder else bits,
+                itertools.repeat(readings[-1].capped),
             )
         )
 

@@ -11,7 +11,7 @@ from ...dynamics.schedule import Op
 from ...tensors.apply_mpo import MPOApplier
 from ...tensors.probes import Probes
 from ...tensors.sample import sample
-from ...tensors.truncation import DISCARDED
+from ...tensors.truncation import CAPPED, DISCARDED
 from ...tensors.types import Array, Sites
 from ...unravelings.view import View, overlaps
 from ..protocol import Reading
@@ -76,6 +76,7 @@ class MPSEngine(abc.ABC):
             np.array([max(map(len, tensors))]),
             self.truncation[[DISCARDED]],
             tuple(mps.reduced(sites)[None] for sites in probes.reduced),
+            capped=bool(self.truncation[CAPPED]),
         )
 
     def expectations(self, probes: Probes) -> Array:
