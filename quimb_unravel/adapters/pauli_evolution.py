@@ -14,7 +14,7 @@ from ..tensors.matrices import propagator
 from .aer_noise import little_endian
 from .extras import require
 
-#: The most qubits on which the gate is applied as one matrix. An MPO could not take many more.
+#: The gate is applied as one matrix on up to so many qubits. An MPO could not take many more.
 WIDEST_EXACT = 6
 
 

@@ -28,7 +28,7 @@ _WHOLE = {
     "initialize": "Initialize",
     **dict.fromkeys(("mcx", "mcy", "mcz", "mcphase"), "ControlledGate"),
 }
-# Levels that Qiskit's own definitions may add below a user's.
+# Qiskit's own definitions may add so many levels below a user's.
 _OWN_LEVELS = 20
 # A wider gate is applied through its definition, not as one matrix.
 _WIDEST_MATRIX = 5

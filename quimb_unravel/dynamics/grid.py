@@ -42,13 +42,13 @@ class Grid:
                 f"the limit is {limits.STEPS:,}."
             )
         self.counts: list[int] = counts.astype(int).tolist()
-        #: Rounded, so that intervals which differ by rounding alone share their gates.
+        #: These are rounded, so that intervals which differ by rounding alone share their gates.
         self.lengths = [float(f"{step:.13g}") for step in spans / np.maximum(counts, 1)]
         firsts = [0, *itertools.accumulate(self.counts)]
         self.steps = firsts[-1]
         numbers = itertools.starmap(range, itertools.pairwise(firsts))
         self._stretches = list(map(Stretch, numbers, self.lengths, edges.tolist()))
-        #: Those that lead to each output time.
+        #: These are the stretches that lead to each output time.
         self.before: Sequence[list[Stretch]] = [
             self._stretches[first:last] for first, last in itertools.pairwise(ends.tolist())
         ]

@@ -32,11 +32,11 @@ class Op(NamedTuple):
     kraus: Array
     #: This is the classical bit that gets the outcome. No unraveling mixes such operators.
     bit: int | None = None
-    #: From each trajectory's row of bits, whether it acts. It reads no bit of its own layer.
+    #: This tells from a trajectory's bits whether it acts. It reads no bit of its own layer.
     when: Expression | None = None
     #: This is what each outcome writes to the bit, if that is not its own index.
     values: tuple[int, ...] | None = None
-    #: The jump whose channel it is, for a detector to watch.
+    #: This is the jump whose channel it is, for a detector to watch.
     emitter: Emitter | None = None
     exponential: MPOExponential | None = None
 
@@ -66,7 +66,7 @@ class Schedule(abc.ABC):
 
     #: These are the dimensions of the sites.
     dims: Sites
-    #: The time steps as they were asked for, or None for a circuit.
+    #: These are the time steps as they were asked for, or None for a circuit.
     dt: Steps | None = None
     #: This is how ``dt`` was chosen, if it was left to a master equation.
     default: DefaultStep | None = None
@@ -77,7 +77,7 @@ class Schedule(abc.ABC):
     bit_count = jumps = 0
     #: This is how many times, at most, one bond is acted on.
     steps: int
-    #: Roughly how many times the bond can double.
+    #: This is roughly how many times the bond dimension can double.
     growth: float
     #: These are the sites that nothing acts on.
     idle: frozenset[int] = frozenset()

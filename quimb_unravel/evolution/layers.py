@@ -57,9 +57,9 @@ class Layer(NamedTuple):
     #: This is the site near which the next layer starts.
     end: int
     conditions: list[tuple[int, Callable[[Array], Array]]]
-    #: Each op that writes a bit, the bit, and the value that each outcome writes.
+    #: These are each op that writes a bit, the bit, and the value that each outcome writes.
     bit_writes: list[tuple[int, int, Array]]
-    #: Room for what a solver works out about this layer, and wants to keep with it.
+    #: This is room for what a solver works out about this layer, and wants to keep with it.
     notes: dict[Any, Any]
 
 

@@ -19,7 +19,7 @@ class AppliedLayer(NamedTuple):
     uniforms: Array
     outcomes: Array
     kinds: Array
-    #: If it held the noise of a time step, which one.
+    #: This is the time step whose noise it held, if any.
     step: int | None
 
 

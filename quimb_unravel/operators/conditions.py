@@ -61,7 +61,7 @@ class Expression:
         return np.asarray(self._value(bits) != 0)
 
     def _value(self, bits: Array) -> Array:
-        # Python's own integers, since a register may have any width.
+        # These are Python's own integers, since a register may have any width.
         if self.kind == "value":
             return np.full(len(bits), self.operands[0], object)
         if self.kind == "bits":

@@ -52,7 +52,8 @@ class Readout:
         self.noise: tuple[Channel, ...] = checks.list_of("noise", noise, Channel)
         if any(len(channel.where) > 1 for channel in self.noise):
             raise ValueError("`noise` must hold one-site channels.")
-        #: The bits in the order in which they are measured. It matters if a site is read twice.
+        #: These are the bits in the order in which they are measured. It matters if a site is read
+        #: twice.
         self._order: Sequence[int] = range(len(self.sites))
 
     def __repr__(self) -> str:

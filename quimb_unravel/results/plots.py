@@ -33,7 +33,8 @@ def panels(count: int) -> Iterator[tuple[Figure, list[Any]]]:
     """Yield a figure of so many axes, up to three in a row, in quimb's style."""
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    # Made outside the style: leaving that would undo what a notebook's first figure sets up.
+    # It is made outside the style, since leaving that would undo what a notebook's first figure
+    # sets up.
     figure = plt.figure(figsize=(4.2 * columns, 3.1 * rows), layout="constrained")
     with plt.style.context(qu.NEUTRAL_STYLE):
         yield figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]

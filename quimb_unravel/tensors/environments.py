@@ -40,8 +40,8 @@ class Crossing(NamedTuple):
     #: level]``.
     ending: Array
     closing: Any
-    #: Onto the branches that go on: for a ket ``[new, row] ← [old, column]``, and for an operator
-    #: ``[new] ← [old, column, row]``.
+    #: These map onto the branches that go on: for a ket ``[new, row] ← [old, column]``, and for an
+    #: operator ``[new] ← [old, column, row]``.
     onward: Any
 
 

@@ -8,5 +8,5 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 #: These are the numbers of some sites, or else their dimensions.
 Sites: TypeAlias = tuple[int, ...]
-#: Whatever gives a site's dimension from its number.
+#: This is whatever gives a site's dimension from its number.
 Dims: TypeAlias = Sequence[int] | Mapping[int, int]

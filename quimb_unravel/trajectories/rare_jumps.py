@@ -129,7 +129,7 @@ def _missed_probabilities(
             sum(p for at, p in quiet if not layers.any_jumped or not at or own.intersection(at))
             for own in sites
         ]
-        # Jumps that were likelier than RULE_OF_THREE / n together would hardly all have stayed
+        # Jumps that were together likelier than 3 / n would hardly all have stayed
         # away.
         rows.append(
             [np.maximum(likeliest, np.minimum(near, RULE_OF_THREE / n)), np.full(len(sites), other)]

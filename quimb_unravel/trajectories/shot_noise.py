@@ -30,7 +30,7 @@ from ..unravelings.protocol import BuiltIn
 # A state-dependent share s of the noise changes by about s² in a step, since the step resolves the
 # jump's rate. The state is looked at again once those changes could add up to this.
 _STALE = 0.02
-# The share by which the default step may leave the variance of a current too large.
+# The default step may leave the variance of a current too large by this share.
 _ALLOWED_EXCESS = 0.012
 # The noise of a heterodyne current is tried in so many quadratures.
 _QUADRATURES = 8

@@ -82,7 +82,8 @@ def _xx_yy_zz(xx: float, yy: float, zz: float) -> list[Any]:
     return [(gate, [0, 1]) for gate in gates]
 
 
-#: Other names of Qiskit's gates: the language's own, Braket's, and those of pytket's hqslib1.inc.
+#: These are other names of Qiskit's gates: the language's own, Braket's, and those of pytket's
+#: hqslib1.inc.
 _ALIASES = {
     "U": "u",
     "CX": "cx",

@@ -18,7 +18,7 @@ from ..protocol import pooled
 from ..route import Route
 from .simd import TABLE, apply_, spread_
 
-# Amplitudes that one call passes over, so that Ctrl-C and time limits get their turn.
+# One call passes over so many amplitudes, so that Ctrl-C and time limits get their turn.
 _WORK = 2**28
 # A draw is sure only this share below its bound, so that rounding cannot change it.
 _ROUNDING = 1e-12
