@@ -119,7 +119,9 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
             return []
         spent = sum(refinement.spent for refinement in refinements)
         rival = min((x.outlook + spent for x in refinements if not x.ended), default=math.inf)
-        return [] if exact.attempt(2 * rival) else refinements
+        # A method that is shown to converge is put off only for one that should be much faster.
+        sure = min((x.outlook for x in refinements if x.planned and not x.ended), default=math.inf)
+        return [] if exact.attempt(min(2 * rival, sure / 2)) else refinements
 
     if exact.attempt(_AT_ONCE):
         return

@@ -407,4 +407,7 @@ class SampledRefinement(Refinement):
             most = min(self.trajectories(), _MOST_PILOTS)
             least = goal.norm(paired) * math.sqrt(n / most) + self.step_error
             noisy = goal.norm(changes.mean(axis=0)) < 2 * noise
+            if noisy:  # The loss has fallen and the runs agree, so the loss can be believed.
+                by_loss = truncation_error.largest_bias(last.local_discarded, goal.ranges)
+                self.truncation = min(self.truncation, by_loss, key=goal.norm)
             self._is_undecided = noisy and n < most and least < _BIAS_SHARE * goal.tolerance

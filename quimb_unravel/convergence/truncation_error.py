@@ -61,7 +61,11 @@ def least_error(local_discarded: Array, ranges: Array, law: ErrorLaw) -> Array:
 
 
 def largest_bias(local_discarded: Array, ranges: Array) -> Array:
-    """Return the most that the cutoff alone can move an average over trajectories."""
+    """Return the most that truncation moves an average over trajectories, as a rule.
+
+    Short steps can keep the loss of a capped run small whatever its error. So there this holds only
+    once a run at a smaller bond dimension agrees.
+    """
     w = local_discarded[:, None]
     return np.minimum(ranges * (w / 2 + _BOUND_PER_AMPLITUDE * np.sqrt(w)), ranges)
 

@@ -36,8 +36,8 @@ from .reversal import in_reverse
 from .setup import RunSetup
 
 # So many copies of ρ are stored, and so many observables go backward beside them at once. With
-# their working copies that stays within thirty, and 100 slices take two forward runs.
-_STORED_STATES = 12
+# their working copies that stays within thirty, and 200 slices take under three forward runs.
+_STORED_STATES = 9
 _OPERATORS_AT_ONCE = 4
 # The MPOs of so many slices are kept, which is enough for the period of most circuits.
 _SLICES_KEPT = 16

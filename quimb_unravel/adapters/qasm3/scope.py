@@ -54,8 +54,8 @@ class Machine:
 
     qubits: int = 0
     bits: int = 0
-    #: This tells whether its qubits are the device's own, as ``$3`` is. It is It is It is It is
-    #: None until it has any.
+    #: This tells whether its qubits are the device's own, as ``$3`` is. It is It is It is It is It
+    #: is None until it has any.
     is_physical: bool | None = None
     writes: Counter[int] = field(default_factory=Counter)
 
