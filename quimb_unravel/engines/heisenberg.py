@@ -12,6 +12,7 @@ The overlap ``⟨O| G |ρ⟩`` across a slice ``G`` is contracted with no trunca
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ..dynamics.schedule import Op
 from ..tensors import chains
 from ..tensors.matrices import embed
 from ..tensors.mpo import MPO
-from ..tensors.truncation import LOG_NORM
+from ..tensors.truncation import DISCARDED, LOG_NORM
 from ..tensors.types import Array, Sites
 from .selection import EngineOptions, new_real_vector
 from .vectorised import Components, Vectorised, real_components, real_superoperator
@@ -31,6 +32,8 @@ from .vectorised import Components, Vectorised, real_components, real_superopera
 _IDENTITY_SHARE = math.sqrt(0.5)
 # A part of an operator is rounding if the logarithm of its share of the other part is below this.
 _LOG_ROUNDING = -32
+# A traceless part of less weight than this is the rounding of a multiple of the identity.
+_LEAST_WEIGHT = 1e-14
 
 
 class HeisenbergOperator(Vectorised):
@@ -38,14 +41,64 @@ class HeisenbergOperator(Vectorised):
 
     def __init__(self, operator: MPO, reweight: float, options: EngineOptions) -> None:
         super().__init__(operator.dims, reweight, options.least_cutoff)
+        self._options = options
         own = chains.canonical(real_components(operator, reweight))
-        identity = [np.eye(1, d * d).reshape(1, -1, 1) for d in operator.dims]
-        both = chains.weighted_sum([own.tensors, identity], [1, _IDENTITY_SHARE])
-        self.restart_(both, options.max_bond, functools.partial(new_real_vector, options))
-        self.truncation[LOG_NORM] += own.log_norm
-        log_norm_of_identity = sum(map(math.log, operator.dims)) / 2
+        identity = _identity(operator.dims)
+        #: Weights are counted in units of the squared norm that it began with.
+        self._log_unit = own.log_norm
+        self._given_weight = _traceless_share(own.tensors, identity)
+        self._lost_weight = 0.0
+        self._become_(chains.weighted_sum([own.tensors, identity], [1, _IDENTITY_SHARE]))
         #: This is what the identity beside it adds to its mean in any state.
-        self.offset = _IDENTITY_SHARE * math.exp(own.log_norm - log_norm_of_identity)
+        self.offset = _IDENTITY_SHARE * math.exp(own.log_norm - _log_norm_of_one(operator.dims))
+
+    @property
+    def lost_share(self) -> float:
+        """This is the share of its weight that truncation took. What noise took does not count."""
+        return min(self._lost_weight / max(self._given_weight, _LEAST_WEIGHT), 1)
+
+    def add_(self, operator: MPO) -> None:
+        """Add the Hermitian part of another MPO, which must not be zero."""
+        new = chains.canonical(real_components(operator, self._reweight))
+        new_norm = math.exp(new.log_norm - self._log_unit)
+        self._given_weight += new_norm**2 * _traceless_share(new.tensors, _identity(self._dims))
+        both = [self._vector.tensors(), new.tensors]
+        self._become_(chains.weighted_sum(both, [self._norm, new_norm]))
+
+    def run(self, program: Any, uniforms: Array) -> Array:
+        weight = self._norm**2
+        earlier = self.truncation[DISCARDED]
+        drawn = super().run(program, uniforms)
+        self._lost_weight += weight * (self.truncation[DISCARDED] - earlier)
+        return drawn
+
+    @property
+    def _norm(self) -> float:
+        return math.exp(self.truncation[LOG_NORM] - self._log_unit)
+
+    def _become_(self, real: Sequence[Array]) -> None:
+        new_vector = functools.partial(new_real_vector, self._options)
+        self.restart_(real, self._options.max_bond, new_vector)
+        self.truncation[LOG_NORM] += self._log_unit
+        self._lost_weight += self._norm**2 * self.truncation[DISCARDED]
+
+
+def _identity(dims: Sites) -> list[Array]:
+    """Return the components of the identity, divided by its norm."""
+    return [np.eye(1, d * d).reshape(1, -1, 1) for d in dims]
+
+
+def _log_norm_of_one(dims: Sites) -> float:
+    return sum(map(math.log, dims)) / 2
+
+
+def _traceless_share(normalised: Sequence[Array], identity: Sequence[Array]) -> float:
+    return 1 - abs(chains.overlap(normalised, identity)) ** 2
+
+
+def trace(rho: Components, dims: Sites) -> float:
+    """Return the trace of an operator on sites of these dimensions."""
+    return overlap(Components(_identity(dims), _log_norm_of_one(dims)), rho)
 
 
 def hermitian_parts(operator: MPO) -> list[tuple[complex, MPO]]:

@@ -52,7 +52,7 @@ def in_heisenberg_picture(setup: RunSetup, reweight: float, progbar: bool | None
     problem = setup.problem
     means = Means(problem.measurements.probes, problem.dims)
     with progress(progbar, len(means.mpos) * len(problem.times), " means") as bar:
-        found = BackwardRuns(setup, means.mpos, reweight, bar.update).alone()
+        found = BackwardRuns(setup, means.mpos, bar.update).alone(reweight)
     result = _result(setup, means, found, started, picture="heisenberg", reweight=reweight)
     diagnostics.check_truncation(result, diagnostics.DENSITY_BIASING, problem, setup)
     return result
@@ -65,12 +65,12 @@ def both_ways(setup: RunSetup, reweight: float, progbar: bool | None) -> Result:
     measurements = problem.measurements
     means = Means(measurements.probes, problem.dims)
     with progress(progbar, 2 * len(means.mpos) * len(problem.times), " means") as bar:
-        found = BackwardRuns(setup, means.mpos, 1, bar.update).beside_rho(reweight)
+        found = BackwardRuns(setup, means.mpos, bar.update).beside_rho(reweight)
         smaller = found
         if found.capped and setup.engine.max_bond:
             engine = dataclasses.replace(setup.engine, max_bond=max(setup.engine.max_bond // 2, 1))
             halved = dataclasses.replace(setup, engine=engine)
-            smaller = BackwardRuns(halved, means.mpos, 1, bar.update).beside_rho(reweight)
+            smaller = BackwardRuns(halved, means.mpos, bar.update).beside_rho(reweight)
 
     def values(table: Array) -> Array:
         return np.asarray(measurements.values(list(map(means.reading, table)))[0])
