@@ -1,6 +1,5 @@
 """`evolve` solves to a tolerance, by whichever method gets there first."""
 
-import contextlib
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -19,15 +18,18 @@ from ..results.result import Result
 from ..runtime import deadline
 from ..runtime.progress import muted, status, warn
 from ..solvers.exact import evolve_exact, predicted_seconds
+from ..solvers.mpo import is_few_body
 from ..tensors.types import Array
 from .refinement import Refinement
 from .search import PATIENCE, Search
 
-_METHODS = {name: name for name in ("mpo", "jump", "auto", "homodyne")}
+_MPOS = "mpo-plain", "mpo-reweighted", "mpo-both"
+_KETS = "jump", "auto", "homodyne"
 # The exact solver goes first if it should take fewer seconds than this.
 _AT_ONCE = 0.3
-# A race takes at least as long as this many of its first run.
-_PILOTS = 15
+# It is cut off after a second plus so many times its predicted time, and then predicted to need
+# twice what it has had.
+_OVERRUN = 4
 # The exact solver's error is at most this share of a value's range.
 _EXACT_ERROR = 1e-9
 
@@ -112,7 +114,7 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
     """Run the methods until one has an answer, or none is worth going on with."""
     goal = search.goal
 
-    def worthwhile(refinements: list[Refinement]) -> list[Refinement]:
+    def worthwhile(refinements: list[Refinement], least: float) -> list[Refinement]:
         if best := _best(search):
             show(f"{best.label}: error {goal.norm(best.error):.2g}, of {goal.tolerance:g}")
         if any(refinement.done for refinement in refinements):
@@ -121,16 +123,21 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
         rival = min((x.outlook + spent for x in refinements if not x.ended), default=math.inf)
         # A method that is shown to converge is put off only for one that should be much faster.
         sure = min((x.outlook for x in refinements if x.planned and not x.ended), default=math.inf)
-        return [] if exact.attempt(min(2 * rival, sure / 2)) else refinements
+        is_solved = exact.attempt(max(min(2 * rival, sure / 2), least))
+        search.may_yield = exact.is_waiting
+        return [] if is_solved else refinements
 
     if exact.attempt(_AT_ONCE):
         return
-    search.enter(_METHODS, None)
-    for refinement in search.refinements:
-        if not search.noisy and refinement.label != "jump":
-            refinement.ended = "no better than one ket"
-    if not exact.attempt(_PILOTS * sum(run.seconds for run in search.step.pilots)):
-        search.race(worthwhile)
+    methods = [*_MPOS, *_KETS]
+    if not is_few_body(search.problem):
+        methods.remove("mpo-reweighted")
+    search.enter({name: name for name in methods}, None)
+    search.may_yield = exact.is_waiting
+    if not search.noisy:
+        # One ket holds the same state as any unraveling, or as an MPO of its squared bond.
+        search.refinements = [x for x in search.refinements if x.label in ("jump", "mpo-both")]
+    search.race(worthwhile)
 
 
 def _answer(search: Search, exact: "_Exact", interrupted: bool) -> Result:
@@ -153,14 +160,26 @@ def _answer(search: Search, exact: "_Exact", interrupted: bool) -> Result:
     result.converged = is_shown and goal.norm(error) <= goal.tolerance
     result.samples = {}
     if not result.converged:
-        cause = "is out of reach" if search.budget == math.inf else "ran out of time"
-        reasons = "".join(f"\n{x.label}: {x.ended}" for x in search.refinements if x.ended)
-        warn(
-            f"`evolve` {'was interrupted' if interrupted else cause} at an error of "
-            f"{goal.norm(error):.2g}. Raise `tolerance` above {goal.tolerance:g}, or give a larger "
-            f"`budget`.{unfinished}{reasons}"
-        )
+        warn(_why_it_stopped(search, goal.norm(error), is_shown, interrupted) + unfinished)
     return result
+
+
+def _why_it_stopped(search: Search, error: float, is_shown: bool, interrupted: bool) -> str:
+    cure = f"Raise `tolerance` above {search.goal.tolerance:g}"
+    if is_shown:
+        cause = "is held back by the run that `state` came from"
+        cure += ", or give that run a larger `max_bond`"
+    elif interrupted:
+        cause = "was interrupted"
+    elif search.refinements and all(x.failure for x in search.refinements):
+        cause = "has no method that can go on"
+    else:
+        cause = "is out of reach" if search.budget == math.inf else "ran out of time"
+        cure += ", or give a larger `budget`"
+    reasons = [f"\n{x.label}: {x.ended}" for x in search.refinements if x.ended]
+    if search.unpiloted:
+        reasons.append(f"\nThe time step could not be checked: {search.unpiloted}")
+    return f"`evolve` {cause} at an error of {error:.2g}. {cure}.{''.join(reasons)}"
 
 
 def _made_exact_at_t0_(result: Result, error: Array, search: Search) -> Array:
@@ -188,38 +207,47 @@ def _initial_values(search: Search) -> Result:
 def _best(search: Search) -> _Answer | None:
     """Return the best answer so far."""
     done = [x for x in search.refinements if x.done]
-    begun = [x for x in search.refinements if x.runs]
-    found = [_Answer(x.label, x.runs[-1].result, x.error) for x in done or begun]
-    if not found and search.refinements and search.step.pilots:
-        found.append(_Answer("first run", search.step.pilots[-1].result, search.goal.ranges))
+    found = []
+    for refinement in done or search.refinements:
+        if refinement.best:
+            found.append(_Answer(refinement.label, refinement.best.result, refinement.error))
+    if not found and search.refinements and search.step.runs:
+        found.append(_Answer("first run", search.step.runs[-1].result, search.goal.ranges))
     return min(
         found, key=lambda x: (search.goal.norm(x.error), x.result.discarded[-1]), default=None
     )
 
 
 class _Exact:
-    """This is the exact solver, which gets one try once the others look slower."""
+    """This is the exact solver, which gets a turn whenever the others look slower."""
 
     def __init__(self, search: Search) -> None:
         self._search = search
         self._seconds = predicted_seconds(search.problem)
         self.result: Result | None = None
 
+    @property
+    def is_waiting(self) -> bool:
+        """This tells whether it may still get a turn."""
+        return self._seconds < self._limit
+
+    @property
+    def _limit(self) -> float:
+        search = self._search
+        return PATIENCE if search.budget == math.inf else max(search.left, _AT_ONCE)
+
     def attempt(self, allowed: float) -> bool:
         """Run it if it should take fewer seconds, and say whether there is an answer."""
-        search = self._search
-        seconds = self._seconds
-        limit = PATIENCE if search.budget == math.inf else max(search.left, _AT_ONCE)
-        if seconds < min(allowed, limit):
-            task = search.goal.task
-            self._seconds = math.inf
-            with (
-                contextlib.suppress(deadline.OutOfTime, ValueError),
-                deadline.within(min(4 * seconds + 1, limit)),
-                muted(UserWarning),
-            ):
-                arguments = task.dynamics, task.state, task.times, task.observables
-                self.result = evolve_exact(
-                    *arguments, t0=search.problem.t0, dims=search.problem.dims
-                )
+        if self._seconds < min(allowed, self._limit):
+            turn = min(1 + _OVERRUN * self._seconds, self._limit)
+            problem = self._search.problem
+            task = self._search.goal.task
+            arguments = task.dynamics, task.state, task.times, task.observables
+            try:
+                with deadline.within(turn), muted(UserWarning):
+                    self.result = evolve_exact(*arguments, t0=problem.t0, dims=problem.dims)
+            except deadline.OutOfTime:
+                self._seconds = 2 * turn
+            except ValueError:
+                self._seconds = math.inf
         return self.result is not None

@@ -1,46 +1,49 @@
-"""A goal says what a search is after, and how it measures a run."""
+"""A goal says what a search is after. It makes runs, and turns them into evidence."""
 
+import dataclasses
 import math
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..convergence import truncation_error
+from ..convergence.certificate import Evidence, Scale
+from ..dynamics.grid import Steps
+from ..engines.means import Means
+from ..evolution.backflow import backflow
 from ..evolution.problem import Problem
 from ..results.result import Result
+from ..runtime.threads import one_thread
+from ..solvers.pictures import FORWARD_REWEIGHT, corrected_means
 from ..tensors.types import Array
-from .methods import Task, lost_branch, rms
+from .methods import Task, is_mpo, lost_branch, rms
 
-# Truncation is taken to harm an observable within so many sites around it. This is fitted, and
-# tests/benchmarks/honesty.py checks it.
-_SURROUNDINGS = 16
 #: A dense ket of this size costs about as much as an MPS of a small bond, and loses nothing.
 SMALL = 2**14
+# Below this share of the ranges, a tolerance needs finer cutoffs than the solvers' defaults.
+_EXACTING = 1e-4
+_EXACTING_MPO_CUTOFF = 1e-22
+_EXACTING_KET_CUTOFF = 1e-18
+
+
+class Step(NamedTuple):
+    """This is the solvers' ``dt``, and its size relative to the coarsest step."""
+
+    dt: Steps | None
+    relative: float
 
 
 class Run(NamedTuple):
-    """This is a result, with its values as a table, and how it was made."""
+    """This is a result, with what a certificate may know of it, and the time that it took."""
 
     result: Result
-    values: Array
+    evidence: Evidence
     seconds: float
-    max_bond: int | None
-    relative_step: float
-    #: At each time, this is the weight that it lost within reach of an observable.
-    local_discarded: Array
-
-    @property
-    def capped(self) -> bool:
-        """This tells whether ``max_bond`` may have truncated it: at the start, or at any step."""
-        is_full = self.result.bond.max() >= (self.max_bond or math.inf)
-        return bool(is_full or self.result.settings["capped"])
 
 
 class Goal:
-    """This asks for an error of ``tolerance`` on a task.
-
-    Errors are tables, with a row for each time.
-    """
+    """This asks for an error of ``tolerance`` on a task. Errors are tables, by time and column."""
 
     def __init__(self, task: Task, problem: Problem, tolerance: float) -> None:
         self.task = task
@@ -48,9 +51,8 @@ class Goal:
         self.tolerance = tolerance
         self.layout = problem.measurements.layout
         self.ranges = problem.measurements.ranges
+        self.scale = Scale(self.ranges, self.norm, tolerance)
         self.starts_mixed = not problem.initial_state().is_pure
-        span = max(max(s) - min(s) for s in problem.measurements.supports().values())
-        self._reach = min((span + _SURROUNDINGS) / len(problem.dims), 1)
 
     def table(self, named: dict[str, Array], *lead: int) -> Array:
         """Return named values as one table."""
@@ -62,27 +64,52 @@ class Goal:
         return max(rms(table), rms(np.array(each)))
 
     def run(
-        self,
-        method: Any,
-        max_bond: int | None,
-        relative_step: float,
-        task: Task | None = None,
-        **options: Any,
+        self, method: Any, max_bond: int | None, step: Step, task: Task | None = None, **more: Any
     ) -> Run:
-        """Solve the task, or another with the same observables."""
+        """Solve the task, or another with the same observables. By default it draws one ket."""
         started = time.perf_counter()
-        result = (task or self.task).run(method, max_bond=max_bond, **options)
-        return self.judged(result, time.perf_counter() - started, max_bond, relative_step)
+        task = task or self.task
+        options = {"max_bond": max_bond, "dt": step.dt, "trajectories": 1} | more
+        if max_bond and self.tolerance < _EXACTING * self.norm(self.ranges):
+            options["cutoff"] = _EXACTING_MPO_CUTOFF if is_mpo(method) else _EXACTING_KET_CUTOFF
+        if method == "mpo-both":
+            setup = task.mpo_setup(method, **options)
+            with one_thread():
+                result, loss = corrected_means(setup, FORWARD_REWEIGHT if setup.may_reweight else 1)
+            law = truncation_error.BOTH_WAYS
+            evidence = dataclasses.replace(self.evidence(result, step), loss=loss, law=law)
+        else:
+            result = task.run(method, **options)
+            evidence = self.evidence(result, step)
+        return Run(result, evidence, time.perf_counter() - started)
 
-    def judged(
-        self, result: Result, seconds: float, max_bond: int | None, relative_step: float
-    ) -> Run:
-        """Return a result as a run.
-
-        A lost branch of an MPO counts in full, though its norm was tiny.
-        """
-        lost = self._reach * np.maximum(result.discarded - self.problem.discarded, 0)
-        local_discarded = lost + math.sqrt(min(lost_branch(result), 1))
-        return Run(
-            result, self.table(result.mean), seconds, max_bond, relative_step, local_discarded
+    def evidence(self, result: Result, step: Step) -> Evidence:
+        """Return what a forward run shows. A lost branch counts in full, tiny as its norm was."""
+        settings = result.settings
+        loss = np.maximum(result.discarded - self.problem.discarded, 0)
+        if result.trajectories:
+            law = truncation_error.KET
+        elif settings["reweight"] > 1:
+            law = truncation_error.REWEIGHTED
+        else:
+            law = truncation_error.DENSITY
+        is_full = result.bond.max() >= (settings["max_bond"] or math.inf)
+        return Evidence(
+            values=self.table(result.mean),
+            step=step.relative,
+            max_bond=settings["max_bond"],
+            capped=bool(is_full or settings["capped"]),
+            loss=loss + math.sqrt(min(lost_branch(result), 1)),
+            law=law,
         )
+
+    def with_backflow(self, run: Run) -> Run:
+        """Return a reweighted run, with what a backward run sees of its truncations."""
+        settings = run.result.settings
+        options = {name: settings[name] for name in ("dt", "max_bond", "cutoff")}
+        setup = self.task.mpo_setup("mpo-both", **options)
+        means = Means(self.problem.measurements.probes, self.problem.dims)
+        rng = np.random.default_rng([self.task.options["seed"], settings["max_bond"] or 0])
+        with one_thread():
+            found = backflow(setup, means.mpos, settings["reweight"], rng)
+        return run._replace(evidence=dataclasses.replace(run.evidence, backflow=found))

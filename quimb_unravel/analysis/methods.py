@@ -17,7 +17,7 @@ from ..operators.jump import Jump
 from ..operators.term import Term
 from ..results.result import Result, TruncationWarning
 from ..runtime.progress import muted
-from ..solvers.mpo import evolve_mpo, mpo_problem, set_up
+from ..solvers.mpo import REWEIGHT, MPOSetup, evolve_mpo, mpo_problem, set_up
 from ..solvers.trajectories import evolve_trajectories
 from ..solvers.trajectory_setup import check_options, fill_defaults
 from ..tensors.types import Array
@@ -25,7 +25,13 @@ from ..unravelings import NAMED, resolve
 from ..unravelings import protocol as unravelings
 from ..unravelings.protocol import UserUnraveling
 
-_MPO_OPTIONS: dict[str, dict[str, Any]] = {"mpo": {}, "mpo-plain": {"reweight": 1}}
+_NAMED_MPOS: dict[str, dict[str, Any]] = {"mpo": {}, "mpo-plain": {"reweight": 1}}
+# Only `evolve` races the last two.
+_MPO_OPTIONS: dict[str, dict[str, Any]] = {
+    **_NAMED_MPOS,
+    "mpo-reweighted": {"reweight": REWEIGHT},
+    "mpo-both": {"picture": "both"},
+}
 # An MPO has lost a branch if it lost so many times more trace than the amplitude that it discarded.
 _TRACE_PER_AMPLITUDE = 10
 
@@ -45,7 +51,7 @@ def labelled(methods: Any, sites: int) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for label, method in pairs:
         if isinstance(method, str):
-            own = checks.choice("methods", method, [*NAMED, *_MPO_OPTIONS])
+            own = checks.choice("methods", method, [*NAMED, *_NAMED_MPOS])
         else:
             own = unravelings.label(resolve(method, sites, "methods"))
         label = own if label is None else label
@@ -101,6 +107,13 @@ class Task:
             options = options_of(evolve_trajectories, options)
             return evolve_trajectories(*arguments, unraveling=method, **options)
 
+    def mpo_setup(self, method: str, **options: Any) -> MPOSetup:
+        """Return the run that an MPO method would make."""
+        options = dict(self.options) | options | _MPO_OPTIONS[method]
+        arguments = self.dynamics, self.state, self.times, self.observables
+        problem = mpo_problem(*arguments, options.get("t0"), options.get("dims"))
+        return set_up(problem, **options_of(set_up, options))
+
     def refusal(self, method: Any, **options: Any) -> Exception | None:
         """Return what the solver finds wrong as it sets up its run, if anything."""
         options = dict(self.options) | options
@@ -111,7 +124,7 @@ class Task:
         try:
             with muted(UserWarning):
                 if is_mpo(method):
-                    set_up(mpo_problem(*arguments, t0, dims), **options_of(set_up, options))
+                    self.mpo_setup(method, **options)
                 else:
                     problem = Problem(*arguments, t0, dims, kets=True)
                     taken = options_of(check_options, options)
@@ -125,6 +138,7 @@ class Task:
         if not isinstance(method, str):
             policy = resolve(method, sys.maxsize)
             method = "gedo" if isinstance(policy, UserUnraveling) else _kind_of(policy)
+        method = "mpo" if is_mpo(method) else method
         engine = engine or self.options.get("engine", "auto")
         _warm_up(method, engine, self.options.get("precision", "double"))
 

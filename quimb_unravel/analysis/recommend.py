@@ -11,6 +11,7 @@ from ..dynamics.schedule import Dynamics
 from ..observables.inputs import linear_only
 from ..operators import checks
 from ..results.result import TruncationWarning
+from .goal import Run
 from .methods import Task, labelled
 from .plan import Plan
 from .refinement import Refinement
@@ -68,7 +69,7 @@ def recommend(
     by_label = labelled(methods, len(search.problem.dims))
     search.enter(by_label, None if dt is None else checks.positive("dt", dt))
     search.race(_rivals)
-    ranked = sorted(search.refinements, key=lambda x: (not x.planned, not x.runs, _cost(x).seconds))
+    ranked = sorted(search.refinements, key=lambda x: (not x.planned, not x.best, _cost(x).seconds))
     best = ranked[0]
     rows = [_row(refinement, best) for refinement in ranked]
     if not best.planned:
@@ -93,7 +94,7 @@ def _plan(search: Search, best: Refinement, rows: list[dict[str, Any]], task: Ta
     seconds, count = _cost(best)
     max_bond = rows[0]["max_bond"]
     dt = run.result.settings["dt"]
-    step_error = goal.norm(search.step.error(run.relative_step))
+    step_error = best.step_error
     stderr = goal.norm(goal.table(run.result.stderr))
     sampling = stderr * math.sqrt(run.result.trajectories / count) if count > 1 else 0
     settings = [f"max_bond {max_bond}"]
@@ -126,18 +127,22 @@ class _Cost(NamedTuple):
 
 def _cost(refinement: Refinement) -> _Cost:
     """Return the cost of a whole run, which is a lower bound until the method is planned."""
-    if not refinement.runs:
+    if not refinement.best:
         return _Cost(0, 0)
     if not refinement.planned:
-        return _Cost(refinement.seconds(refinement.runs[-1]), refinement.trajectories())
+        return _Cost(refinement.seconds(refinement.best), refinement.trajectories())
     run, truncation = refinement.cheapest()
     bias = truncation + refinement.step_error
     return _Cost(refinement.seconds(run, bias), refinement.trajectories(bias))
 
 
-def _rivals(refinements: list[Refinement]) -> list[Refinement]:
+def _rivals(refinements: list[Refinement], least_seconds: float) -> list[Refinement]:
     best = min((_cost(x).seconds for x in refinements if x.planned), default=math.inf)
     return [x for x in refinements if not x.planned and _cost(x).seconds < best / _WORTHWHILE]
+
+
+def _bond_dim(run: Run) -> int:
+    return run.evidence.max_bond or int(run.result.bond.max())
 
 
 def _row(refinement: Refinement, best: Refinement) -> dict[str, Any]:
@@ -152,13 +157,12 @@ def _row(refinement: Refinement, best: Refinement) -> dict[str, Any]:
     }
     if refinement.planned:
         run, row["truncation"] = refinement.cheapest()
-        row["max_bond"] = run.max_bond or int(run.result.bond.max())
+        row["max_bond"] = _bond_dim(run)
         row["seconds"] = f"{seconds:.3g}"
         row["verdict"] = "chosen" if refinement is best else "slower"
         return row
-    if refinement.runs:
-        run = refinement.runs[-1]
-        row["max_bond"] = f">= {run.max_bond or int(run.result.bond.max())}"
+    if refinement.best:
+        row["max_bond"] = f">= {_bond_dim(refinement.best)}"
         row["seconds"] = f">= {seconds:.3g}"
     behind = "would be no faster" if best.planned else "not shown to converge in the budget"
     row["verdict"] = refinement.ended or behind

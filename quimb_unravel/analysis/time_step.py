@@ -1,111 +1,143 @@
-"""The error of the time step is measured here, once for all methods, by pilot runs."""
+"""Pilot runs at a small bond dimension tell all methods which time step to try.
+
+For trajectories they are also the evidence of its error, since sampling noise would hide that.
+"""
 
 import dataclasses
-import itertools
 import math
 
-import numpy as np
-
-from ..convergence.step_error import ORDER, error_coefficient, step_for_error
-from ..dynamics.grid import Steps
+from ..convergence import step_error
+from ..convergence.certificate import MOST_PHASE, StepEvidence, error_of_step
 from ..dynamics.lindblad import Lindblad, with_jumps
 from ..dynamics.step_sizes import StepSizes
-from ..tensors.types import Array
-from .goal import SMALL, Goal, Run
+from .goal import SMALL, Goal, Run, Step
 from .methods import Task
 
-# The constants here are fitted, and tests/benchmarks/honesty.py checks them.
-# Past this local discarded weight, truncation may be most of the difference between two pilots.
+# The constants here only steer the race. They are fitted to tests/benchmarks/choosing.py.
+# Past this loss, an MPO may have dropped what the step harms, so a ket with no noise has a say.
 _TRUNCATED = 0.01
-# Past this one it adds to the difference, so the smaller of two estimates is the better.
-_SLIGHTLY_TRUNCATED = _TRUNCATED / 10
 # A change of more than this share of the values' ranges is too large to be of second order.
 _SECOND_ORDER = 0.03
-# Three pilots give two estimates. Truncated ones are not refined beyond the last number.
-_FEWEST_PILOTS = 3
-_MOST_TRUNCATED_PILOTS = 5
+# Truncated pilots are not refined beyond so many, since their changes may never shrink.
+_MOST_TRUNCATED_PILOTS = 4
 _MPO_BOND_DIM = 8
 _KET_BOND_DIM = 16
-# With no pilot of the noise, this times the tolerance keeps the step at the solvers' own default.
-_UNPILOTED = 10
+# The search for a step shortens it by this factor at a time, down to the last number.
+_SHORTER = 0.9
+_SHORTEST = 1e-9
+
+
+@dataclasses.dataclass
+class _Pilots:
+    """These are runs of one method on one task, each with half the step of the one before."""
+
+    method: str
+    task: Task
+    runs: list[Run] = dataclasses.field(default_factory=list)
+
+    @property
+    def is_truncated(self) -> bool:
+        return bool(self.runs[-1].evidence.loss[-1] > _TRUNCATED)
 
 
 class TimeStep:
-    """This is the error ``C · relative_step²``.
-
-    If the layers are the model itself, ``C`` is zero.
-    """
+    """This gives the steps of a problem, and makes its pilots one at a time."""
 
     def __init__(self, goal: Goal, largest: float | None) -> None:
         self._goal = goal
         self._largest = largest
-        self._step_sizes: StepSizes | None = None
-        self.C: Array | None = np.zeros(goal.ranges.shape)
-        #: This tells whether the pilots were exact enough to be believed.
-        self.sure = True
-        self.pilots: list[Run] = []
+        self._sizes: StepSizes | None = None
+        self._pilots: list[_Pilots] = []
+        self._is_noise_unseen = False
         problem = goal.problem
-        model = problem.dynamics
-        if isinstance(model, Lindblad):
-            self._step_sizes = StepSizes(model, problem.dims, problem.t0, problem.times, largest)
-            self.C = None
+        if isinstance(model := problem.dynamics, Lindblad):
+            self._sizes = StepSizes(model, problem.dims, problem.t0, problem.times, largest)
+        #: This tells whether the layers are the model itself.
+        self.is_exact = self._sizes is None or self._sizes.is_exact
+        self.phase = self._sizes.phase if self._sizes else 0.0
+        #: No coarser relative step could be certified. It stays a little inside that limit.
+        self.coarsest = min(_SHORTER * math.sqrt(MOST_PHASE / self.phase) if self.phase else 1, 1)
 
-    def steps(self, relative_step: float) -> tuple[Steps | None, float]:
-        """Return the solvers' ``dt``, and the relative step that it really has."""
-        return self._step_sizes.steps(relative_step) if self._step_sizes else (self._largest, 1.0)
+    def at(self, relative_step: float) -> Step:
+        """Return the step that is nearest to a relative one, and no longer."""
+        return Step(*self._sizes.steps(relative_step)) if self._sizes else Step(self._largest, 1.0)
 
-    def error(self, relative_step: float) -> Array:
-        """Return each value's error, which is as large as can be until it has been measured."""
-        ranges = self._goal.ranges
-        return ranges if self.C is None else np.minimum(self.C * relative_step**ORDER, ranges)
+    def line_up(self, method: str) -> None:
+        """Plan the pilots, by this method if it can take the task."""
+        if self.is_exact:
+            return
+        if self._goal.task.refusal(method, dt=self.at(1).dt):
+            self._is_noise_unseen = True
+            self._add_noiseless()
+        else:
+            self._pilots.append(_Pilots(method, self._goal.task))
 
-    def relative_step(self, allowed: float) -> float:
-        """Return the coarsest relative step whose error is ``allowed``."""
-        assert self.C is not None
-        return min(step_for_error(self._goal.norm(self.C), allowed), 1)
+    def _add_noiseless(self) -> None:
+        task = self._goal.task
+        noiseless = dataclasses.replace(task, dynamics=with_jumps(task.dynamics, ()))
+        if not noiseless.refusal("jump", dt=self.at(1).dt):
+            self._pilots.append(_Pilots("jump", noiseless))
 
-    def pilot(self, method: str, task: Task | None, runs: list[Run]) -> None:
-        """Add a run at a small bond dimension, with half the step of the one before."""
-        dt, relative_step = self.steps(0.5 ** len(runs))
-        small = math.prod(self._goal.problem.dims) <= SMALL
-        ket_bond_dim = None if small else _KET_BOND_DIM
-        max_bond = _MPO_BOND_DIM if method == "mpo" else ket_bond_dim
-        runs.append(self._goal.run(method, max_bond, relative_step, task, dt=dt, trajectories=1))
+    @property
+    def runs(self) -> list[Run]:
+        """These are the pilots of the whole task so far."""
+        return self._pilots[0].runs if self._pilots and not self._is_noise_unseen else []
 
-    def measure(self, method: str, whole: bool) -> None:
-        """Find ``C`` by runs that share a small bond dimension, so that most truncation cancels.
+    @property
+    def next_method(self) -> str | None:
+        """This is the method of the next pilot, or None once they are all made."""
+        if not self._pilots or self._are_enough(self._pilots[-1]):
+            return None
+        return self._pilots[-1].method
 
-        If ``method`` cannot do the ``whole`` task, or loses too much, a noiseless ket has a say.
-        """
+    def _are_enough(self, pilots: _Pilots) -> bool:
         goal = self._goal
-        found = []
-        if whole:
-            found.append(self._converged(method, None, self.pilots))
-        self.sure = whole and self.pilots[-1].local_discarded[-1] < _TRUNCATED
-        if not self.sure and (method == "mpo" or not whole):
-            noiseless = dataclasses.replace(goal.task, dynamics=with_jumps(goal.task.dynamics, ()))
-            if not noiseless.refusal("jump", dt=self.steps(1)[0]):
-                found.append(self._converged("jump", noiseless, []))
-        if not whole:
-            found.append(goal.ranges * goal.tolerance * _UNPILOTED)
-        self.C = max(found, key=goal.norm)
+        runs = pilots.runs
+        if len(runs) < 3:
+            return False
+        change = goal.norm(runs[-1].evidence.values - runs[-2].evidence.values)
+        is_hopeless = len(runs) >= _MOST_TRUNCATED_PILOTS and pilots.is_truncated
+        return is_hopeless or change <= _SECOND_ORDER * goal.norm(goal.ranges)
 
-    def _converged(self, method: str, task: Task | None, runs: list[Run]) -> Array:
-        """Return ``C`` from three steps, or more while the changes are not of second order."""
-        goal = self._goal
-        large = _SECOND_ORDER * goal.norm(goal.ranges)
-        while len(runs) < _FEWEST_PILOTS or goal.norm(runs[-1].values - runs[-2].values) > large:
-            self.pilot(method, task, runs)
-            if len(runs) >= _MOST_TRUNCATED_PILOTS and runs[-1].local_discarded[-1] > _TRUNCATED:
-                break
-        estimates = [self.between(*pair) for pair in itertools.pairwise(runs[-_FEWEST_PILOTS:])]
-        if runs[-1].local_discarded[-1] > _SLIGHTLY_TRUNCATED:
-            return min(estimates, key=goal.norm)
-        return max(estimates, key=goal.norm)
+    def advance(self) -> None:
+        """Make the next pilot."""
+        pilots = self._pilots[-1]
+        is_small = math.prod(self._goal.problem.dims) <= SMALL
+        ket_bond_dim = None if is_small else _KET_BOND_DIM
+        max_bond = ket_bond_dim if pilots.method == "jump" else _MPO_BOND_DIM
+        relative = pilots.runs[-1].evidence.step / 2 if pilots.runs else min(4 * self.coarsest, 1)
+        pilots.runs.append(self._goal.run(pilots.method, max_bond, self.at(relative), pilots.task))
+        if pilots.method != "jump" and self._are_enough(pilots) and pilots.is_truncated:
+            self._add_noiseless()
 
-    def between(self, coarse: Run, fine: Run) -> Array:
-        """Return ``C`` from two runs that differ in their step alone."""
-        change = coarse.values - fine.values
-        return error_coefficient(
-            change, coarse.relative_step, fine.relative_step, self._goal.ranges
-        )
+    @property
+    def evidence(self) -> StepEvidence | None:
+        """This is what the pilots show."""
+        if self.is_exact or self._sizes is None:
+            return None
+        series = [[run.evidence for run in pilots.runs[-3:]] for pilots in self._pilots]
+        return StepEvidence(series, self.phase, self._sizes.default_error * self._is_noise_unseen)
+
+    @property
+    def guess(self) -> StepEvidence | None:
+        """This is the evidence without the pilots whose changes may be those of truncation."""
+        if (evidence := self.evidence) is None:
+            return None
+        believed = []
+        for series in evidence.series[:1]:
+            steps = [run.step for run in series]
+            values = [run.values for run in series]
+            has_order = step_error.has_expected_order(steps, values, self._goal.norm)
+            if has_order or not series[-1].is_truncated:
+                believed.append(series)
+        return evidence._replace(series=believed) if believed else None
+
+    def within(self, allowed: float, evidence: StepEvidence | None) -> Step:
+        """Return the coarsest step whose error is ``allowed``, as far as the evidence tells."""
+        scale = self._goal.scale
+        relative = self.coarsest
+        while scale.norm(error_of_step(relative, evidence, scale)) > allowed:
+            relative *= _SHORTER
+            if relative < _SHORTEST:
+                raise ArithmeticError("no time step can be shown to be fine enough")
+        return self.at(relative)

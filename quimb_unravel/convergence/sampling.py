@@ -1,13 +1,49 @@
 """The sampling error falls as ``spread / √n``, which tells how many trajectories a target needs."""
 
+import math
+
 import numpy as np
+import scipy.special
 
 from ..results.moments import Moments
+from ..tensors.types import Array
 
 #: A standard error from fewer trajectories is too uncertain to stop on.
 FEWEST = 100
 #: What has not happened in n trials has a probability below this over n, with 95% confidence.
 RULE_OF_THREE = 3
+# An average's error passes its cautious estimate with this probability.
+_RISK = 0.05
+# The spread of a small sample is itself uncertain, so it is raised as if there were so many more.
+_SMALL_SAMPLE = 6
+# A sample is skewed if one trajectory has this share of its variance. It may hide a rare jump too
+# if its whole variance is below that share of the squared tolerance.
+_DOMINANT = 0.4
+_NO_SPREAD = 1e-2
+
+
+def cautious_spread(stderr: Array, count: int, samples: Array) -> Array:
+    """Return one trajectory's spread, raised so that an rms error passes it once in twenty times.
+
+    That error follows a χ² law, whose degrees of freedom the first ``samples`` tell.
+    """
+    centred = _centred(samples)
+    gram = centred @ centred.conj().T
+    squares = np.vdot(gram, gram).real
+    freedom = max(gram.trace().real ** 2 / squares, 1) if squares else 1
+    margin = scipy.special.chdtri(freedom, _RISK) / freedom
+    return np.asarray(stderr * math.sqrt(margin * (count + _SMALL_SAMPLE)))
+
+
+def is_skewed(samples: Array, tolerance: float) -> bool:
+    """Return whether the spread of these trajectories may come from one still to be drawn."""
+    variances = (np.abs(_centred(samples)) ** 2).sum(axis=1)
+    has_outlier = variances.max() > _DOMINANT * variances.sum()
+    return bool(has_outlier or variances.sum() < _NO_SPREAD * tolerance**2)
+
+
+def _centred(samples: Array) -> Array:
+    return np.asarray((samples - samples.mean(axis=0)).reshape(len(samples), -1))
 
 
 class Target:

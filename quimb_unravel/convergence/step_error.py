@@ -5,8 +5,8 @@ it the limit ``dt → 0``. That is Richardson extrapolation: see L. F. Richardso
 Phil. Trans. R. Soc. A 226, 299 (1927).
 """
 
-import math
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -21,6 +21,11 @@ _SAFETY = 1.3
 # A change counts as at least this share of its rms so far. It is fitted, and
 # tests/benchmarks/honesty.py checks it.
 _LIFT = 0.7
+#: Two steps are told apart only if one is at least this many times the other.
+LEAST_RATIO = 1.4
+# The order is the expected one if two pairs of runs give the same C to within this share. First
+# order, with halved steps, misses it by a half.
+_SAME_COEFFICIENT = 0.4
 
 
 def envelope(change: Array, ranges: Array) -> Array:
@@ -31,14 +36,39 @@ def envelope(change: Array, ranges: Array) -> Array:
     return np.asarray(np.hypot(relative, _LIFT * rms_so_far[:, None]) * ranges)
 
 
-def error_coefficient(change: Array, coarse_step: float, fine_step: float, ranges: Array) -> Array:
-    """Return ``|C|`` for each value, from how the values ``change`` between two steps."""
-    return envelope(change, ranges) / (coarse_step**ORDER - fine_step**ORDER)
+def is_refined(steps: Sequence[float]) -> bool:
+    """Return whether these are three steps, each clearly finer than the one before."""
+    return len(steps) == 3 and all(a >= LEAST_RATIO * b for a, b in itertools.pairwise(steps))
 
 
-def step_for_error(coefficient: float, allowed: float) -> float:
-    """Return the step whose error is ``allowed``."""
-    return math.sqrt(allowed / coefficient) if coefficient else math.inf
+def has_expected_order(
+    steps: Sequence[float], values: Sequence[Array], norm: Callable[[Array], float]
+) -> bool:
+    """Return whether three runs follow ``C dt²``, with one ``C`` for both pairs."""
+    earlier, latest = (_coefficient(steps[n : n + 2], values[n : n + 2], ORDER) for n in (0, 1))
+    return norm(latest - earlier) <= _SAME_COEFFICIENT * norm(latest)
+
+
+def error_at(
+    step: float,
+    steps: Sequence[float],
+    values: Sequence[Array],
+    ranges: Array,
+    norm: Callable[[Array], float],
+) -> Array:
+    """Return the error at any step from three runs, the coarsest first.
+
+    Unless they show the expected order, the error is taken to fall only as ``dt``.
+    """
+    estimates = [_coefficient(steps[1:], values[1:], ORDER) * step**ORDER]
+    if not has_expected_order(steps, values, norm):
+        estimates.append(_coefficient(steps[1:], values[1:], 1) * step)
+        estimates.append(_coefficient(steps[:2], values[:2], ORDER) * step**ORDER)
+    return envelope(max(estimates, key=norm), ranges)
+
+
+def _coefficient(steps: Sequence[float], values: Sequence[Array], order: int) -> Array:
+    return np.asarray((values[0] - values[1]) / (steps[0] ** order - steps[1] ** order))
 
 
 def unmeasured_error(values: Array, tolerance: float) -> Array:
@@ -52,12 +82,18 @@ def error_of_finest(values_by_step: Sequence[Array]) -> Array:
 
 
 def richardson(values_by_step: Sequence[Array]) -> tuple[Array, Array]:
-    """Return the limit ``dt → 0`` of two or more such runs, and its error."""
+    """Return the limit ``dt → 0`` of two or more such runs, and its error.
+
+    The error is smaller than the correction only if three runs show the expected order.
+    """
     corrections = _corrections(values_by_step)
     limits = np.array(values_by_step[1:]) + corrections
     if len(limits) == 1:
         return limits[-1], np.abs(corrections[-1])
-    return limits[-1], np.abs((limits[-1] - limits[-2]) / 2)
+    error = np.abs((limits[-1] - limits[-2]) / 2)
+    if not has_expected_order([4, 2, 1], values_by_step[-3:], lambda x: float(np.abs(x).max())):
+        error = np.maximum(error, np.abs(corrections[-1]))
+    return limits[-1], error
 
 
 def _corrections(values_by_step: Sequence[Array]) -> Array:

@@ -1,7 +1,6 @@
 """The error of truncation is found from runs at growing bond dimensions.
 
-It goes with a power of the *local discarded weight* ``w``, which is the weight that was discarded
-within reach of an observable. Two runs thus give it::
+It goes with a power of the loss ``w``, which is the discarded weight. Two runs thus give it::
 
     error₂ ≈ |values₂ − values₁| · w₂ᵖ / (w₁ᵖ − w₂ᵖ)
 
@@ -10,6 +9,7 @@ time evolution, and tests/benchmarks/steady.py that of steady states.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,17 +19,21 @@ from ..tensors.types import Array
 from .step_error import envelope
 
 #: Two bond dimensions that both lose nearly everything agree too. So the larger may lose only this.
-MOST_DISCARDED = 0.35
-# It may also lose only this share of what the smaller one does.
-_MOST_RATIO = 0.6
+MOST_LOSS = 0.35
+# Doubling the bond dimension must bring wᵖ down to this share, since the estimate divides by the
+# fall.
+_LEAST_FALL = 0.8
+# A backward run that has lost more than this share sees too little to vouch for a forward one.
+_MOST_UNSEEN = 0.7
 # A fall to this share is so steep that it cannot be a plateau.
 _STEEP_RATIO = 0.05
-# A pair of runs gives an estimate only if wᵖ falls to this share, since it divides by that fall.
-_USABLE_FALL = 0.8
-# The error is at least the latest change over this.
+# An estimate from an earlier pair of runs is less accurate, and is divided by this.
+_EARLIER_DISCOUNT = 2
+# The error is at least the latest change over this, unless the lost amplitude has fallen by more.
 _LATEST_CHANGE_OVER = 4
-# As a share of a value's range, it is at least this times √w.
-_FLOOR_PER_AMPLITUDE = 0.015
+# A reweighted run has no loss to extrapolate in. Its error is taken to be at least so many times
+# less than the latest change, and the square of that less than the one before.
+_REWEIGHTED_FALL = 3
 # The bias of an average over trajectories is at most this times √w, plus w / 2.
 _BOUND_PER_AMPLITUDE = 0.03
 # In a steady state, the change before the latest counts for one part in this many.
@@ -37,67 +41,93 @@ _EARLIER_CHANGE_OVER = 3
 
 
 class ErrorLaw(NamedTuple):
-    """This says how a method's error follows its local discarded weight."""
+    """This says how a method's error follows its loss."""
 
     #: This is ``p`` in the module's formula.
     power: float
-    #: As a share of a value's range, the error is at least this times ``w``.
+    #: As a share of a value's range, the error is at least these times ``√w`` and ``w``.
+    floor_per_amplitude: float
     floor_per_weight: float
     #: An error with plateaus takes three bond dimensions to judge, unless ``w`` falls steeply.
     has_plateaus: bool
 
 
 #: The error of one state goes with the amplitude that is lost.
-KET = ErrorLaw(power=0.5, floor_per_weight=1 / 40, has_plateaus=False)
-DENSITY = ErrorLaw(power=0.5, floor_per_weight=1 / 4, has_plateaus=True)
+KET = ErrorLaw(power=0.5, floor_per_amplitude=0.015, floor_per_weight=1 / 40, has_plateaus=False)
+DENSITY = ErrorLaw(power=0.5, floor_per_amplitude=0.015, floor_per_weight=1 / 4, has_plateaus=True)
 #: The bias of an average falls faster than the error of one state.
-AVERAGE = ErrorLaw(power=0.75, floor_per_weight=1 / 40, has_plateaus=False)
+AVERAGE = KET._replace(power=0.75)
+#: A corrected mean errs by a product of two losses. Its ``w`` is the observable's lost share.
+BOTH_WAYS = ErrorLaw(power=2, floor_per_amplitude=0, floor_per_weight=0, has_plateaus=True)
+#: The loss of a reweighted run says nothing, so `error_from_backflow` judges it.
+REWEIGHTED = ErrorLaw(power=0, floor_per_amplitude=0, floor_per_weight=0, has_plateaus=True)
 
 
-def least_error(local_discarded: Array, ranges: Array, law: ErrorLaw) -> Array:
+def least_error(loss: Array, ranges: Array, law: ErrorLaw) -> Array:
     """Return the error below which no agreement between runs can bring an estimate."""
-    w = local_discarded[:, None]
-    return np.asarray(ranges * (_FLOOR_PER_AMPLITUDE * np.sqrt(w) + law.floor_per_weight * w))
+    w = loss[:, None]
+    return np.asarray(ranges * (law.floor_per_amplitude * np.sqrt(w) + law.floor_per_weight * w))
 
 
-def largest_bias(local_discarded: Array, ranges: Array) -> Array:
+def error_of_cutoff(loss: Array, ranges: Array, law: ErrorLaw) -> Array:
+    """Return the error of a run that only its cutoff has truncated."""
+    return np.asarray(least_error(loss, ranges, law) + ranges * loss[:, None])
+
+
+def largest_bias(loss: Array, ranges: Array) -> Array:
     """Return the most that truncation moves an average over trajectories, as a rule.
 
     Short steps can keep the loss of a capped run small whatever its error. So there this holds only
     once a run at a smaller bond dimension agrees.
     """
-    w = local_discarded[:, None]
+    w = loss[:, None]
     return np.minimum(ranges * (w / 2 + _BOUND_PER_AMPLITUDE * np.sqrt(w)), ranges)
 
 
 def error_from_changes(
     values: Sequence[Array],
-    local_discarded: Sequence[Array],
+    losses: Sequence[Array],
     ranges: Array,
     law: ErrorLaw,
     norm: Callable[[Array], float],
 ) -> Array | None:
-    """Return the error of the last of some runs, or None if they cannot tell it.
+    """Return the error of the last of two or three runs, or None if they cannot tell it.
 
-    Each run has ``values[time, column]`` and ``local_discarded[time]``. Of several estimates, the
-    one of the largest ``norm`` is taken.
+    Each run has ``values[time, column]`` and ``losses[time]``. Of several estimates, the one of the
+    largest ``norm`` is taken.
     """
-    final = [w[-1] for w in local_discarded]
-    if len(final) < 2 or not final[-2]:
-        return None
-    ratio = final[-1] / final[-2]
-    may_be_plateau = law.has_plateaus and len(final) == 2 and ratio >= _STEEP_RATIO
-    if ratio > _MOST_RATIO or final[-1] > MOST_DISCARDED or may_be_plateau:
-        return None
+    final = [w.max() for w in losses]
     powers = [w**law.power for w in final]
+    if len(final) < 2 or final[-1] > MOST_LOSS or not powers[-1] < _LEAST_FALL * powers[-2]:
+        return None
+    if law.has_plateaus and len(final) == 2 and final[-1] >= _STEEP_RATIO * final[-2]:
+        return None
     changes = [envelope(a - b, ranges) for a, b in itertools.pairwise(values)]
-    estimates = []
-    for change, (before, after) in zip(changes, itertools.pairwise(powers), strict=True):
-        if after < _USABLE_FALL * before:
-            estimates.append(change * powers[-1] / (before - after))
-    estimates.append(changes[-1] / _LATEST_CHANGE_OVER)
-    floor = least_error(local_discarded[-1], ranges, law)
-    return np.asarray(np.maximum(max(estimates, key=norm), floor))
+    estimates = [changes[-1] * min(1 / _LATEST_CHANGE_OVER, math.sqrt(final[-1] / final[-2]))]
+    estimates.append(changes[-1] * powers[-1] / (powers[-2] - powers[-1]))
+    if len(final) == 3 and powers[1] < _LEAST_FALL * powers[0]:
+        # The last two may agree by luck, so the change before them counts too.
+        estimates.append(changes[0] * powers[2] / (powers[0] - powers[1]) / _EARLIER_DISCOUNT)
+    return np.asarray(np.maximum(max(estimates, key=norm), least_error(losses[-1], ranges, law)))
+
+
+def error_from_backflow(
+    values: Sequence[Array],
+    effect: float,
+    lost_share: float,
+    ranges: Array,
+    norm: Callable[[Array], float],
+) -> Array:
+    """Return the error of the last of some reweighted runs, whose truncations had this ``effect``.
+
+    The backward run that found it sees only the part of the observables that it has not lost.
+    """
+    if lost_share > _MOST_UNSEEN:
+        return ranges
+    estimates = [ranges * effect / (1 - lost_share)]
+    for age, (later, earlier) in enumerate(itertools.pairwise(values[::-1]), 1):
+        estimates.append(envelope(later - earlier, ranges) / _REWEIGHTED_FALL**age)
+    return max(estimates, key=norm)
 
 
 def steady_state_error(values: Sequence[Array]) -> Array:
@@ -119,4 +149,4 @@ def error_of_both_ways(corrected: Array, uncorrected: Array, at_half_bond_dim: A
 
 def has_fallen(discarded: Array, at_half_bond_dim: Array) -> Array:
     """Return where doubling the bond dimension has lowered the loss, so that agreement counts."""
-    return np.asarray(discarded <= _MOST_RATIO * at_half_bond_dim)
+    return np.asarray(np.sqrt(discarded) <= _LEAST_FALL * np.sqrt(at_half_bond_dim))

@@ -6,6 +6,8 @@ With the functions of time ``f`` numbered by their *column* in a table of values
 """
 
 import copy
+import functools
+import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
@@ -97,6 +99,18 @@ class Hamiltonian:
             for column, matrix in H.parts.pop(sites).items():
                 for bond in bonds:
                     H._add(bond, column, embed(matrix, sites, bond, H.dims) / len(bonds))
+        return H
+
+    def frozen(self, values: Array) -> "Hamiltonian":
+        """Return the same with each function of time held at its entry of ``values``."""
+
+        def summed(own: dict[int | None, Any]) -> Any:
+            weighted = [part if c is None else values[c] * part for c, part in own.items()]
+            return {None: functools.reduce(operator.add, weighted)}
+
+        H = copy.copy(self)
+        H.parts = {sites: summed(own) for sites, own in self.parts.items()}
+        H.mpo_parts = {sites: summed(own) for sites, own in self.mpo_parts.items()}
         return H
 
     def fingerprint(self) -> Any:

@@ -144,6 +144,11 @@ class Dissipators:
         halves = [(jump, 0.5) for outer in classes[:-1] for jump in outer]
         return [*halves, *((jump, 1.0) for jump in classes[-1]), *halves[::-1]]
 
+    @property
+    def commute(self) -> bool:
+        """This tells whether they surely all commute, so that their order does not matter."""
+        return len(self._sequence) == len(self._all)
+
     def rates(self) -> Iterator[tuple[Sites, int | None, float]]:
         """Yield each jump's sites, its column, and the rate that a time step must resolve."""
         for jump in self._all:

@@ -11,10 +11,13 @@ import numpy as np
 from ..operators import limits
 from ..tensors.types import Array, Sites
 from .coefficients import Coefficients
+from .commuting import splits_exactly
 from .grid import STEP_ROUNDING, Grid, Steps
+from .hamiltonian import Hamiltonian
 from .lindblad import Lindblad
+from .noise import Dissipators
 from .pulses import fine_edges
-from .time_step import fastest_rate
+from .time_step import ALLOWED, SAFE_STEP, fastest_rate, phase_drift
 
 # This is the coarsest step, in units of the fastest local time scale.
 _COARSEST = 0.8
@@ -27,6 +30,8 @@ _SMALLEST_SWITCH = 1e-6
 # So many switches of one function are located, each by so many halvings, which reach rounding.
 _MOST_SWITCHES = 2000
 _BISECTIONS = 40
+# The mean strength of a drive is taken from so many times.
+_STRENGTH_SAMPLES = 1001
 
 
 class StepSizes:
@@ -38,11 +43,30 @@ class StepSizes:
         H, noise, coefficients = model._resolve(dims)
         self._t0 = t0
         self._times = times
+        #: This tells whether a step of any length is exact.
+        self.is_exact = not len(coefficients) and splits_exactly(H, noise, dims)
+        self._largest = largest
+        self._choose_coarsest(H, noise, coefficients, len(dims))
+        span = float(times[-1] - t0)
+        middles = t0 + span * (np.arange(_STRENGTH_SAMPLES) + 0.5) / _STRENGTH_SAMPLES
+        strengths = [np.abs(f).mean() for f in coefficients.columns(middles, vectorised=True)]
+        longest = max(Grid(t0, times, self.steps(1)[0]).lengths)
+        #: Times the squared relative step, this bounds the phase error that builds up in the run.
+        self.phase = phase_drift(H, noise, np.array(strengths), dims, span) * longest**2
+        #: Times that square, this is the error that the solvers' own default step allows for.
+        self.default_error = ALLOWED * (_COARSEST / SAFE_STEP) ** 2
+
+    def _choose_coarsest(
+        self, H: Hamiltonian, noise: Dissipators, coefficients: Coefficients, length: int
+    ) -> None:
+        t0 = self._t0
+        times = self._times
+        largest = self._largest
         #: Uneven steps end at all of these times: the outputs and the switches.
         self._fixed_ends = np.zeros(0)
-        rate = fastest_rate(H, noise, len(dims))
+        rate = 0.0 if self.is_exact else fastest_rate(H, noise, length)
         if len(coefficients) and times[-1] > t0:
-            sizes = np.zeros((len(coefficients), len(dims)))
+            sizes = np.zeros((len(coefficients), length))
             for sites, column, size in (*H.energy_scales(), *noise.rates()):
                 if column is not None:
                     sizes[column, list(sites)] += size
@@ -59,7 +83,7 @@ class StepSizes:
             return
         lengths = [length for length in Grid(t0, times, coarsest).lengths if length] or [1.0]
         self._coarsest = max(lengths)
-        if not largest and min(lengths) <= self._coarsest / 2:
+        if not largest and not self.is_exact and min(lengths) <= self._coarsest / 2:
             # Halving one dt would leave the steps between close outputs as they are, and so
             # hide their error. Every step has to be divided.
             self._edges = np.array([t0, times[-1]])
@@ -70,9 +94,16 @@ class StepSizes:
         """Return the longest step that a run with this ``dt`` really takes."""
         return max(Grid(self._t0, self._times, dt).lengths)
 
+    @property
+    def _most_relative_step(self) -> float:
+        """This is the coarsest step that still lengthens the steps before every output."""
+        spans = np.diff([self._t0, *self._times])
+        return max(float(spans[spans > 0].min(initial=math.inf)) / self._coarsest, 1)
+
     def steps(self, relative_step: float) -> tuple[Steps, float]:
         """Return the solvers' ``dt``, and the relative step that it really has."""
         if not self._fixed_ends.size:
+            relative_step = min(relative_step, self._most_relative_step)
             dt = self._longest(relative_step * self._coarsest) or relative_step * self._coarsest
             return dt, dt / self._coarsest
         parts = math.ceil(1 / relative_step - STEP_ROUNDING)

@@ -13,15 +13,15 @@ import numpy as np
 
 from ..operators import limits
 from ..tensors.matrices import dagger, embed, is_diagonal
-from ..tensors.types import Sites
+from ..tensors.types import Array, Sites
 from .hamiltonian import Hamiltonian, energy_scale
 from .noise import Dissipators
 from .schedule import DefaultStep
 
 #: The default step may leave this error in an observable of size one.
 ALLOWED = 0.01
-# This is the step of a short run, in units of the fastest local time scale.
-_SAFE_STEP = 0.1
+#: This is the step of a short run, in units of the fastest local time scale.
+SAFE_STEP = 0.1
 # The error is at most this times dt² · rate · ‖[A, B]‖ · time. It is fitted to random chains, and
 # the tests of long runs check it.
 _DRIFT = 0.15
@@ -43,12 +43,20 @@ def default_step(
 ) -> tuple[float, DefaultStep]:
     """Return the step for constant terms and jumps over the time ``span``, and what led to it."""
     rate = fastest_rate(H, noise, len(dims))
-    nominal = _SAFE_STEP / rate if rate else span or 1.0
-    H = H.on_bonds()
-    drift = _DRIFT * rate * _commutators(H, dims) * min(span, _coherence_time(H, noise, dims))
+    nominal = SAFE_STEP / rate if rate else span or 1.0
+    drift = phase_drift(H, noise, np.zeros(0), dims, span)
     safe = math.sqrt(ALLOWED / drift) if drift else math.inf
     shortest = max(nominal / _MOST_REFINEMENT, 2 * span / limits.STEPS)
     return min(nominal, max(safe, shortest)), DefaultStep(nominal, safe)
+
+
+def phase_drift(
+    H: Hamiltonian, noise: Dissipators, strengths: Array, dims: Sites, span: float
+) -> float:
+    """Return a bound on the phase error of a run over ``dt²``, with drives at these strengths."""
+    H = H.frozen(strengths)
+    coherent = min(span, _coherence_time(H.on_bonds(), noise, dims))
+    return _DRIFT * fastest_rate(H, noise, len(dims)) * _commutators(H.on_bonds(), dims) * coherent
 
 
 def fastest_rate(H: Hamiltonian, noise: Dissipators, sites: int) -> float:
@@ -102,7 +110,8 @@ def _coherence_time(H: Hamiltonian, noise: Dissipators, dims: Sites) -> float:
     """Return how long the least damped site keeps a coherence, by the jumps on it alone."""
     jumps_on = defaultdict(list)
     for jump in noise.matrix_jumps:
-        jumps_on[jump.sites].append(math.sqrt(jump.rate) * jump.c.astype(complex))
+        if jump.column is None:
+            jumps_on[jump.sites].append(math.sqrt(jump.rate) * jump.c.astype(complex))
     slowest = math.inf
     for site in {site for where in (*H.parts, *H.mpo_parts) for site in where}:
         if (site,) not in jumps_on or dims[site] > _DAMPED_LEVELS:

@@ -26,6 +26,8 @@ from ..tensors.types import Array, Sites
 
 # The order of a contraction is the better of a greedy search and of so many random ones.
 _RANDOM_TRIALS = 16
+# A contraction cannot be interrupted, so it is begun only if it would end in time at this speed.
+_SECONDS_PER_MULTIPLICATION = 5e-10
 
 
 class _Cone(NamedTuple):
@@ -125,7 +127,7 @@ class LightCones:
         ]
 
     def _contract(self, cone: _Cone, mpo: MPO) -> complex:
-        deadline.check()
+        deadline.check(cone.tree.contraction_cost() * _SECONDS_PER_MULTIPLICATION)
         return complex(cone.tree.contract(self._tensors(cone, mpo)))
 
 

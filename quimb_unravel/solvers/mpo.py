@@ -38,8 +38,8 @@ _DENSE_ROWS = 64
 # A default cutoff that matters is made so much finer. Below the finest, bonds fill with rounding.
 _FINER = 1e-5
 _FINEST_CUTOFF = 1e-26
-# This is the default reweighting. It is fitted, and tests/benchmarks/choosing.py checks it.
-_REWEIGHT = 2.0
+#: This is the default reweighting. It is fitted, and tests/benchmarks/choosing.py checks it.
+REWEIGHT = 2.0
 # A plain run can overrule the reweighted one only while it has discarded less than this.
 _PLAIN_IS_TRUSTED = 0.003
 # It does so if they differ, as a share of a value's range, by more than so many times the
@@ -171,9 +171,7 @@ def set_up(
         levels=tuple(d * d for d in initial.dims),
         vector_pays=math.prod(initial.dims) <= _DENSE_ROWS,
     )
-    supports = [*(mpo.sites for mpo in probes.mpos), *probes.reduced]
-    is_few_body = all(len(sites) <= FEW_BODY for sites in supports)
-    is_local = is_few_body and not problem.measurements.functions and not keep_state
+    is_local = is_few_body(problem) and not keep_state
     gains = isinstance(problem.dynamics, Lindblad) if is_forward else options.max_bond is not None
     return MPOSetup(
         problem=problem,
@@ -187,6 +185,13 @@ def set_up(
         may_refine_cutoff=cutoff is None and options.engine != "vector" and precision != "single",
         keep_state=keep_state,
     )
+
+
+def is_few_body(problem: Problem) -> bool:
+    """Return whether reweighting favours all that is measured."""
+    probes = problem.measurements.probes
+    supports = [*(mpo.sites for mpo in probes.mpos), *probes.reduced]
+    return all(len(sites) <= FEW_BODY for sites in supports) and not problem.measurements.functions
 
 
 def _in_schrodinger_picture(setup: MPOSetup, started: float, progbar: bool | None) -> Result:
@@ -205,7 +210,7 @@ def _run(setup: MPOSetup, progbar: bool | None) -> Attempt:
         if not setup.may_reweight:
             run.finish()
         elif not run.finish(unless=lambda truncation: truncation[CAPPED] > 0):
-            run = _better(run, Attempt(setup, _REWEIGHT, progbar))
+            run = _better(run, Attempt(setup, REWEIGHT, progbar))
         cutoff = setup.engine.cutoff
         may_refine = setup.may_refine_cutoff and cutoff > _FINEST_CUTOFF
         if not may_refine or not run.cutoff_matters(cutoff / _FINER):

@@ -88,6 +88,15 @@ def both_ways(setup: RunSetup, reweight: float, progbar: bool | None) -> Result:
     return result
 
 
+def corrected_means(setup: RunSetup, reweight: float) -> tuple[Result, Array]:
+    """Return the corrected means with no check, and the observables' lost share at each time."""
+    started = time.perf_counter()
+    means = Means(setup.problem.measurements.probes, setup.problem.dims)
+    found = BackwardRuns(setup, means.mpos, lambda count: None).beside_rho(reweight)
+    result = _result(setup, means, found, started, picture="both", reweight=reweight)
+    return result, found.lost_share
+
+
 def _result(setup: RunSetup, means: Means, found: Found, started: float, **more: object) -> Result:
     problem = setup.problem
     readings: list[Reading] = list(map(means.reading, found.means, found.bond_dim, found.discarded))

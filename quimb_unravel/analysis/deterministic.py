@@ -1,0 +1,201 @@
+"""A method with no sampling error is refined here: an MPO, or a ket with no noise.
+
+First the bond dimension grows, and then the step shrinks. The run that is to be returned gets its
+companions: the same step at a half and a quarter of its bond dimension, and two other steps.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from ..convergence import step_error, truncation_error
+from ..convergence.certificate import Evidence, StepEvidence, Verdict, error_of_step, judge
+from ..tensors.types import Array
+from .goal import Goal, Run, Step
+from .refinement import FIRST_BOND_DIM, STEP_SHARE, Refinement
+from .time_step import TimeStep
+
+# The constants here only steer the race. They are fitted to tests/benchmarks/choosing.py.
+# Within so many times its share of the tolerance, the bond dimension grows by half and no more.
+_NEAR = 2.0
+# Below this bond dimension a run is too cheap for that to pay.
+_LEAST_NEAR_BOND_DIM = 16
+# This times the tolerance, as a share of the ranges, is about the loss that causes such an error.
+_TOLERABLE = 0.3
+# Where the loss says nothing of the error, a doubling is taken to divide the error by this.
+_ERROR_FALL = 3
+# The backward run that checks a reweighted one costs so many times as much.
+_BACKFLOW_COST = 4
+# A corrected mean costs so many forward runs, and the second number more for each value.
+_BOTH_WAYS_COST = 2
+_BOTH_WAYS_COST_PER_VALUE = 0.5
+
+
+class DeterministicRefinement(Refinement):
+    """This keeps each run that it has made, by bond dimension and relative step."""
+
+    def __init__(self, label: str, method: Any, goal: Goal, step: TimeStep) -> None:
+        super().__init__(label, method, goal, step)
+        self._runs: dict[tuple[int, float], Run] = {}
+        self._bond_dim = FIRST_BOND_DIM
+        self._own_step: Step | None = None
+        #: This is the truncation error if a backward run that is still to come finds nothing.
+        self._hoped_for = math.inf
+
+    @property
+    def _dt(self) -> Step:
+        """This is the step of the run that is to be returned. It begins as the pilots' guess."""
+        if self._own_step is None:
+            self._own_step = self._step.within(STEP_SHARE * self._goal.tolerance, self._step.guess)
+        return self._own_step
+
+    @property
+    def _allowed(self) -> float:
+        """This is what the step leaves of the tolerance, or is expected to."""
+        goal = self._goal
+        return goal.tolerance - min(self.step_error, STEP_SHARE * goal.tolerance)
+
+    def advance(self, in_reach: bool) -> None:
+        if not (work := self._missing()):
+            self._refine()
+            work = functools.partial(self._make, self._bond_dim, self._dt)
+        work()
+        self._judge()
+
+    def _make(self, bond_dim: int, step: Step) -> None:
+        if (bond_dim, step.relative) not in self._runs:
+            self._runs[bond_dim, step.relative] = self._run(bond_dim, step)
+
+    def _check_backward(self) -> None:
+        key = self._bond_dim, self._dt.relative
+        self._runs[key] = self._goal.with_backflow(self._runs[key])
+
+    def _missing(self) -> Callable[[], None] | None:
+        """Return the next work that may let the certificate accept the present run, if any."""
+        bond_dim = self._bond_dim
+        run = self._runs.get((bond_dim, self._dt.relative))
+        if run is None:
+            return functools.partial(self._make, bond_dim, self._dt)
+        for smaller in (bond_dim // 4, bond_dim // 2) if run.evidence.is_truncated else ():
+            if smaller >= FIRST_BOND_DIM and (smaller, self._dt.relative) not in self._runs:
+                return functools.partial(self._make, smaller, self._dt)
+        if not self._bond_is_enough:
+            return None
+        for its_bond_dim, step in self._series():
+            if (its_bond_dim, step.relative) not in self._runs:
+                return functools.partial(self._make, its_bond_dim, step)
+        is_reweighted = run.evidence.law is truncation_error.REWEIGHTED
+        has_room = self._hoped_for + self.step_error <= self._goal.tolerance
+        return (
+            self._check_backward
+            if is_reweighted and has_room and not run.evidence.backflow
+            else None
+        )
+
+    @property
+    def _bond_is_enough(self) -> bool:
+        """This tells whether the bond dimension will do, unless a backward run still objects."""
+        return self._hoped_for <= self._allowed
+
+    def _series(self) -> list[tuple[int, Step]]:
+        """Return the three runs that show the step's error, the coarsest first.
+
+        Coarser steps are cheaper. Where the outputs allow none, finer ones run at half the bond.
+        """
+        if self._step.is_exact:
+            return []
+        steps = [self._dt]
+        while len(steps) < 3:
+            coarser = self._step.at(2 * steps[0].relative)
+            if coarser.relative >= step_error.LEAST_RATIO * steps[0].relative:
+                steps.insert(0, coarser)
+            else:
+                steps.append(self._step.at(steps[-1].relative / 2))
+        half = self._runs.get((self._bond_dim // 2, self._dt.relative))
+        is_truncated = self._runs[self._bond_dim, self._dt.relative].evidence.is_truncated
+        may_halve = half and is_truncated and steps[-1].relative < self._dt.relative
+        return [(self._bond_dim // 2 if may_halve else self._bond_dim, step) for step in steps]
+
+    def _step_evidence(self) -> StepEvidence | None:
+        if self._step.is_exact:
+            return None
+        keys = [(bond_dim, step.relative) for bond_dim, step in self._series()]
+        series = [self._runs[key].evidence for key in keys if key in self._runs]
+        return StepEvidence([series], self._step.phase)
+
+    def _refine(self) -> None:
+        """Move on to a finer step if the bond dimension is enough, or else to a larger one."""
+        assert self.best
+        goal = self._goal
+        if self._bond_is_enough:
+            finer = self._step.within(STEP_SHARE * goal.tolerance, self._step_evidence())
+            clearly_finer = self._step.at(self._dt.relative / step_error.LEAST_RATIO)
+            self._own_step = min(finer, clearly_finer, key=lambda step: step.relative)
+        elif self.best.evidence.max_bond is None or not self.best.evidence.capped:
+            raise ArithmeticError("its cutoff keeps it from the tolerance")
+        else:
+            is_near = self._hoped_for < _NEAR * self._allowed
+            grows_by_half = is_near and self._bond_dim >= _LEAST_NEAR_BOND_DIM
+            self._bond_dim += self._bond_dim // 2 if grows_by_half else self._bond_dim
+
+    def _judge(self) -> None:
+        self.best = self._runs[self._bond_dim, self._dt.relative]
+        evidence = self.best.evidence
+        self.verdict = self._verdict_on(evidence)
+        hopeful = dataclasses.replace(evidence, backflow=evidence.backflow or (0.0, 0.0))
+        self._hoped_for = self._goal.norm(self._verdict_on(hopeful).truncation)
+
+    def _verdict_on(self, evidence: Evidence) -> Verdict:
+        smaller = [run.evidence for run in self.smaller_runs()]
+        return judge(evidence, smaller, self._step_evidence(), self._goal.scale)
+
+    @property
+    def error(self) -> Array:
+        if self.done or not self.best:
+            return self.verdict.total
+        by_pilots = error_of_step(self.best.evidence.step, self._step.evidence, self._goal.scale)
+        return min(self.verdict.total, self.verdict.truncation + by_pilots, key=self._goal.norm)
+
+    def smaller_runs(self) -> list[Run]:
+        assert self.best
+        step = self.best.evidence.step
+        max_bond = self.best.evidence.max_bond or math.inf
+        keys = sorted(key for key in self._runs if key[0] < max_bond and key[1] == step)
+        return [self._runs[key] for key in keys if self._runs[key] is not self.best]
+
+    @property
+    def next_seconds(self) -> float:
+        if not self.best:
+            return 0.0
+        return self.best.seconds * (0.5 if self._missing() else 2)
+
+    def _outlook(self) -> float:
+        goal = self._goal
+        if not self.best:
+            first = sum(pilot.seconds for pilot in self._step.runs[:1])
+            values = len(goal.problem.measurements.probes.mpos) * len(goal.problem.times)
+            cost = _BOTH_WAYS_COST + _BOTH_WAYS_COST_PER_VALUE * values
+            return first * cost if self.method == "mpo-both" else first
+        evidence = self.best.evidence
+        is_reweighted = evidence.law is truncation_error.REWEIGHTED
+        seconds = self.best.seconds * (1 + _BACKFLOW_COST * is_reweighted)
+        if self._bond_is_enough or evidence.max_bond is None:
+            return seconds
+        return seconds * self._dearer(evidence.max_bond, self._doublings())
+
+    def _doublings(self) -> float:
+        assert self.best
+        goal = self._goal
+        evidence = self.best.evidence
+        if evidence.law.floor_per_weight:
+            return self._doublings_for(_TOLERABLE * goal.tolerance / goal.norm(goal.ranges))
+        error = goal.norm(self.verdict.truncation)
+        if (smaller := self.smaller_runs()) and not evidence.backflow:
+            change = goal.norm(evidence.values - smaller[-1].evidence.values)
+            error = min(error, change / _ERROR_FALL)
+        by_error = math.log(max(error / self._allowed, 1), _ERROR_FALL) if smaller else 1
+        if evidence.law is truncation_error.REWEIGHTED:
+            return by_error
+        return max(by_error, self._doublings_for(truncation_error.MOST_LOSS))

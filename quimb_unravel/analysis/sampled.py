@@ -1,0 +1,182 @@
+"""Trajectories are refined here. Runs share their random numbers, so most noise cancels.
+
+A few trajectories probe each bond dimension, some more judge it, and the rest bring the noise down.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+from ..convergence import truncation_error
+from ..convergence.certificate import FEWEST_PILOTS, is_noise, judge, paired_changes
+from ..ensemble.checkpoint import InMemory
+from ..ensemble.run import predicted_seconds
+from ..results.result import Result
+from .goal import Goal, Run, Step
+from .refinement import FIRST_BOND_DIM, STEP_SHARE, Refinement
+from .time_step import TimeStep
+
+# The constants here only steer the race. They are fitted to tests/benchmarks/choosing.py.
+# Beside sampling, the time step and truncation together may take this share of the tolerance.
+_BIAS_SHARE = 0.75
+# A new bond dimension is tried on so many trajectories, and judged on at most so many.
+_PROBES = 2
+_MOST_PILOTS = 256
+# The spread of the probes is so uncertain that the trajectories which it asks for are divided by
+# this, to give a low guess.
+_PROBE_DISCOUNT = 30
+# This times the tolerance, as a share of the ranges, is about the loss that causes such a bias.
+_TOLERABLE = 10
+# Where the tolerance is out of reach, more trajectories help while the whole error is over this
+# many times the bias.
+_NOISIER = 1.5
+# A run asks for this many times the trajectories that seem enough, since the spread may grow.
+_MARGIN = 1.03
+# It grows by at most this factor before it is judged again.
+_MOST_GROWTH = 8
+
+
+class SampledRefinement(Refinement):
+    """This keeps one run for each bond dimension. ``workers`` are for those after the pilots."""
+
+    bias_share = _BIAS_SHARE
+
+    def __init__(
+        self, label: str, method: Any, goal: Goal, step: TimeStep, workers: dict[str, Any]
+    ) -> None:
+        super().__init__(label, method, goal, step)
+        self._workers = workers
+        self._runs: list[Run] = []
+        self._bond_dims: list[int] = []
+        self._dt = Step(None, 1.0)
+
+    @property
+    def _count(self) -> int:
+        return self.best.result.trajectories if self.best else 0
+
+    @property
+    def planned(self) -> bool:
+        return super().planned and self._count >= FEWEST_PILOTS
+
+    @property
+    def done(self) -> bool:
+        return super().done and self._count >= self.verdict.fewest
+
+    def smaller_runs(self) -> list[Run]:
+        return self._runs[:-1]
+
+    def trajectories(self, bias: float | None = None) -> int:
+        goal = self._goal
+        bias = min(goal.norm(self.bias) if bias is None else bias, _BIAS_SHARE * goal.tolerance)
+        needed = goal.norm(self.verdict.spread) ** 2 / (goal.tolerance**2 - bias**2)
+        if self._count < FEWEST_PILOTS:
+            return max(math.ceil(needed / _PROBE_DISCOUNT), FEWEST_PILOTS)
+        return max(math.ceil(needed), self.verdict.fewest)
+
+    def seconds(self, run: Run, bias: float | None = None) -> float:
+        each = run.result.seconds / run.result.trajectories
+        return predicted_seconds(each * self.trajectories(bias), self._workers["workers"])
+
+    @property
+    def next_seconds(self) -> float:
+        return 0.0 if not self.best or self._bond_may_do else 2 * self.best.seconds
+
+    def _outlook(self) -> float:
+        goal = self._goal
+        if not self.best:
+            return _PROBES * sum(pilot.seconds for pilot in self._step.runs[:1])
+        max_bond = self.best.evidence.max_bond
+        if self._bond_may_do or max_bond is None:
+            return self.seconds(self.best)
+        doublings = self._doublings_for(_TOLERABLE * goal.tolerance / goal.norm(goal.ranges))
+        return self.seconds(self.best) * self._dearer(max_bond, doublings)
+
+    @property
+    def _bond_may_do(self) -> bool:
+        """This tells whether the bond dimension is enough, or more trajectories may show that."""
+        if not self.best:
+            return False
+        goal = self._goal
+        evidence = self.best.evidence
+        room = _BIAS_SHARE * goal.tolerance - self.step_error
+        truncation = goal.norm(self.verdict.truncation)
+        if truncation <= room or len(self._runs) < 2:
+            return truncation <= room
+        changes = paired_changes(self._runs[-2].evidence, evidence)
+        if changes is None:
+            least = truncation_error.least_error(evidence.loss, goal.ranges, evidence.law)
+            return goal.norm(least) < room and evidence.loss[-1] < truncation_error.MOST_LOSS
+        # More pairs help if noise may be all of the change, and can be brought low enough.
+        most = min(self.trajectories(), _MOST_PILOTS)
+        at_best = truncation * math.sqrt(len(changes) / most)
+        return is_noise(changes, goal.scale) and len(changes) < most and at_best < room
+
+    def advance(self, in_reach: bool) -> None:
+        goal = self._goal
+        count = self._count
+        is_noisy = goal.norm(self.verdict.total) > _NOISIER * goal.norm(self.bias)
+        wants_more = (
+            not in_reach and 0 < count < _MOST_PILOTS and (count < FEWEST_PILOTS or is_noisy)
+        )
+        try:
+            if self.planned or (not in_reach and count >= _MOST_PILOTS and is_noisy):
+                # The need to wait for a rare jump ends as soon as it has come.
+                is_waiting = self.trajectories() == self.verdict.fewest
+                most = count * (2 if is_waiting or not self.planned else _MOST_GROWTH)
+                wanted = max(math.ceil(_MARGIN * self.trajectories()), count + 1)
+                self._extend(-1, min(wanted, most), **self._workers)
+            elif self._bond_may_do or wants_more:
+                self._add_pilots(max(2 * count, FEWEST_PILOTS))
+            else:
+                self._climb()
+        finally:
+            self._judge()
+
+    def _add_pilots(self, count: int) -> None:
+        self._extend(-1, count, keep_samples=True)
+        if self._runs[-1].evidence.is_truncated and len(self._runs) > 1:
+            self._extend(-2, count, keep_samples=True)
+
+    def _climb(self) -> None:
+        goal = self._goal
+        if not self.best:
+            self._dt = self._step.within(STEP_SHARE * goal.tolerance, self._step.evidence)
+        elif not self.best.evidence.capped:
+            raise ArithmeticError("its cutoff keeps it from the tolerance")
+        bond_dim = 2 * self._bond_dims[-1] if self._bond_dims else FIRST_BOND_DIM
+        run = self._run(bond_dim, self._dt, trajectories=_PROBES, keep_samples=True)
+        self._runs.append(self._as_average(run.result, run.seconds, None))
+        self._bond_dims.append(bond_dim)
+
+    def _extend(self, index: int, count: int, **options: Any) -> None:
+        old = self._runs[index]
+        options |= {"trajectories": count, "checkpoint": InMemory(old.result)}
+        try:
+            run = self._run(self._bond_dims[index], self._dt, **options)
+        except BaseException as error:
+            if partial := getattr(error, "partial_result", None):
+                self._runs[index] = self._as_average(partial, old.seconds, old)
+            raise
+        self._runs[index] = self._as_average(run.result, run.seconds, old)
+
+    def _as_average(self, result: Result, seconds: float, old: Run | None) -> Run:
+        """Return the run of a result. If that has kept no samples, it inherits the old ones."""
+        goal = self._goal
+        samples = old.evidence.samples if old else None
+        if result.samples:
+            samples = goal.table(result.samples, result.trajectories)[:_MOST_PILOTS]
+        evidence = dataclasses.replace(
+            goal.evidence(result, self._dt),
+            law=truncation_error.AVERAGE,
+            trajectories=result.trajectories,
+            stderr=goal.table(result.stderr).real,
+            samples=samples,
+            may_hide_rare=bool(goal.starts_mixed or result.settings["undrawn"]),
+        )
+        return Run(result, evidence, seconds)
+
+    def _judge(self) -> None:
+        if self._runs:
+            self.best = self._runs[-1]
+            smaller = [run.evidence for run in self.smaller_runs()]
+            self.verdict = judge(self.best.evidence, smaller, self._step.evidence, self._goal.scale)
