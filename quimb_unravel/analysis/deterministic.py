@@ -30,7 +30,7 @@ _ERROR_FALL = 3
 _BACKFLOW_COST = 4
 # A corrected mean costs so many forward runs, and the second number more for each value.
 _BOTH_WAYS_COST = 2
-_BOTH_WAYS_COST_PER_VALUE = 0.5
+_BOTH_WAYS_COST_PER_VALUE = 1.5
 
 
 class DeterministicRefinement(Refinement):
@@ -130,9 +130,10 @@ class DeterministicRefinement(Refinement):
         assert self.best
         goal = self._goal
         if self._bond_is_enough:
-            finer = self._step.within(STEP_SHARE * goal.tolerance, self._step_evidence())
-            clearly_finer = self._step.at(self._dt.relative / step_error.LEAST_RATIO)
-            self._own_step = min(finer, clearly_finer, key=lambda step: step.relative)
+            shorter = math.sqrt(self.step_error / (STEP_SHARE * goal.tolerance))
+            self._own_step = self._step.at(
+                self._dt.relative / 2 ** max(round(math.log2(shorter)), 1)
+            )
         elif self.best.evidence.max_bond is None or not self.best.evidence.capped:
             raise ArithmeticError("its cutoff keeps it from the tolerance")
         else:
@@ -164,6 +165,11 @@ class DeterministicRefinement(Refinement):
         max_bond = self.best.evidence.max_bond or math.inf
         keys = sorted(key for key in self._runs if key[0] < max_bond and key[1] == step)
         return [self._runs[key] for key in keys if self._runs[key] is not self.best]
+
+    @property
+    def is_promising(self) -> bool:
+        is_reweighted = bool(self.best and self.best.evidence.law is truncation_error.REWEIGHTED)
+        return self.planned or (self._bond_is_enough and not is_reweighted)
 
     @property
     def next_seconds(self) -> float:

@@ -20,6 +20,7 @@ from ..runtime.progress import muted, status, warn
 from ..solvers.exact import evolve_exact, predicted_seconds
 from ..solvers.mpo import is_few_body
 from ..tensors.types import Array
+from .goal import SMALL
 from .refinement import Refinement
 from .search import PATIENCE, Search
 
@@ -137,6 +138,8 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
     if not search.noisy:
         # One ket holds the same state as any unraveling, or as an MPO of its squared bond.
         search.refinements = [x for x in search.refinements if x.label in ("jump", "mpo-both")]
+    elif math.prod(search.problem.dims) <= SMALL:  # On dense kets this is the same as jumps.
+        search.refinements = [x for x in search.refinements if x.label != "auto"]
     search.race(worthwhile)
 
 

@@ -78,6 +78,11 @@ class Refinement(abc.ABC):
         return bool(self.best) and goal.norm(self.bias) <= self.bias_share * goal.tolerance
 
     @property
+    def is_promising(self) -> bool:
+        """This tells whether its bond dimension is enough, so that its outlook can be believed."""
+        return self.planned
+
+    @property
     def done(self) -> bool:
         """This tells whether the certificate accepts its best run."""
         return bool(self.best) and self._goal.norm(self.verdict.total) <= self._goal.tolerance

@@ -24,6 +24,8 @@ PATIENCE = 900
 # gets its turn again once that has grown.
 _TURN = 3
 _LEAST_TURN = 1.0
+# A method whose bond dimension is still open is taken to need so many times what it seems to.
+_DOUBT = 2
 # A race takes at least so many times as long as its pilots so far.
 _PILOTS_IN_A_RACE = 8
 
@@ -110,8 +112,7 @@ class Search:
         if not self._run_pilots(worthwhile):
             return
         while rivals := [x for x in worthwhile(self.refinements, 0) if not x.ended]:
-            # One that is not yet shown to converge may need much more than its outlook.
-            refinement = min(rivals, key=lambda x: (x.spent + x.outlook) * (1 if x.planned else 2))
+            refinement = min(rivals, key=_priority)
             if self.left <= 0:
                 return
             if self.budget == math.inf and refinement.outlook > PATIENCE:
@@ -162,3 +163,10 @@ class Search:
             if all(x.failure and not x.best for x in self.refinements):
                 raise
         refinement.spent += time.perf_counter() - started
+
+
+def _priority(refinement: Refinement) -> float:
+    """Return the seconds by which methods take turns. Most need far more than their outlook."""
+    if refinement.is_promising:
+        return refinement.outlook
+    return _DOUBT * (refinement.spent + refinement.outlook)

@@ -18,8 +18,6 @@ from .methods import Task
 _TRUNCATED = 0.01
 # A change of more than this share of the values' ranges is too large to be of second order.
 _SECOND_ORDER = 0.03
-# Truncated pilots are not refined beyond so many, since their changes may never shrink.
-_MOST_TRUNCATED_PILOTS = 4
 _MPO_BOND_DIM = 8
 _KET_BOND_DIM = 16
 # The search for a step shortens it by this factor at a time, down to the last number.
@@ -95,9 +93,10 @@ class TimeStep:
         runs = pilots.runs
         if len(runs) < 3:
             return False
+        if runs[-1].evidence.is_truncated:  # Its changes may never shrink.
+            return True
         change = goal.norm(runs[-1].evidence.values - runs[-2].evidence.values)
-        is_hopeless = len(runs) >= _MOST_TRUNCATED_PILOTS and pilots.is_truncated
-        return is_hopeless or change <= _SECOND_ORDER * goal.norm(goal.ranges)
+        return change <= _SECOND_ORDER * goal.norm(goal.ranges)
 
     def advance(self) -> None:
         """Make the next pilot."""

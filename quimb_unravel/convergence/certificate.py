@@ -109,7 +109,10 @@ def judge(
 
 
 def error_of_step(step: float, steps: StepEvidence | None, scale: Scale) -> Array:
-    """Return the error of a time step, which is the largest that any series shows."""
+    """Return the error of a time step, which is the largest that any series shows.
+
+    Where untruncated runs do not show the expected order, it is taken to fall only as ``dt``.
+    """
     if steps is None:
         return np.zeros(scale.ranges.shape)
     estimates = [steps.least * step**step_error.ORDER * scale.ranges]
@@ -120,7 +123,13 @@ def error_of_step(step: float, steps: StepEvidence | None, scale: Scale) -> Arra
         if not step_error.is_refined(sizes) or steps.phase * sizes[-1] ** 2 > MOST_PHASE:
             return scale.ranges
         values = [run.values for run in series]
-        estimates.append(step_error.error_at(step, sizes, values, scale.ranges, scale.norm))
+        order = step_error.ORDER
+        estimates.append(step_error.error_at(step, sizes, values, order, scale.ranges))
+        # Truncation blurs the order. But it adds to the change, and so to the estimate above.
+        is_blurred = series[-1].is_truncated
+        if not is_blurred and not step_error.has_expected_order(sizes, values, scale.norm):
+            estimates.append(step_error.error_at(step, sizes, values, 1, scale.ranges))
+            estimates.append(step_error.error_at(step, sizes[:2], values[:2], order, scale.ranges))
     return np.asarray(np.minimum(max(estimates, key=scale.norm), scale.ranges))
 
 

@@ -50,21 +50,10 @@ def has_expected_order(
 
 
 def error_at(
-    step: float,
-    steps: Sequence[float],
-    values: Sequence[Array],
-    ranges: Array,
-    norm: Callable[[Array], float],
+    step: float, steps: Sequence[float], values: Sequence[Array], order: int, ranges: Array
 ) -> Array:
-    """Return the error at any step from three runs, the coarsest first.
-
-    Unless they show the expected order, the error is taken to fall only as ``dt``.
-    """
-    estimates = [_coefficient(steps[1:], values[1:], ORDER) * step**ORDER]
-    if not has_expected_order(steps, values, norm):
-        estimates.append(_coefficient(steps[1:], values[1:], 1) * step)
-        estimates.append(_coefficient(steps[:2], values[:2], ORDER) * step**ORDER)
-    return envelope(max(estimates, key=norm), ranges)
+    """Return the error at any step from the last two runs, if it goes with this power of it."""
+    return envelope(_coefficient(steps[-2:], values[-2:], order), ranges) * step**order
 
 
 def _coefficient(steps: Sequence[float], values: Sequence[Array], order: int) -> Array:

@@ -76,19 +76,22 @@ def backward(half):
 
 
 def circuit_echo(rng):
-    """Haar gates are undone, so every qubit comes back. Only the last layer has noise."""
-    L = int(rng.choice([18, 24]))
-    depth = int(rng.integers(2, 7))
-    p = rng.uniform(0, 0.05)
+    """Haar gates are undone under weak noise, so every qubit nearly comes back."""
+    depth = int(rng.integers(3, 9))
+    p = 10 ** rng.uniform(-3.5, -2)
     gates = [
-        [(scipy.stats.unitary_group.rvs(4, random_state=rng), i) for i in range(n % 2, L - 1, 2)]
+        [(scipy.stats.unitary_group.rvs(4, random_state=rng), i) for i in range(n % 2, 7, 2)]
         for n in range(depth)
     ]
     layers = [[qun.Channel(U, (i, i + 1)) for U, i in layer] for layer in gates]
     layers += [[qun.Channel(U.conj().T, (i, i + 1)) for U, i in layer] for layer in gates[::-1]]
-    layers.append([qun.Channel([np.sqrt(1 - p) * np.eye(2), np.sqrt(p) * X], i) for i in range(L)])
-    z = qun.Profile("Z") if rng.random() < 0.5 else qun.Term("Z", L // 2)
-    return (qun.NoisyCircuit(layers), "0" * L, [len(layers)], {"z": z}), {"z": 1 - 2 * p}
+    noise = [qun.channels.depolarizing(p, i) for i in range(8)]
+    # Gates that do nothing keep the idle sites in the state.
+    noise += [qun.Channel(np.eye(2), i) for i in range(8, 24)]
+    z = {"z": qun.Profile("Z", range(8)) if rng.random() < 0.5 else qun.Term("Z", 4)}
+    small = qun.NoisyCircuit([layer + noise[:8] for layer in layers])
+    right = qun.evolve_exact(small, "0" * 8, [2 * depth], z).mean
+    return (qun.NoisyCircuit([layer + noise for layer in layers]), "0" * 24, [2 * depth], z), right
 
 
 def mirror(L):
@@ -195,9 +198,10 @@ def hidden_string(rng):
     ]
     circuit = qun.NoisyCircuit([ladder, flips, ladder[::-1]])
     state = product_ket([PLUS] + [[1, 0]] * (L - 1))
-    right = np.zeros((1, L))
-    right[0, 0] = (1 - 2 * p) ** L
-    return (circuit, state, [3], {"x": qun.Profile("X")}), {"x": right}
+    # Each qubit ends in a Z eigenstate but the first. In between, no X has a mean.
+    right = np.zeros((3, 4))
+    right[2, 0] = (1 - 2 * p) ** L
+    return (circuit, state, [1, 2, 3], {"x": qun.Profile("X", range(4))}), {"x": right}
 
 
 def kicked(rng):

@@ -78,7 +78,7 @@ def main(family="fooling", first=0, last=300):
         converged_if_easy += [result.converged] * easy
     within = sum(ratio <= 1 for ratio in ratios)
     print(
-        f"{len(ratios)} converged, {within} within the tolerance, the worst at {max(ratios):.2g}."
+        f"{len(ratios)} converged, {within} within the tolerance, the worst at {max(ratios, default=0):.2g}."
     )
     print(f"{sum(converged_if_easy)} of {len(converged_if_easy)} easy ones converged.")
 
