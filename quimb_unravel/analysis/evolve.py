@@ -28,9 +28,10 @@ _MPOS = "mpo-plain", "mpo-reweighted", "mpo-both"
 _KETS = "jump", "auto", "homodyne"
 # The exact solver goes first if it should take fewer seconds than this.
 _AT_ONCE = 0.3
-# It is cut off after a second plus so many times its predicted time, and then predicted to need
-# twice what it has had.
+# It is cut off after so many times what the others seem to need, or that many seconds if more. It
+# is then predicted to need twice what it has had.
 _OVERRUN = 4
+_LEAST_TURN = 1.5
 # The exact solver's error is at most this share of a value's range.
 _EXACT_ERROR = 1e-9
 
@@ -242,7 +243,7 @@ class _Exact:
     def attempt(self, allowed: float) -> bool:
         """Run it if it should take fewer seconds, and say whether there is an answer."""
         if self._seconds < min(allowed, self._limit):
-            turn = min(1 + _OVERRUN * self._seconds, self._limit)
+            turn = min(_OVERRUN * max(allowed, _LEAST_TURN), self._limit)
             problem = self._search.problem
             task = self._search.goal.task
             arguments = task.dynamics, task.state, task.times, task.observables

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..convergence import truncation_error
 from ..convergence.certificate import Evidence, Scale
+from ..dynamics.couplings import Coupling, couplings, erasable_angle
 from ..dynamics.grid import Steps
 from ..engines.means import Means
 from ..evolution.backflow import backflow
@@ -16,7 +17,7 @@ from ..evolution.problem import Problem
 from ..results.result import Result
 from ..runtime.threads import one_thread
 from ..solvers.pictures import FORWARD_REWEIGHT, corrected_means
-from ..tensors.types import Array
+from ..tensors.types import Array, Sites
 from .methods import Task, is_mpo, lost_branch, rms
 
 #: A dense ket of this size costs about as much as an MPS of a small bond, and loses nothing.
@@ -53,6 +54,7 @@ class Goal:
         self.ranges = problem.measurements.ranges
         self.scale = Scale(self.ranges, self.norm, tolerance)
         self.starts_mixed = not problem.initial_state().is_pure
+        self._known_couplings: dict[float, dict[Sites, Coupling]] = {}
 
     def table(self, named: dict[str, Array], *lead: int) -> Array:
         """Return named values as one table."""
@@ -77,7 +79,9 @@ class Goal:
             with one_thread():
                 result, loss = corrected_means(setup, FORWARD_REWEIGHT if setup.may_reweight else 1)
             law = truncation_error.BOTH_WAYS
-            evidence = dataclasses.replace(self.evidence(result, step), loss=loss, law=law)
+            evidence = dataclasses.replace(
+                self.evidence(result, step), loss=loss, law=law, erasable=0
+            )
         else:
             result = task.run(method, **options)
             evidence = self.evidence(result, step)
@@ -94,14 +98,23 @@ class Goal:
         else:
             law = truncation_error.DENSITY
         is_full = result.bond.max() >= (settings["max_bond"] or math.inf)
+        is_capped = bool(is_full or settings["capped"])
+        may_erase = is_capped and loss[-1] < truncation_error.MOST_LOSS
         return Evidence(
             values=self.table(result.mean),
             step=step.relative,
             max_bond=settings["max_bond"],
-            capped=bool(is_full or settings["capped"]),
+            capped=is_capped,
+            erasable=erasable_angle(self._couplings(step), loss[-1]) if may_erase else 0,
             loss=loss + math.sqrt(min(lost_branch(result), 1)),
             law=law,
         )
+
+    def _couplings(self, step: Step) -> dict[Sites, Coupling]:
+        if step.relative not in self._known_couplings:
+            schedule = self.problem.schedule(step.dt, allow_random=True)
+            self._known_couplings[step.relative] = couplings(schedule)
+        return self._known_couplings[step.relative]
 
     def with_backflow(self, run: Run) -> Run:
         """Return a reweighted run, with what a backward run sees of its truncations."""

@@ -51,6 +51,8 @@ class Evidence:
     #: This is the weight lost up to each time, summed over all bonds and never averaged.
     loss: Array
     law: ErrorLaw
+    #: This is the angle of the largest weak coupling that so much loss could have erased whole.
+    erasable: float = 0.0
     #: If it was reweighted, this is what `backflow` found, once that has run.
     backflow: tuple[float, float] | None = None
     #: An average has its number of trajectories, its standard error and its first trajectories.
@@ -145,11 +147,13 @@ def _error_of_truncation(run: Evidence, smaller: Sequence[Evidence], scale: Scal
     if not run.is_truncated:
         return truncation_error.error_of_cutoff(run.loss, ranges, run.law)
     if run.stderr is not None:
-        return _bias_of_average(runs, scale)
-    values = [each.values for each in runs]
-    losses = [each.loss for each in runs]
-    found = truncation_error.error_from_changes(values, losses, ranges, run.law, scale.norm)
-    return ranges if found is None else found
+        found = _bias_of_average(runs, scale)
+    else:
+        values = [each.values for each in runs]
+        losses = [each.loss for each in runs]
+        found = truncation_error.error_from_changes(values, losses, ranges, run.law, scale.norm)
+    # All the runs may have erased the same coupling. One of the angle θ moves a value by sin² θ.
+    return ranges if found is None else np.maximum(found, ranges * min(run.erasable, 1) ** 2)
 
 
 def _doublings(run: Evidence, smaller: Sequence[Evidence]) -> list[Evidence]:
@@ -177,18 +181,17 @@ def is_noise(changes: Array, scale: Scale) -> bool:
     return scale.norm(changes.mean(axis=0)) < _AGREEMENT * stderr
 
 
-def _bias_of_average(runs: Sequence[Evidence], scale: Scale) -> Array:
+def _bias_of_average(runs: Sequence[Evidence], scale: Scale) -> Array | None:
     """Return the bias from pairs of trajectories, which share their random numbers."""
     ranges = scale.ranges
     changes = paired_changes(*runs[-2:]) if len(runs) > 1 else None
     if changes is None:
-        return ranges
+        return None
     values = [np.zeros(ranges.shape), changes.mean(axis=0)]
     losses = [each.loss for each in runs[-2:]]
     found = truncation_error.error_from_changes(values, losses, ranges, runs[-1].law, scale.norm)
-    if found is None:
-        return ranges
-    if is_noise(changes, scale):  # The loss has fallen and the runs agree, so it can be believed.
+    if found is not None and is_noise(changes, scale):
+        # The loss has fallen and the runs agree, so the loss can be believed.
         return min(found, truncation_error.largest_bias(losses[-1], ranges), key=scale.norm)
     return found
 

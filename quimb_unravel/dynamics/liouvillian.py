@@ -5,6 +5,7 @@
 It is built here with no splitting: from sparse matrices for a dense ``ρ``, or as an MPO.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -74,6 +75,27 @@ class Liouvillian:
         for mpo_jump in noise.mpo_jumps:
             norm = _NORM_MARGIN * mpo_jump.norm
             self._add_jump(_mpo_on_chain(mpo_jump.c, dims), norm, mpo_jump.rate, mpo_jump.column)
+        self._rows = math.prod(dims)
+
+    @functools.cached_property
+    def stacked(self) -> Any:
+        """This is the sparse superoperator of each function of time, above the constant one."""
+        rows = self._rows
+        one = scipy.sparse.eye_array(rows)
+        parts = []
+        for column in [*range(len(self._coefficients)), None]:
+            G = scipy.sparse.csr_array((rows, rows), dtype=complex) + self._drifts.get(column, 0)
+            # A driven term need not be Hermitian by itself, but it is always a commutator.
+            is_term = column is not None and column in self._coefficients.of_terms
+            part = scipy.sparse.kron(G, one) + scipy.sparse.kron(one, -G.T if is_term else G.conj())
+            halves = [scipy.sparse.kron(c, c.conj()) for n, c in self._other_jumps if n == column]
+            parts.append(part + 2 * sum(halves, self._summed_jumps.get(column, 0)))
+        return scipy.sparse.vstack(parts, "csr")
+
+    def weights(self, times: Array) -> Array:
+        """Return what multiplies each part of `stacked`, with a row for each time."""
+        columns = [*self._coefficients.columns(times, vectorised=True), np.ones(len(times))]
+        return np.stack(columns, axis=1).astype(complex)
 
     def _add_jump(self, c: Any, norm: float, rate: float, column: int | None) -> None:
         self._jump_operators.append(math.sqrt(rate) * c)

@@ -17,8 +17,8 @@ from .coefficients import Coefficients
 _DEGREE = 8
 _MISS = 1e-7
 # So many samples make a piece that is not halved again. All the samples are a power of two times
-# it.
-_FEWEST = 25
+# it, and it is a multiple of the next number, so that the breaks in a fast drive are evenly spaced.
+_FEWEST = 27
 # A sharp feature gets a break at every so many samples. A Runge-Kutta step reads its function at
 # gaps of up to 0.27 of its length, and so then misses none of them.
 _SAMPLES_IN_A_STEP = 3

@@ -1,16 +1,13 @@
 """These are the warnings by which a solver says that its answer may be wrong, and what mends it."""
 
 import math
-from collections import Counter
 
-import numpy as np
-
+from ..dynamics.couplings import couplings
 from ..dynamics.schedule import Schedule
 from ..dynamics.time_step import ALLOWED
 from ..results.merging import was_capped
 from ..results.result import Result, TruncationWarning
 from ..runtime.progress import is_muted, warn
-from ..tensors.types import Sites
 from .problem import Problem
 from .setup import RunSetup
 
@@ -92,22 +89,11 @@ def check_truncation(
 
 
 def _erases_a_coupling(discarded: float, setup: RunSetup) -> bool:
-    """Return whether steps too small to pass the cutoff add up to something that shows.
-
-    A gate's coupling is the ratio of its two largest operator Schmidt values.
-    """
+    """Return whether steps too small to pass the cutoff add up to something that shows."""
     schedule = setup.schedule
     amplitude = math.sqrt(setup.engine.least_cutoff)
     could_lose = min(schedule.steps * amplitude, math.sqrt(schedule.steps * max(discarded, 0)))
     if could_lose < ALLOWED or schedule.random or is_muted(TruncationWarning):
         return False
-    totals = Counter[Sites]()
-    for key, repeats in Counter(schedule.all_keys()).items():
-        for op in schedule.layer(key):
-            if len(op.sites) > 1:
-                d = setup.problem.dims[op.sites[0]]
-                halves = op.kraus[0].reshape((d, op.kraus.shape[1] // d) * 2).swapaxes(1, 2)
-                values = np.linalg.svd(halves.reshape(d * d, -1), compute_uv=False)
-                if values[1] < _NEAR_CUTOFF * amplitude * values[0]:
-                    totals[op.sites] += repeats * values[1] / values[0]
-    return max(totals.values(), default=0) > ALLOWED / 2
+    weak = [c for c in couplings(schedule).values() if c.strongest < _NEAR_CUTOFF * amplitude]
+    return any(coupling.angle > ALLOWED / 2 for coupling in weak)

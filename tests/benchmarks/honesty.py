@@ -76,10 +76,9 @@ def main(family="fooling", first=0, last=300):
         row(seed, kind.__name__, tolerance, method, result.converged, ratio, seconds, easy)
         ratios += [ratio] * result.converged
         converged_if_easy += [result.converged] * easy
+    worst = max(ratios, default=0)
     within = sum(ratio <= 1 for ratio in ratios)
-    print(
-        f"{len(ratios)} converged, {within} within the tolerance, the worst at {max(ratios, default=0):.2g}."
-    )
+    print(f"{len(ratios)} converged, {within} within the tolerance, the worst at {worst:.2g}.")
     print(f"{sum(converged_if_easy)} of {len(converged_if_easy)} easy ones converged.")
 
 
