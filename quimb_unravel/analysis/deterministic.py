@@ -18,6 +18,9 @@ from .refinement import FIRST_BOND_DIM, STEP_SHARE, Refinement
 from .time_step import TimeStep
 
 # The constants here only steer the race. They are fitted to tests/benchmarks/choosing.py.
+# A finer step is cheaper than a larger bond dimension, until its error is this share of the
+# tolerance.
+_LEAST_STEP_SHARE = 0.15
 # Within so many times its share of the tolerance, the bond dimension grows by half and no more.
 _NEAR = 2.0
 # Below this bond dimension a run is too cheap for that to pay.
@@ -30,7 +33,7 @@ _ERROR_FALL = 3
 _BACKFLOW_COST = 4
 # A corrected mean costs so many forward runs, and the second number more for each value.
 _BOTH_WAYS_COST = 2
-_BOTH_WAYS_COST_PER_VALUE = 1.5
+_BOTH_WAYS_COST_PER_VALUE = 1.0
 
 
 class DeterministicRefinement(Refinement):
@@ -53,9 +56,9 @@ class DeterministicRefinement(Refinement):
 
     @property
     def _allowed(self) -> float:
-        """This is what the step leaves of the tolerance, or is expected to."""
+        """This is what the step leaves of the tolerance, or could be made to."""
         goal = self._goal
-        return goal.tolerance - min(self.step_error, STEP_SHARE * goal.tolerance)
+        return goal.tolerance - min(self.step_error, _LEAST_STEP_SHARE * goal.tolerance)
 
     def advance(self, in_reach: bool) -> None:
         if not (work := self._missing()):
@@ -66,7 +69,8 @@ class DeterministicRefinement(Refinement):
 
     def _make(self, bond_dim: int, step: Step) -> None:
         if (bond_dim, step.relative) not in self._runs:
-            self._runs[bond_dim, step.relative] = self._run(bond_dim, step)
+            pilot = self._step.made(self.method, bond_dim, step)
+            self._runs[bond_dim, step.relative] = pilot or self._run(bond_dim, step)
 
     def _check_backward(self) -> None:
         key = self._bond_dim, self._dt.relative
@@ -130,7 +134,8 @@ class DeterministicRefinement(Refinement):
         assert self.best
         goal = self._goal
         if self._bond_is_enough:
-            shorter = math.sqrt(self.step_error / (STEP_SHARE * goal.tolerance))
+            room = min(goal.tolerance - self._hoped_for, STEP_SHARE * goal.tolerance)
+            shorter = math.sqrt(self.step_error / room)
             self._own_step = self._step.at(
                 self._dt.relative / 2 ** max(round(math.log2(shorter)), 1)
             )
@@ -156,7 +161,7 @@ class DeterministicRefinement(Refinement):
     def error(self) -> Array:
         if self.done or not self.best:
             return self.verdict.total
-        by_pilots = error_of_step(self.best.evidence.step, self._step.evidence, self._goal.scale)
+        by_pilots = error_of_step(self.best.evidence.step, self._step.guess, self._goal.scale)
         return min(self.verdict.total, self.verdict.truncation + by_pilots, key=self._goal.norm)
 
     def smaller_runs(self) -> list[Run]:
@@ -180,10 +185,9 @@ class DeterministicRefinement(Refinement):
     def _outlook(self) -> float:
         goal = self._goal
         if not self.best:
-            first = sum(pilot.seconds for pilot in self._step.runs[:1])
             values = len(goal.problem.measurements.probes.mpos) * len(goal.problem.times)
             cost = _BOTH_WAYS_COST + _BOTH_WAYS_COST_PER_VALUE * values
-            return first * cost if self.method == "mpo-both" else first
+            return goal.first_seconds * (cost if self.method == "mpo-both" else 1)
         evidence = self.best.evidence
         is_reweighted = evidence.law is truncation_error.REWEIGHTED
         seconds = self.best.seconds * (1 + _BACKFLOW_COST * is_reweighted)

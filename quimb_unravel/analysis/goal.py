@@ -54,6 +54,8 @@ class Goal:
         self.ranges = problem.measurements.ranges
         self.scale = Scale(self.ranges, self.norm, tolerance)
         self.starts_mixed = not problem.initial_state().is_pure
+        #: These are the seconds of its first run, which is the unit for guesses at the others.
+        self.first_seconds = 0.0
         self._known_couplings: dict[float, dict[Sites, Coupling]] = {}
 
     def table(self, named: dict[str, Array], *lead: int) -> Array:
@@ -85,7 +87,9 @@ class Goal:
         else:
             result = task.run(method, **options)
             evidence = self.evidence(result, step)
-        return Run(result, evidence, time.perf_counter() - started)
+        seconds = time.perf_counter() - started
+        self.first_seconds = self.first_seconds or seconds
+        return Run(result, evidence, seconds)
 
     def evidence(self, result: Result, step: Step) -> Evidence:
         """Return what a forward run shows. A lost branch counts in full, tiny as its norm was."""

@@ -84,7 +84,7 @@ class SampledRefinement(Refinement):
     def _outlook(self) -> float:
         goal = self._goal
         if not self.best:
-            return _PROBES * sum(pilot.seconds for pilot in self._step.runs[:1])
+            return _PROBES * goal.first_seconds
         max_bond = self.best.evidence.max_bond
         if self._bond_may_do or max_bond is None:
             return self.seconds(self.best)

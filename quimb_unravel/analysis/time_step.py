@@ -5,6 +5,7 @@ For trajectories they are also the evidence of its error, since sampling noise w
 
 import dataclasses
 import math
+from typing import Any
 
 from ..convergence import step_error
 from ..convergence.certificate import MOST_PHASE, StepEvidence, error_of_step
@@ -18,6 +19,8 @@ from .methods import Task
 _TRUNCATED = 0.01
 # A change of more than this share of the values' ranges is too large to be of second order.
 _SECOND_ORDER = 0.03
+# The coarsest step usually errs by this share of the ranges.
+_USUAL_ERROR = 0.004
 _MPO_BOND_DIM = 8
 _KET_BOND_DIM = 16
 # The search for a step shortens it by this factor at a time, down to the last number.
@@ -81,6 +84,13 @@ class TimeStep:
         """These are the pilots of the whole task so far."""
         return self._pilots[0].runs if self._pilots and not self._is_noise_unseen else []
 
+    def made(self, method: Any, bond_dim: int, step: Step) -> Run | None:
+        """Return the pilot that is just this run, if there is one."""
+        for run in self.runs if self._pilots and self._pilots[0].method == method else ():
+            if run.evidence.max_bond in (bond_dim, None) and run.evidence.step == step.relative:
+                return run
+        return None
+
     @property
     def next_method(self) -> str | None:
         """This is the method of the next pilot, or None once they are all made."""
@@ -119,17 +129,16 @@ class TimeStep:
 
     @property
     def guess(self) -> StepEvidence | None:
-        """This is the evidence without the pilots whose changes may be those of truncation."""
+        """This is what the first pilots show, or a usual error if truncation blurs them."""
         if (evidence := self.evidence) is None:
             return None
-        believed = []
         for series in evidence.series[:1]:
             steps = [run.step for run in series]
             values = [run.values for run in series]
             has_order = step_error.has_expected_order(steps, values, self._goal.norm)
             if has_order or not series[-1].is_truncated:
-                believed.append(series)
-        return evidence._replace(series=believed) if believed else None
+                return evidence._replace(series=[series])
+        return StepEvidence([], self.phase, _USUAL_ERROR)
 
     def within(self, allowed: float, evidence: StepEvidence | None) -> Step:
         """Return the coarsest step whose error is ``allowed``, as far as the evidence tells."""

@@ -121,18 +121,26 @@ def error_of_step(step: float, steps: StepEvidence | None, scale: Scale) -> Arra
     if not (steps.series or steps.least) or steps.phase * step**2 > MOST_PHASE:
         return scale.ranges
     for series in steps.series:
-        sizes = [run.step for run in series]
-        if not step_error.is_refined(sizes) or steps.phase * sizes[-1] ** 2 > MOST_PHASE:
-            return scale.ranges
-        values = [run.values for run in series]
-        order = step_error.ORDER
-        estimates.append(step_error.error_at(step, sizes, values, order, scale.ranges))
-        # Truncation blurs the order. But it adds to the change, and so to the estimate above.
-        is_blurred = series[-1].is_truncated
-        if not is_blurred and not step_error.has_expected_order(sizes, values, scale.norm):
-            estimates.append(step_error.error_at(step, sizes, values, 1, scale.ranges))
-            estimates.append(step_error.error_at(step, sizes[:2], values[:2], order, scale.ranges))
+        estimates += _by_series(step, series, steps.phase, scale)
     return np.asarray(np.minimum(max(estimates, key=scale.norm), scale.ranges))
+
+
+def _by_series(step: float, series: Sequence[Evidence], phase: float, scale: Scale) -> list[Array]:
+    sizes = [run.step for run in series]
+    if not step_error.is_refined(sizes) or phase * sizes[-1] ** 2 > MOST_PHASE:
+        return [scale.ranges]
+    coarse, middle, fine = series
+
+    def by_pair(first: Evidence, second: Evidence, order: int = step_error.ORDER) -> Array:
+        pair = [first.step, second.step], [first.values, second.values]
+        return step_error.error_at(step, *pair, order, scale.ranges)
+
+    if step_error.has_expected_order(sizes, [run.values for run in series], scale.norm):
+        return [by_pair(middle, fine)]
+    if not fine.is_truncated:
+        return [by_pair(middle, fine), by_pair(middle, fine, order=1), by_pair(coarse, middle)]
+    # Truncation blurs the order. It also adds to each change, and least to that of the widest pair.
+    return [by_pair(coarse if phase * coarse.step**2 <= MOST_PHASE else middle, fine)]
 
 
 def _error_of_truncation(run: Evidence, smaller: Sequence[Evidence], scale: Scale) -> Array:

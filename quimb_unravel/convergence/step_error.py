@@ -25,7 +25,7 @@ _LIFT = 0.7
 LEAST_RATIO = 1.4
 # The order is the expected one if two pairs of runs give the same C to within this share. First
 # order, with halved steps, misses it by a half.
-_SAME_COEFFICIENT = 0.4
+_SAME_COEFFICIENT = 0.25
 
 
 def envelope(change: Array, ranges: Array) -> Array:
@@ -52,8 +52,8 @@ def has_expected_order(
 def error_at(
     step: float, steps: Sequence[float], values: Sequence[Array], order: int, ranges: Array
 ) -> Array:
-    """Return the error at any step from the last two runs, if it goes with this power of it."""
-    return envelope(_coefficient(steps[-2:], values[-2:], order), ranges) * step**order
+    """Return the error at any step from two runs, if it goes with this power of it."""
+    return envelope(_coefficient(steps, values, order), ranges) * step**order
 
 
 def _coefficient(steps: Sequence[float], values: Sequence[Array], order: int) -> Array:

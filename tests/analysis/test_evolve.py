@@ -7,6 +7,7 @@ import pytest
 
 import quimb_unravel as qun
 from quimb_unravel.analysis.goal import Goal
+from quimb_unravel.runtime import deadline
 from tests import helpers as h
 
 Z = {"z": qun.Profile("Z")}
@@ -34,18 +35,41 @@ def check(problem, right, tolerance):
     return result
 
 
-def test_the_exact_solver_goes_before_a_race_of_slow_runs(monkeypatch):
-    module, run = sys.modules["quimb_unravel.analysis.evolve"], Goal.run
-    monkeypatch.setattr(module, "predicted_seconds", lambda problem: 5)
-    made = []
+def test_the_exact_solver_gets_another_turn_after_it_was_cut_off(monkeypatch):
+    module = sys.modules["quimb_unravel.analysis.evolve"]
+    turns = []
 
-    def slow(*arguments, **options):
-        made.append(run(*arguments, **options)._replace(seconds=1))
-        return made[-1]
+    def slow_at_first(*arguments, **options):
+        turns.append(arguments)
+        if len(turns) == 1:
+            raise deadline.OutOfTime
+        return qun.evolve_exact(*arguments, **options)
 
-    monkeypatch.setattr(Goal, "run", slow)
-    assert qun.evolve(qun.models.ising(4, 0.5), "1111", [1], Z).settings["solver"] == "exact"
-    assert len(made) == 1
+    monkeypatch.setattr(module, "evolve_exact", slow_at_first)
+    monkeypatch.setattr(module, "_OVERRUN", 0.1)
+    result = qun.evolve(qun.models.ising(4, 0.5), "1111", [30], Z, tolerance=1e-8)
+    assert (len(turns), result.settings["solver"]) == (2, "exact")
+
+
+def test_a_qubit_under_a_fast_drive():
+    """The drive's axis is that of the field, so the phase is its integral."""
+    times = np.linspace(0, 5, 4)
+    H = [qun.Term("Z", 0), qun.Term("Z", 0, lambda t: 300 * np.cos(1000 * t) * (t < 4))]
+    model = qun.Lindblad(H, [qun.Jump("Z", 0, 0.01)])
+    phase = 2 * times + 0.6 * np.sin(1000 * np.minimum(times, 4))
+    result = qun.evolve_exact(model, [1, 1], times, {"x": qun.Term("X", 0)})
+    assert h.error(result, {"x": np.cos(phase) * np.exp(-0.02 * times)}) < 1e-7
+
+
+def test_complex_fast_drives_and_rates_against_qutip(rng):
+    a = h.matrix(rng, 3)
+    terms = [(a, (0,), lambda t: np.exp(700j * t)), (a.conj().T, (0,), lambda t: np.exp(-700j * t))]
+    terms.append((h.hermitian(rng, 6), (0, 1), 1))
+    jumps = [(h.matrix(rng, 2), (1,), lambda t: np.sin(400 * t) ** 2)]
+    probes, psi = h.probes(rng, [3, 2]), h.ket(rng, 6)
+    right = h.expected(probes, h.mesolve(terms, jumps, psi, [0, 2], [3, 2]), [3, 2])
+    result = qun.evolve_exact(h.lindblad(terms, jumps), psi, [0, 2], h.as_terms(probes))
+    assert h.error(result, right) < 1e-6
 
 
 def test_a_small_problem_is_solved_exactly(rng):
@@ -66,7 +90,9 @@ def test_a_chain_and_its_settings(tolerance, tmp_path):
         {"c": qun.Term("ZZ", (0, 3))},
     )
     result = check(problem, {"c": qun.models.xx_correlations(14, 1.5, times)[:, 0, 3]}, tolerance)
-    names = {"dt", "max_bond", "reweight", "unraveling", "trajectories"} & set(result.settings)
+    names = {"dt", "max_bond", "reweight", "picture", "unraveling", "trajectories"} & set(
+        result.settings
+    )
     solve = qun.evolve_mpo if result.settings["solver"] == "mpo" else h.run
     with warnings.catch_warnings(action="ignore"):
         assert h.error(solve(*problem, **{k: result.settings[k] for k in names}), result) < 1e-9

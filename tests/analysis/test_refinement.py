@@ -5,6 +5,10 @@ import pytest
 import quimb.tensor as qtn
 
 import quimb_unravel as qun
+from quimb_unravel.dynamics.couplings import couplings, erasable_angle
+from quimb_unravel.dynamics.step_sizes import StepSizes
+from quimb_unravel.evolution.backflow import backflow
+from quimb_unravel.solvers.mpo import mpo_problem, set_up
 from tests import helpers as h
 
 
@@ -56,3 +60,80 @@ def test_the_steps_between_close_outputs_are_refined_too():
     result = qun.evolve(qun.Lindblad(H), "1" + "0" * 14, times, z, tolerance=1e-3, workers=1)
     assert result.converged
     assert np.sqrt(np.mean((result.mean["z"] - right) ** 2)) < 1e-3
+
+
+def hot_echo(L):
+    """One spin along x in a fully mixed chain becomes a long string, until H changes sign."""
+
+    def sign(t):
+        return 1.0 if t < np.pi else -1.0
+
+    hop = np.kron(h.X, h.X) + qun.Term("YY", (0, 1)).matrix
+    strengths = [np.sqrt((i + 1) * (L - 1 - i)) / 4 for i in range(L - 1)]
+    model = qun.Lindblad([qun.Term(J * hop, (i, i + 1), sign) for i, J in enumerate(strengths)])
+    state = qtn.MPO_product_operator([(np.eye(2) + h.X * (i == L // 2)) / 2 for i in range(L)])
+    return model, state, [2 * np.pi], {"x": qun.Term("X", L // 2)}
+
+
+@pytest.mark.slow
+def test_an_echo_that_every_reweighted_run_drops():
+    result = qun.evolve(*hot_echo(13), tolerance=0.05, seed=0, workers=1)
+    assert result.converged
+    assert result.mean["x"] == pytest.approx(1, abs=0.05)
+
+
+def test_a_backward_run_sees_what_the_forward_one_has_lost():
+    """Where it loses nothing itself, it gives a random multiple of the true error."""
+    problem = qun.models.xx(8, 0.05), "01100101", [0, 0.5, 1.5], {"z": qun.Profile("Z")}
+    options = {"dt": 0.25, "max_bond": 12}
+    with pytest.warns(qun.TruncationWarning):
+        rough = qun.evolve_mpo(*problem, **options, reweight=2).mean["z"]
+    true_share = (
+        np.sqrt(np.mean((rough - qun.evolve_mpo(*problem, dt=0.25).mean["z"])[1:] ** 2)) / 2
+    )
+    setup = set_up(mpo_problem(*problem, None, None), **options, picture="both")
+    mpos = setup.problem.measurements.probes.mpos
+    effects = [backflow(setup, mpos, 2, np.random.default_rng(seed))[0] for seed in range(12)]
+    assert np.sqrt(np.mean(np.square(effects))) == pytest.approx(true_share, rel=0.5)
+
+
+@pytest.mark.slow
+def test_a_narrow_resonance_that_coarse_steps_all_miss():
+    H = [qun.Term("Z", 0, np.sqrt(2)), qun.Term("XZ", (0, 1), 2e-3)]
+    model = qun.Lindblad([*H, qun.Term("XX", (1, 2)), qun.Term("ZZ", (2, 3))])
+    z = {"z": qun.Term("Z", 0)}
+    result = qun.evolve(model, "1" + "0" * 14, [500], z, tolerance=0.02, workers=1)
+    assert result.converged
+    assert h.error(result, qun.evolve_exact(model, "1000", [500], z)) < 0.02
+
+
+def test_where_all_terms_commute_one_step_is_taken():
+    times = np.linspace(0, 2000, 3)
+    H = [qun.Term("ZZ", (i, i + 1)) for i in range(29)]
+    model = qun.Lindblad(H, [qun.Jump("Z", i, 1e-4) for i in range(30)])
+    result = qun.evolve(
+        model, qtn.MPS_computational_state("+" * 30), times, {"x": qun.Term("X", 9)}
+    )
+    assert result.converged and result.settings["dt"] == 1000
+    assert h.error(result, {"x": np.cos(2 * times) ** 2 * np.exp(-2e-4 * times)}) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("field", "jump", "is_exact"),
+    [("Z", "Z", True), ("X", "Z", False), ("Z", h.LOWER, False)],
+)
+def test_only_commuting_pieces_count_as_exact(field, jump, is_exact):
+    model = qun.Lindblad([qun.Term("ZZ", (0, 1)), qun.Term(field, 0)], [qun.Jump(jump, 0, 0.3)])
+    problem = model, [1, 2, 3j, 1], [2], {"rho": qun.Reduced((0, 1))}
+    assert (h.error(qun.evolve_mpo(*problem, dt=2), qun.evolve_exact(*problem)) < 1e-9) == is_exact
+    assert StepSizes(model, (2, 2), 0, np.array([2.0]), None).is_exact == is_exact
+
+
+def test_a_weak_coupling_counts_as_erasable_unless_stronger_ones_join_its_sites():
+    chain = [qun.Term("ZZ", (i, i + 1)) for i in (1, 2)]
+    angles = []
+    for sites in (0, 3), (1, 3):
+        model = qun.Lindblad([*chain, qun.Term("ZZ", sites, 0.01)])
+        found = couplings(mpo_problem(model, "0000", [20], {}, None, None).schedule(0.1))
+        angles += [erasable_angle(found, loss) for loss in (1e-3, 1e-6)]
+    assert angles == pytest.approx([0.2, 0, 0, 0], abs=1e-4)

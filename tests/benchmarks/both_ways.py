@@ -1,6 +1,6 @@
 """The corrected mean of two runs, beside the reweighted forward MPO.
 
-python tests/benchmarks/both_ways.py [errors] [memory]
+python tests/benchmarks/both_ways.py [errors] [by_evolve] [memory]
 """
 
 from common import header, rms, row, run, timed  # isort: skip
@@ -26,7 +26,13 @@ def tilted_ising():
     return qun.Lindblad(H, [qun.Jump(h.LOWER, i, 0.05) for i in range(L)])
 
 
-# The recorded values are good to 1e-4 and 2e-4, at these steps.
+def xxz():
+    H = [qun.Term(p, (i, i + 1), 0.5) for i in range(L - 1) for p in ("XX", "YY", "ZZ")]
+    H += [qun.Term("Z", i, 0.25 * (-1) ** i) for i in range(L)]
+    return qun.Lindblad(H, [qun.Jump(np.diag([0.5, -0.5]), i, 0.1) for i in range(L)])
+
+
+# The recorded values are good to 1e-4, 2e-4 and 5e-3, at these steps.
 PROBLEMS = {
     "Kicked Ising": (
         (h.kicked_ising(L, 20), "0" * L, [5, 10, 15, 20], Z),
@@ -38,20 +44,38 @@ PROBLEMS = {
         {"dt": 0.125},
         [0.0346, -0.0904, -0.0735, -0.0554],
     ),
+    "XXZ": (
+        (xxz(), "01" * (L // 2), [2, 4, 6, 8], Z),
+        {"dt": 0.25},
+        [0.128, -0.061, -0.036, -0.036],
+    ),
 }
 
 
 def errors():
     """The rms error and the seconds at each bond dimension."""
     header("Problem", "Picture", "Bond dimension", "Error", "Its estimate", "Seconds")
-    for name, (problem, options, right) in PROBLEMS.items():
+    for name, (problem, options, right) in list(PROBLEMS.items())[:2]:
         qun.evolve_mpo(*problem, **options, max_bond=2)
-        for picture, bond_dims in (("both", (16, 32, 48)), ("schrodinger", (32, 64, 128))):
+        for picture, bond_dims in (("both", (16, 32, 48)), ("schrodinger", (64, 128, 192))):
             for bond_dim in bond_dims:
                 settings = options | {"picture": picture, "max_bond": bond_dim, "reweight": 1.6}
                 seconds, result = timed(qun.evolve_mpo, *problem, **settings)
                 estimate = rms(result.error["z"]) if result.error else ""
                 row(name, picture, bond_dim, rms(result.mean["z"] - right), estimate, seconds)
+
+
+def by_evolve():
+    """`evolve` with all its checks, beside one reweighted forward run at bond dimension 128."""
+    header("Problem", "Tolerance", "Converged", "Error", "Seconds", "Share of the forward run")
+    for name, (problem, options, right) in PROBLEMS.items():
+        qun.evolve_mpo(*problem, **options, max_bond=2)
+        forward, _ = timed(qun.evolve_mpo, *problem, **options, max_bond=128, reweight=1.6)
+        for tolerance in (0.01, 1e-3) if "Ising" in name else (0.01,):
+            settings = {"tolerance": tolerance, "seed": 0, "workers": 1, "budget": 200}
+            seconds, result = timed(qun.evolve, *problem, **settings)
+            error = rms(result.mean["z"] - right)
+            row(name, tolerance, result.converged, error, seconds, seconds / forward)
 
 
 def memory():
@@ -68,4 +92,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    run([errors, memory])
+    run([errors, by_evolve, memory])

@@ -28,10 +28,14 @@ def test_the_error_of_the_finest_step_is_covered_and_not_by_much():
 
 def test_a_change_that_crosses_zero_still_gives_an_error():
     change = np.array([[0.1, 0.1], [0.0, 0.1], [-0.1, 0.1]])
-    C = step_error.error_coefficient(change, 1, 0.5, RANGES)
-    assert (np.abs(change) / 0.75 <= C).all()
-    assert C[1, 0] > 0.05
-    assert C.max() * step_error.step_for_error(C.max(), 1e-3) ** 2 == pytest.approx(1e-3)
+    error = step_error.error_at(1, [1, 0.5], [change, 0 * change], 2, RANGES)
+    assert (np.abs(change) / 0.75 <= error).all()
+    assert error[1, 0] > 0.05
+
+
+def test_richardson_is_not_trusted_at_another_order():
+    found, error = step_error.richardson([np.array([dt**1.2]) for dt in (0.4, 0.2, 0.1)])
+    assert error > 0.75 * found
 
 
 def from_weights(weights, law):
