@@ -16,6 +16,7 @@ nav:
       - Write a model: models.md
       - Measure: observables.md
       - Choose a method: choosing.md
+      - Where errors come from: errors.md
       - Choose an unraveling: unravelings.md
       - Steady states and spectra: steady.md
       - Noisy circuits: circuits.md

@@ -58,12 +58,13 @@ def test_the_table_of_limits_is_current():
 def messages():
     """The fixed words of each warning in the package."""
     for path in (ROOT / "quimb_unravel").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        source = path.read_text("utf-8")
+        for node in ast.walk(ast.parse(source)):
             warns = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn"
             builds = (
                 isinstance(node, ast.Assign) and getattr(node.targets[0], "id", "") == "message"
             )
-            if warns or (builds and path.name in ("diagnostics.py", "qiskit_circuits.py")):
+            if warns or (builds and "warn(message" in source):
                 texts = [n.value for n in ast.walk(node) if isinstance(n, ast.Constant)]
                 if texts := [text for text in texts if isinstance(text, str)]:
                     yield "…".join(texts)

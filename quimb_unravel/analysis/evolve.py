@@ -61,8 +61,8 @@ def evolve(
 ) -> Result:
     """Solve a master equation or a noisy circuit to a given error, with nothing else to choose.
 
-    The exact solver, the MPO and several unravelings race. Each refines its time step, its bond
-    and its trajectories, until one is shown to be accurate enough. The result's ``error`` estimates
+    The exact solver, three kinds of MPO and several unravelings race. Each refines its time step,
+    its bond dimension and its trajectories, until a certificate accepts a run. ``error`` estimates
     each value's whole error, and its ``settings`` say which solver won, and with what.
     The arguments that it shares with `evolve_trajectories` mean the same, but an `Entropy` or a
     function is refused as an observable.
@@ -164,11 +164,14 @@ def _answer(search: Search, exact: "_Exact", interrupted: bool) -> Result:
     result.converged = is_shown and goal.norm(error) <= goal.tolerance
     result.samples = {}
     if not result.converged:
-        warn(_why_it_stopped(search, goal.norm(error), is_shown, interrupted) + unfinished)
+        _warn_of_stop(search, goal.norm(error), is_shown, interrupted, unfinished)
     return result
 
 
-def _why_it_stopped(search: Search, error: float, is_shown: bool, interrupted: bool) -> str:
+def _warn_of_stop(
+    search: Search, error: float, is_shown: bool, interrupted: bool, unfinished: str
+) -> None:
+    """Say why the search ended short of its tolerance, and why each method did."""
     cure = f"Raise `tolerance` above {search.goal.tolerance:g}"
     if is_shown:
         cause = "is held back by the run that `state` came from"
@@ -183,7 +186,7 @@ def _why_it_stopped(search: Search, error: float, is_shown: bool, interrupted: b
     reasons = [f"\n{x.label}: {x.ended}" for x in search.refinements if x.ended]
     if search.unpiloted:
         reasons.append(f"\nThe time step could not be checked: {search.unpiloted}")
-    return f"`evolve` {cause} at an error of {error:.2g}. {cure}.{''.join(reasons)}"
+    warn(f"`evolve` {cause} at an error of {error:.2g}. {cure}.{unfinished}{''.join(reasons)}")
 
 
 def _made_exact_at_t0_(result: Result, error: Array, search: Search) -> Array:
