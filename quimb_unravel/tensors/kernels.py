@@ -16,15 +16,19 @@ from .types import Array
 _BLAS_WORK = 512
 # Past so many rows, a reduced density matrix is quicker as one matrix product.
 _LOOPED_ROWS = 8
+# A transpose reads so many rows side by side, which the cache holds at any length of a row.
+_TILE = 8
 
 
 @inner
 def transposed(matrix: Array) -> Array:
     """Return ``Aᵀ``, in memory of its own."""
     out = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
-    for i in range(matrix.shape[0]):
+    for first in range(0, matrix.shape[0], _TILE):
+        last = min(first + _TILE, matrix.shape[0])
         for j in range(matrix.shape[1]):
-            out[j, i] = matrix[i, j]
+            for i in range(first, last):
+                out[j, i] = matrix[i, j]
     return out
 
 

@@ -11,7 +11,8 @@ is the QR-based truncation of Unfried, Hauschild and Pollmann, Phys. Rev. B 107,
 import numpy as np
 
 from ..runtime.jit import inner
-from .kernels import adjoint, eigenpairs, scale_, transposed, weight
+from .blas import ADJOINT, PLAIN, gram, invert_cholesky_, product, times_lower_
+from .kernels import eigenpairs, scale_, transposed, weight
 from .truncation import truncation_rank
 from .types import Array
 
@@ -25,9 +26,9 @@ _WELL_CONDITIONED = 100
 _GRAM_RESOLUTION = 1e3
 # One minus a ratio of weights has too few digits below this many times rounding.
 _CANCELLATION = 1e4
-# A guided split may lose this many times what its bond usually does. It is fitted, and
-# `faithful.py` among the benchmarks shows the discarded weight that results.
-_ALLOWED_EXCESS = 4
+#: A guided split may lose this many times what its bond usually does. It is fitted, and
+#: `faithful.py` among the benchmarks shows the discarded weight that results.
+ALLOWED_EXCESS = 4
 # A split that need lose nothing may lose this many times the square of rounding.
 _LOSSLESS = 1e3
 
@@ -38,35 +39,21 @@ def _epsilon(matrix: Array) -> float:
 
 
 @inner
-def _whitener(gram: Array) -> tuple[Array, float]:
-    """Return ``L⁻¹`` for ``gram = L L†``, and the factor by which using it magnifies rounding.
-
-    LAPACK would need two calls and raise on a singular matrix. Here that gives infinity.
-    """
-    k = len(gram)
-    inverse = np.zeros((k, k), gram.dtype)
-    overlaps = np.empty(k, gram.dtype)
+def _whitener(rows: Array) -> tuple[Array, float]:
+    """Return ``L⁻¹`` for ``rows rows† = L L†``, and the factor by which it magnifies rounding."""
+    inverse = gram(rows, True)
+    squared_norms = np.empty(len(rows))
+    for i in range(len(rows)):
+        squared_norms[i] = inverse[i, i].real
+    if not invert_cholesky_(inverse):
+        return inverse, np.inf
     growth = 1.0
-    for i in range(k):
-        pivot = gram[i, i].real
-        for j in range(i):
-            overlap = gram[i, 0] * np.conj(inverse[j, 0])
-            for m in range(1, j + 1):
-                overlap += gram[i, m] * np.conj(inverse[j, m])
-            overlaps[j] = overlap
-            pivot -= overlap.real**2 + overlap.imag**2
-        if not pivot > _SINGULAR:
+    for i in range(len(rows)):
+        if not _SINGULAR * inverse[i, i].real ** 2 < 1:
             return inverse, np.inf
-        row = inverse[i]
-        row[i] = 1
-        for j in range(i):
-            for m in range(j + 1):
-                row[m] -= overlaps[j] * inverse[j, m]
         size = 0.0
-        norm = 1 / np.sqrt(pivot)
         for m in range(i + 1):
-            row[m] *= norm
-            size += (row[m].real ** 2 + row[m].imag ** 2) * gram[m, m].real
+            size += (inverse[i, m].real ** 2 + inverse[i, m].imag ** 2) * squared_norms[m]
         growth = max(growth, size)
     return inverse, growth
 
@@ -79,52 +66,52 @@ def orthonormal_rows(matrix: Array) -> Array:
     is repeated if the rows were far from orthogonal, and given up if they were dependent.
     """
     if matrix.shape[0] <= matrix.shape[1]:
-        rows = matrix
+        rows = matrix.copy()
         for _ in range(2):
-            inverse, growth = _whitener(rows @ adjoint(rows))
-            if growth * _epsilon(matrix) > _LOST_ORTHOGONALITY:
+            inverse, growth = _whitener(rows)
+            if not growth * _epsilon(matrix) < _LOST_ORTHOGONALITY:
                 break
-            rows = inverse @ rows
+            times_lower_(inverse, rows)
             if growth < _WELL_CONDITIONED:
                 return rows
     return transposed(np.linalg.qr(transposed(matrix))[0])
 
 
 @inner
-def _rows_by_gram(theta: Array, max_bond: int, cutoff: float) -> tuple[Array, float]:
-    is_fat = theta.shape[0] < theta.shape[1]
-    values, vectors = eigenpairs(theta @ adjoint(theta) if is_fat else adjoint(theta) @ theta)
-    count, lost = truncation_rank(values[::-1].astype(np.float64), max_bond, cutoff)
-    rows = np.empty((count, len(values)), theta.dtype)
-    for i in range(count):
+def schmidt_basis(theta: Array, resolution: float) -> tuple[Array, Array]:
+    """Return the squared singular values of ``θ``, largest first, and what `leading_rows` needs.
+
+    The eigenvectors of a Gram matrix take half the time of an SVD, but cannot tell weights near
+    rounding apart. They serve if the ``resolution`` that matters is well above that. They also
+    stand in when LAPACK's SVD does not converge.
+    """
+    if resolution < _GRAM_RESOLUTION * _epsilon(theta):
+        try:
+            _, singular_values, rows = np.linalg.svd(theta, full_matrices=False)
+            return singular_values.astype(np.float64) ** 2, transposed(transposed(rows))
+        except Exception:
+            pass
+    values, vectors = eigenpairs(gram(theta, theta.shape[0] < theta.shape[1]))
+    basis = np.empty((len(values), len(values)), theta.dtype)
+    for i in range(len(values)):
         for j in range(len(values)):
-            rows[i, j] = np.conj(vectors[j, len(values) - 1 - i])
-    return orthonormal_rows(rows @ theta) if is_fat else rows, lost
+            basis[i, j] = np.conj(vectors[j, len(values) - 1 - i])
+    return values[::-1].astype(np.float64), basis
 
 
 @inner
-def _best_rows(theta: Array, max_bond: int, cutoff: float, usual: float) -> tuple[Array, float]:
-    """Return the leading right singular vectors of ``θ``, and the weight of the others.
-
-    The eigenvectors of ``θ†θ`` take half the time of an SVD, but cannot tell weights near rounding
-    apart. They serve if the cutoff, or the bond's ``usual`` loss, is well above that. They also
-    stand in when LAPACK's SVD does not converge.
-    """
-    if max(cutoff, usual) < _GRAM_RESOLUTION * _epsilon(theta):
-        try:
-            _, values, vectors = np.linalg.svd(theta, full_matrices=False)
-        except Exception:
-            return _rows_by_gram(theta, max_bond, cutoff)
-        count, lost = truncation_rank(values.astype(np.float64) ** 2, max_bond, cutoff)
-        return transposed(transposed(vectors[:count])), lost
-    return _rows_by_gram(theta, max_bond, cutoff)
+def leading_rows(theta: Array, basis: Array, count: int) -> Array:
+    """Return the first right singular vectors of ``θ``. Its `schmidt_basis` may have left ones."""
+    if basis.shape[1] == theta.shape[1]:
+        return basis[:count]
+    return orthonormal_rows(product(basis[:count], theta))
 
 
 @inner
 def guided_split(theta: Array, guide: Array) -> tuple[Array, Array]:
     """Return ``W`` and ``Q`` after one step of subspace iteration: ``Q = qr(guide† θ)``."""
-    Q = orthonormal_rows(adjoint(guide) @ theta)
-    return theta @ adjoint(Q), Q
+    Q = orthonormal_rows(product(guide, theta, ADJOINT, PLAIN))
+    return product(theta, Q, PLAIN, ADJOINT), Q
 
 
 @inner
@@ -145,17 +132,19 @@ def split(
         # Only a square Q surely spans θ: after a singular operator the guide is singular too.
         lost = 0.0 if len(Q) == theta.shape[1] else 1 - remaining / total
         if len(Q) < theta.shape[1] and lost < _CANCELLATION * _epsilon(theta):
-            lost = weight(theta - W @ Q) / total
+            lost = weight(theta - product(W, Q)) / total
         last = 0.0
         for row in W:
             last += abs(row[-1]) ** 2 / total
         allowed = (
-            _ALLOWED_EXCESS * usual + cutoff if len(Q) < rank else _LOSSLESS * _epsilon(theta) ** 2
+            ALLOWED_EXCESS * usual + cutoff if len(Q) < rank else _LOSSLESS * _epsilon(theta) ** 2
         )
         if lost <= allowed and (lost + last > cutoff or len(Q) == 1):
             scale_(W, 1 / np.sqrt(remaining))
             return W, Q, lost
-    Q, lost = _best_rows(theta, max_bond, cutoff, usual)
-    W = theta @ adjoint(Q)
+    weights, basis = schmidt_basis(theta, max(cutoff, usual))
+    count, lost = truncation_rank(weights, max_bond, cutoff)
+    Q = leading_rows(theta, basis, count)
+    W = product(theta, Q, PLAIN, ADJOINT)
     scale_(W, 1 / np.sqrt(weight(W)))
     return W, Q, lost

@@ -101,15 +101,20 @@ def mirror(L):
 
 
 def revival(rng):
-    """Some particles cross the chain and come back, under uniform decay."""
+    """Some particles cross the chain and meet again. Under dephasing they stay free fermions."""
     L = int(rng.choice([15, 17, 19]))
     bits = np.zeros(L, int)
     bits[rng.choice(L, rng.integers(1, 5), replace=False)] = 1
-    rate = 10 ** rng.uniform(-3.5, -1.5)
-    model = qun.Lindblad(mirror(L), [qun.Jump(LOWER, i, rate) for i in range(L)])
+    rate = 10 ** rng.uniform(-4, -2)
+    model = qun.Lindblad(mirror(L), [qun.Jump("Z", i, rate) for i in range(L)])
     site = L - 1 - int(bits.argmax())
     problem = model, "".join(map(str, bits)), [np.pi], {"z": qun.Term("Z", site)}
-    return problem, {"z": 1 - 2 * np.exp([-rate * np.pi])}
+    # The matrix of ⟨c†c⟩ obeys dC/dt = −i [h, C] − 4 rate (C − diag C).
+    h = np.diag([np.sqrt((i + 1) * (L - 1 - i)) / 2 for i in range(L - 1)], 1)
+    generator = -1j * (np.kron(h + h.T, np.eye(L)) - np.kron(np.eye(L), h + h.T))
+    generator -= 4 * rate * np.diag(1 - np.eye(L).ravel())
+    C = scipy.sparse.linalg.expm_multiply(np.pi * generator, np.diag(bits).ravel() + 0j)
+    return problem, {"z": np.array([1 - 2 * C[site * (L + 1)].real])}
 
 
 def hot_revival(rng):

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import caller, inner, kernel
-from ...tensors.kernels import act, adjoint, pick, reduced, scale_, transposed, weight
+from ...tensors.blas import ADJOINT, PLAIN, product
+from ...tensors.kernels import act, pick, reduced, scale_, transposed, weight
 from ...tensors.split import guided_split, orthonormal_rows, split
 from ...tensors.truncation import LOG_NORM, count_split_, is_bond_limited
 from ...tensors.types import Array
@@ -99,13 +100,13 @@ def _move(store: Array, shapes: Array, orthogonality_centre: int, target: int) -
     for i in range(orthogonality_centre, target):
         A = transposed(tall(store, shapes, i))
         Q = orthonormal_rows(A)
-        B = transposed(A @ adjoint(Q)) @ fat(store, shapes, i + 1)
+        B = product(transposed(product(A, Q, PLAIN, ADJOINT)), fat(store, shapes, i + 1))
         _put(store, shapes, i, transposed(Q), shapes[i, 0], len(Q))
         _put(store, shapes, i + 1, B, len(Q), shapes[i + 1, 2])
     for i in range(orthogonality_centre, target, -1):
         B = fat(store, shapes, i)
         Q = orthonormal_rows(B)
-        A = tall(store, shapes, i - 1) @ (B @ adjoint(Q))
+        A = product(tall(store, shapes, i - 1), product(B, Q, PLAIN, ADJOINT))
         _put(store, shapes, i, Q, len(Q), shapes[i, 2])
         _put(store, shapes, i - 1, A, shapes[i - 1, 0], len(Q))
 
@@ -123,7 +124,7 @@ def open_window(
     )
     theta = tall(store, shapes, start)
     for i in range(start + 1, start + width):
-        theta = (theta @ fat(store, shapes, i)).reshape(-1, shapes[i, 2])
+        theta = product(theta, fat(store, shapes, i)).reshape(-1, shapes[i, 2])
     return theta.ravel()
 
 
