@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 
 from ..operators.mpo_exponential import MPOExponential
-from ..tensors.matrices import dagger, is_diagonal, propagator
+from ..tensors.matrices import dagger, is_diagonal, joined, propagator
 from ..tensors.types import Array, Sites
 from .hamiltonian import MPOParts, Parts
 from .schedule import Op
@@ -30,19 +30,26 @@ class Stage:
                 self._batches[size].append((distinct[key], parts[sites]))
             self._index.append(distinct[key])
         self._count = len(distinct)
+        # An eigensolver leaves rounding between levels that nothing joins, which would hide a
+        # conserved charge. So each gate is cut to the entries that can be reached.
+        self._reach = {
+            size: np.array([joined(np.any(list(own.values()), axis=0)) for _, own in batch])
+            for size, batch in self._batches.items()
+        }
         self.varies = any(column is not None for p in parts.values() for column in p)
         self.diagonal = all(is_diagonal(matrix) for p in parts.values() for matrix in p.values())
 
     def gates(self, dt: float, *rows: Array) -> list[Array]:
         """Return ``exp(−i H dt)`` on each set of sites, as a product over ``rows``."""
         found: list[Array] = [np.empty(0)] * self._count
-        for batch in self._batches.values():
+        for size, batch in self._batches.items():
             product = None
             for row in rows:
                 H = np.array(
                     [sum(m if c is None else row[c] * m for c, m in p.items()) for _, p in batch]
                 )
                 U = propagator((H + dagger(H)) / 2, dt)
+                U *= self._reach[size]
                 product = U if product is None else U @ product
             assert product is not None
             for (index, _), gate in zip(batch, product[:, None], strict=True):

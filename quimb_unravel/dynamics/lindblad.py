@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -162,6 +162,16 @@ def is_dissipative(model: Lindblad, dims: Sites) -> bool:
     """Return whether it has a jump that does anything."""
     columns = Coefficients((), model.jumps).of_jumps
     return Dissipators(model.jumps, columns, dims).acts
+
+
+def named_matrices(model: Lindblad, dims: Sites) -> Iterator[tuple[str, Sites, Array]]:
+    """Yield the name and the sites of each term and jump, and a matrix with its step's zeros."""
+    H, noise, _ = model._resolve(dims)
+    for sites, parts in H.parts.items():
+        pattern = sum(map(np.abs, parts.values()), np.eye(len(next(iter(parts.values())))))
+        yield " + ".join(f"`H[{i}]`" for i in H.terms_on[sites]), sites, pattern[None]
+    for jump in noise.matrix_jumps:
+        yield f"`jumps[{jump.number}]`", jump.sites, jump.c[None]
 
 
 def fingerprint_of(model: Lindblad, dims: Sites) -> str:

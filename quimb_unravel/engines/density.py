@@ -21,7 +21,7 @@ from .mps.measure import CanonicalMPS
 from .mps.sweep import Sweep
 from .protocol import Reading
 from .vector.engine import Vectors
-from .vectorised import NewVector, Vectorised, real_components
+from .vectorised import NewVector, Vectorised, charged_components, real_components
 
 # A trace whose logarithm is larger than this is lost whole, and would overflow.
 _LARGEST_LOG_TRACE = 100
@@ -41,10 +41,12 @@ class Density(Vectorised):
         cutoff: float,
         new_vector: NewVector,
         bit_sites: int,
+        is_real: bool,
     ) -> None:
-        super().__init__(rho.dims, reweight, cutoff)
+        super().__init__(rho.dims, reweight, cutoff, is_real)
         self._bit_sites = bit_sites
-        self.restart_(real_components(rho, reweight), max_bond, new_vector)
+        components = real_components if is_real else charged_components
+        self.restart_(components(rho, reweight), max_bond, new_vector)
 
     def restart_(self, real: Sequence[Array], max_bond: int | None, new_vector: NewVector) -> None:
         super().restart_(real, max_bond, new_vector)
@@ -63,7 +65,7 @@ class Density(Vectorised):
         found = chains.canonical(self.snapshot(), None, cutoff)
         coarse = copy.copy(self)
         tensors = chains.scaled(found.tensors, found.log_norm)
-        coarse.restart_(tensors, None, lambda real: Sweep(real, float, None, cutoff))
+        coarse.restart_(tensors, None, lambda own: Sweep(own, own[0].dtype, None, cutoff))
         return coarse
 
     def _as_mpo(self) -> MPO:

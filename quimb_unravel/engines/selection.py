@@ -21,6 +21,7 @@ from ..tensors.truncation import CAPPED, DISCARDED
 from ..tensors.types import Array, Sites
 from .density import Density
 from .mpo_ops import FINEST_TOLERANCE, WithMPOOps
+from .mps.blocks import BlockSweep
 from .mps.measure import easier_side
 from .mps.quimb_engine import QuimbMPS
 from .mps.sweep import Sweep
@@ -51,6 +52,7 @@ _GENEROSITY = 4
 _LEAST_INITIAL_BOND_DIM = 256
 # A mixture that is only to be measured is cut to this bond dimension, which takes about a second.
 _PLAIN_BOND = 128
+_UNSHOWN = "like", "charges"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,11 +64,13 @@ class EngineOptions:
     cutoff: float
     precision: str
     like: Any
+    #: These are the charges of each site's levels, for the engine that stores blocks.
+    charges: Sequence[Array] = ()
 
     @property
     def settings(self) -> dict[str, Any]:
         """This is its part of a result's settings."""
-        return {name: value for name, value in vars(self).items() if name != "like"}
+        return {name: value for name, value in vars(self).items() if name not in _UNSHOWN}
 
     @property
     def least_cutoff(self) -> float:
@@ -104,7 +108,7 @@ def read_options(
     """Check a solver's arguments, and settle the engine. A state's sites have ``levels``."""
     max_bond = None if max_bond is None else checks.integer("max_bond", max_bond)
     given = None if cutoff is None else checks.real("cutoff", cutoff, 0, 1)
-    engine = checks.choice("engine", engine, ("auto", "vector", "sweep", "quimb"))
+    engine = checks.choice("engine", engine, ("auto", "vector", "sweep", "blocks", "quimb"))
     precision = checks.choice("precision", precision, ("double", "single"))
     if like is not None and engine not in ("auto", "quimb"):
         raise ValueError(f"`engine` {engine!r} needs a state of NumPy arrays. Use 'quimb'.")
@@ -160,8 +164,8 @@ def new_kets(options: EngineOptions, kets: Sequence[Ket], dims: Sites, schedule:
     (ket,) = kets
     mps = ket.within(options.max_bond)
     state = _new_mps(options, mps.tensors, real=False)
-    state.truncation[DISCARDED] = mps.discarded
-    if schedule.long_range:
+    state.truncation[DISCARDED] += mps.discarded
+    if schedule.long_range and options.engine != "blocks":
         tolerance = max(math.sqrt(options.cutoff) / _FUSION_SHARE, FINEST_TOLERANCE)
         return WithMPOOps(state, min(allowed_in_a_step(schedule.steps), tolerance))
     return WithMPOOps(state) if schedule.has_mpo_ops else state
@@ -186,7 +190,8 @@ def new_density(options: EngineOptions, initial: InitialState, reweight: float) 
     rho, lost = initial_density(options, initial)
     new_vector = functools.partial(new_real_vector, options)
     cutoff = options.least_cutoff
-    state = Density(rho, reweight, options.max_bond, cutoff, new_vector, initial.bit_sites)
+    is_real = options.engine != "blocks"
+    state = Density(rho, reweight, options.max_bond, cutoff, new_vector, initial.bit_sites, is_real)
     state.truncation[DISCARDED] += lost
     if lost > SETUP_ROUNDING:
         state.truncation[CAPPED] += lost
@@ -204,6 +209,9 @@ def plain_state(initial: InitialState) -> State:
 def _new_mps(options: EngineOptions, tensors: Sequence[Array], real: bool) -> Sweep | QuimbMPS:
     dtype = options.dtype(real)
     cutoff = options.least_cutoff
+    if options.engine == "blocks":
+        complex_type = options.dtype(real=False)
+        return BlockSweep(tensors, options.charges, complex_type, options.max_bond, cutoff)
     if options.engine == "sweep":
         return Sweep(tensors, dtype, options.max_bond, cutoff)
     psi = to_mps(native([array.astype(dtype) for array in tensors], options.like))

@@ -17,7 +17,7 @@ from ..operators.mpo_exponential import MPOExponential
 from ..tensors import chains
 from ..tensors.matrices import per_channel
 from ..tensors.mpo import MPO
-from ..tensors.superoperators import apply_kraus, hermitian_basis, superoperator
+from ..tensors.superoperators import apply_kraus, charged_basis, hermitian_basis, superoperator
 from ..tensors.truncation import CAPPED, DISCARDED, LOG_NORM
 from ..tensors.types import Array, Sites
 from .mpo_ops import WithMPOOps
@@ -59,11 +59,15 @@ class Components(NamedTuple):
 
 
 class Vectorised:
-    """This is an operator to which whole channels are applied. `restart_` gives it its value."""
+    """This is an operator to which whole channels are applied. `restart_` gives it its value.
 
-    def __init__(self, dims: Sites, reweight: float, cutoff: float) -> None:
+    Unless ``is_real``, it is in the basis that has definite charges.
+    """
+
+    def __init__(self, dims: Sites, reweight: float, cutoff: float, is_real: bool = True) -> None:
         self._dims = dims
         self._reweight = reweight
+        self._is_real = is_real
         self._cutoff = cutoff
 
     def restart_(self, real: Sequence[Array], max_bond: int | None, new_vector: NewVector) -> None:
@@ -71,10 +75,10 @@ class Vectorised:
         initial = chains.canonical(real, max_bond)
         self._vector = new_vector(initial.tensors)
         self.truncation: Array = self._vector.truncation
-        self.truncation[DISCARDED] = initial.discarded
+        self.truncation[DISCARDED] += initial.discarded
         self.truncation[LOG_NORM] = initial.log_norm
         if initial.discarded > max(self._cutoff, SETUP_ROUNDING):
-            self.truncation[CAPPED] = initial.discarded
+            self.truncation[CAPPED] += initial.discarded
 
     def components(self) -> Components:
         """Return a copy of it as it stands."""
@@ -93,7 +97,7 @@ class Vectorised:
                 matrix = np.zeros((1, 1, 1))
                 transform = Transform(functools.partial(self._channel, op.kraus, dims))
             else:
-                matrix = _superoperators_on(dims, self._reweight)(op.kraus)
+                matrix = superoperators_on(dims, self._reweight, self._is_real)(op.kraus)
             superoperators.append(op._replace(kraus=matrix))
             transforms.append(transform)
         has_mpo_ops = any(op.exponential for op in ops)
@@ -118,13 +122,21 @@ class Vectorised:
     def _in_usual_basis(self) -> list[Array]:
         """Return its tensors ``W[left, row and column, right]``, without its norm."""
         pairs = zip(self._dims, self._vector.tensors(), strict=True)
-        return [_on_each_site([_basis(d, self._reweight).out_of], tensor) for d, tensor in pairs]
+        return [
+            _on_each_site([_basis(d, self._reweight, self._is_real).out_of], A) for d, A in pairs
+        ]
 
 
 def real_components(operator: MPO, reweight: float) -> list[Array]:
     """Return the real tensors of an operator's Hermitian part, in the reweighted basis."""
     pairs = zip(operator.dims, operator.tensors, strict=True)
     return chains.real_part([_on_each_site([_basis(d, reweight).into], W) for d, W in pairs])
+
+
+def charged_components(operator: MPO, reweight: float) -> list[Array]:
+    """Return the tensors of an operator in the reweighted basis that has definite charges."""
+    pairs = zip(operator.dims, operator.tensors, strict=True)
+    return [_on_each_site([_basis(d, reweight, False).into], W) for d, W in pairs]
 
 
 def components_of(operator: MPO) -> Components:
@@ -170,10 +182,11 @@ def _unweighted(tensors: Sequence[Array], reweight: float) -> list[Array]:
 
 
 @functools.lru_cache(maxsize=16)
-def _basis(d: int, reweight: float) -> _Basis:
+def _basis(d: int, reweight: float, is_real: bool = True) -> _Basis:
     weights = _weights(d * d, reweight)
-    into = scipy.sparse.diags_array(1 / weights) @ hermitian_basis(d)
-    out_of = hermitian_basis(d).conj().T @ scipy.sparse.diags_array(weights)
+    basis = hermitian_basis(d) if is_real else charged_basis(d)
+    into = scipy.sparse.diags_array(1 / weights) @ basis
+    out_of = basis.conj().T @ scipy.sparse.diags_array(weights)
     if d > LARGEST_SUPEROPERATOR:
         return _Basis(into, out_of)
     return _Basis(into.toarray(), out_of.toarray())
@@ -194,8 +207,13 @@ def _on_each_site(matrices: Sequence[Any], theta: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _superoperators_on(dims: Sites, reweight: float) -> Callable[[Array], Array]:
-    """Return what gives the real superoperator of Kraus operators on sites of these dimensions."""
-    into = functools.reduce(np.kron, [_basis(d, reweight).into for d in dims])
-    out_of = functools.reduce(np.kron, [_basis(d, reweight).out_of for d in dims])
-    return per_channel(lambda kraus: np.array([(into @ superoperator(kraus, dims) @ out_of).real]))
+def superoperators_on(dims: Sites, reweight: float, is_real: bool) -> Callable[[Array], Array]:
+    """Return what gives the superoperator of Kraus operators on sites of these dimensions."""
+    into = functools.reduce(np.kron, [_basis(d, reweight, is_real).into for d in dims])
+    out_of = functools.reduce(np.kron, [_basis(d, reweight, is_real).out_of for d in dims])
+
+    def matrix(kraus: Array) -> Array:
+        found = into @ superoperator(kraus, dims) @ out_of
+        return np.array([found.real if is_real else found])
+
+    return per_channel(matrix)

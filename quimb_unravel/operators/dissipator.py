@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..tensors.matrices import dagger, frozen
+from ..tensors.matrices import dagger, frozen, joined
 from ..tensors.types import Array
 from . import limits
 
@@ -57,7 +57,7 @@ def jump_kraus(c: Array, gamma_dt: float) -> Array:
                 f"{limits.JUMP_OPERATORS} operators."
             )
         choi = _after_a_jump(c, drift).reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
-        weights, vectors = spectrum(choi)
+        weights, vectors = spectrum(choi, apart=True)
         others = (vectors * np.sqrt(weights)).T
     operators = [scipy.linalg.expm(drift)]
     for operator in others:
@@ -154,7 +154,10 @@ def spectrum(matrix: Any, apart: bool = False) -> tuple[Array, Array]:
 def _blocks(pattern: Any, apart: bool = False) -> list[tuple[Array, ...]]:
     """Return the indices of the diagonal blocks of a sparsity pattern. A boson's are small."""
     labels = np.zeros(pattern.shape[0])
-    if apart or len(labels) > _SMALL or not isinstance(pattern, np.ndarray):
+    is_small = len(labels) <= _SMALL and isinstance(pattern, np.ndarray)
+    if is_small and apart:
+        labels = joined(pattern).argmax(axis=1)
+    elif not is_small:
         from scipy.sparse.csgraph import connected_components
 
         _, labels = connected_components(pattern, directed=False)

@@ -23,6 +23,7 @@ from ..engines.idle import without_idle
 from ..evolution import diagnostics
 from ..evolution.problem import Problem
 from ..evolution.setup import RunSetup
+from ..evolution.symmetry import with_blocks
 from ..operators import checks, limits
 from ..results.result import Result, TruncationWarning
 from ..runtime.progress import is_muted
@@ -158,7 +159,7 @@ def set_up(
     picture = checks.choice("picture", picture, ("schrodinger", "heisenberg", "both"))
     is_forward = picture == "schrodinger"
     if not is_forward:
-        check_picture(picture, problem, schedule, keep_state)
+        check_picture(picture, problem, schedule, keep_state, engine)
     # An observable is the identity on idle sites, which costs a backward run next to nothing.
     initial, idle = without_idle(whole, schedule.idle if is_forward else ())
     options = engines.read_options(
@@ -173,7 +174,7 @@ def set_up(
     )
     is_local = is_few_body(problem) and not keep_state
     gains = isinstance(problem.dynamics, Lindblad) if is_forward else options.max_bond is not None
-    return MPOSetup(
+    setup = MPOSetup(
         problem=problem,
         schedule=schedule,
         initial=initial,
@@ -185,6 +186,7 @@ def set_up(
         may_refine_cutoff=cutoff is None and options.engine != "vector" and precision != "single",
         keep_state=keep_state,
     )
+    return dataclasses.replace(setup, engine=with_blocks(setup, engine)) if is_forward else setup
 
 
 def is_few_body(problem: Problem) -> bool:

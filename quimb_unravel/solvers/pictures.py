@@ -27,12 +27,16 @@ FORWARD_REWEIGHT = 1.6
 _ROUNDING = 1e-12
 
 
-def check_picture(picture: str, problem: Problem, schedule: Schedule, keep_state: bool) -> None:
+def check_picture(
+    picture: str, problem: Problem, schedule: Schedule, keep_state: bool, engine: object
+) -> None:
     """Refuse what a backward run cannot do."""
     measurements = problem.measurements
     ops = (op for key in dict.fromkeys(schedule.all_keys()) for op in schedule.layer(key))
     if keep_state:
         wish = "`keep_final_states`"
+    elif engine == "blocks":
+        wish = "`engine` 'blocks'"
     elif measurements.depends_on_method:
         wish = "an Entropy or a function in `observables`"
     elif not Means.can_answer(measurements.probes, problem.dims):

@@ -18,6 +18,7 @@ from ..ensemble.pools import Pool
 from ..ensemble.seeds import Seeds, fresh_seed
 from ..evolution.problem import Problem
 from ..evolution.setup import RunSetup
+from ..evolution.symmetry import with_blocks
 from ..operators import checks
 from ..operators.digest import digest
 from ..operators.readout import Readout
@@ -154,6 +155,9 @@ def fill_defaults(problem: Problem, options: Options, saved: Checkpoint | None) 
     idle_sites = () if needs_every_site(unraveling) else schedule.idle
     initial, idle = without_idle(options.initial, idle_sites)
     engine = _engine(problem, options, earlier, schedule, initial, unraveling)
+    dense = RunSetup(problem=problem, schedule=schedule, initial=initial, idle=idle, engine=engine)
+    if options.engine == "blocks" or earlier.get("engine", "blocks") == "blocks":
+        engine = with_blocks(dense, options.engine, unraveling)
     seed = earlier.get("seed", fresh_seed()) if options.seed is None else options.seed
     seeds = Seeds(seed, _salt(parent))
 

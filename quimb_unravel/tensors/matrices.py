@@ -36,6 +36,14 @@ def is_diagonal(matrix: Array) -> bool:
     return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
 
 
+def joined(pattern: Array) -> Array:
+    """Return which levels are in one diagonal block, for a boolean pattern of a small matrix."""
+    found = pattern | pattern.T | np.eye(len(pattern), dtype=bool)
+    while not np.array_equal(further := found.astype(np.float32) @ found > 0, found):
+        found = further
+    return np.asarray(found)
+
+
 def embed(matrices: Array, where: Sites, onto: Sites, dims: Dims) -> Array:
     """Return a matrix on the sites ``where``, or a stack of them, written on the sites ``onto``."""
     if where == onto:

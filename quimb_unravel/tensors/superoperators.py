@@ -35,6 +35,20 @@ def hermitian_basis(d: int) -> Any:
     return basis.tocsr()
 
 
+@functools.lru_cache(maxsize=16)
+def charged_basis(d: int) -> Any:
+    """Return the same with each ``|a⟩⟨b|`` in place of the matrices like X and Y.
+
+    Those have a definite charge, but complex components.
+    """
+    basis = hermitian_basis(d).tolil()
+    off_diagonal = np.flatnonzero(1 - np.eye(d))
+    rows = 1 + np.arange(len(off_diagonal))
+    basis[rows] = 0
+    basis[rows, off_diagonal] = 1
+    return basis.tocsr()
+
+
 def superoperator(kraus: Array, dims: Sequence[int]) -> Array:
     """Return ``Σ K ⊗ K*``, with each site's row and column index side by side."""
     n = len(dims)

@@ -20,6 +20,8 @@ from ...unravelings.protocol import RULE, Adaptive, CompiledRule
 from ..protocol import Choice, Transform, no_outcomes, pooled
 from ..route import Place, Route, Window
 from .base import MPSEngine
+from .block_windows import Sectors
+from .dense_windows import drops_some
 from .sweep_kernels import (
     ADDRESS,
     COMPILED,
@@ -40,7 +42,6 @@ from .sweep_kernels import (
     PYTHON,
     SEES_TRUNCATED,
     WINDOW,
-    drops_some,
     new_cursor,
     sweep,
     truncated_site,
@@ -72,6 +73,8 @@ class Sweep(MPSEngine):
     """This is an MPS of NumPy tensors. They come with the orthogonality centre on the first."""
 
     _max_bond: int
+    #: These are the charges and labels of a state that is stored in blocks.
+    _sectors: Sectors | None = None
 
     def __init__(
         self, tensors: Sequence[Array], dtype: Any, max_bond: int | None, cutoff: float
@@ -139,6 +142,7 @@ class Sweep(MPSEngine):
                 self._max_bond,
                 self._cutoff,
                 *program.tables,
+                self._sectors,
             )
             given = nothing
             if cursor[PLACE] >= 0:
@@ -154,8 +158,7 @@ class Sweep(MPSEngine):
         place = Place(*program.tables.places[cursor[PLACE]].tolist())
         op = program.ops[place.number]
         choice = program.choices[place.number]
-        shapes = self._shapes[window.start : window.start + window.width]
-        whole = theta.reshape(shapes[0, 0], *shapes[:, 1], -1)
+        whole = self._whole(window, theta)
         if isinstance(choice, Transform):
             left = math.prod(whole.shape[: place.offset + 1])
             size = math.prod(whole.shape[place.offset + 1 :][: place.width])
@@ -171,6 +174,11 @@ class Sweep(MPSEngine):
         isometry = choice.choose(op.kraus, self._view(op, window, place, whole, small))
         drawn[1, 0, place.number] = kind(isometry, choice.pivot)
         return theta, mix(isometry, op.kraus).astype(theta.dtype).ravel()
+
+    def _whole(self, window: Window, theta: Array) -> Array:
+        """Return the open window, with an axis for each site."""
+        shapes = self._shapes[window.start : window.start + window.width]
+        return theta.reshape(shapes[0, 0], *shapes[:, 1], -1)
 
     def _truncated_site(
         self, window: Window, place: Place, theta: Array

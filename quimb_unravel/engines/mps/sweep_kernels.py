@@ -3,8 +3,7 @@
     ─▷──●──◁─   →   ─▷──[ θ ]─   →   ─▷──[ θ ]─   →   ─▷──▷──●─
      │  │  │         │   │ │          │  [ K ]         │  │  │
 
-An MPS is two arrays: row ``i`` of ``store`` starts with the entries of tensor ``i``, and
-``shapes[i]`` is its shape. A kernel that may outgrow the store returns the one to use next.
+With ``sectors`` the tensors are in blocks of a charge. Only opening and splitting then differ.
 """
 
 from typing import Any
@@ -12,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import caller, inner, kernel
-from ...tensors.blas import ADJOINT, PLAIN, product
-from ...tensors.kernels import act, pick, reduced, scale_, transposed, weight
-from ...tensors.split import guided_split, orthonormal_rows, split
-from ...tensors.truncation import LOG_NORM, count_split_, is_bond_limited
+from ...tensors.kernels import act, pick, reduced, weight
+from ...tensors.truncation import is_bond_limited
 from ...tensors.types import Array
 from ...unravelings.mixing import kind, mix
 from ...unravelings.protocol import RULE
+from . import block_windows
+from .dense_windows import close_window, drops_some, one_site, open_window
+from .store import put, tall
 
 #: An op is carried out by a draw from its matrices, by Python, or after a compiled rule.
 DRAW, PYTHON, COMPILED = range(3)
@@ -48,8 +48,7 @@ _BETWEEN_WINDOWS = -1
 _WORK = 5e7
 # A gate is near the identity if this share of its weight lies along it.
 _NEAR_IDENTITY = 0.8
-# A bond's usual loss is its largest recent one, which fades by this factor in each split.
-_FADING = 0.9
+_TWO_QUBITS = 4
 
 
 def new_cursor(orthogonality_centre: int) -> Array:
@@ -58,74 +57,6 @@ def new_cursor(orthogonality_centre: int) -> Array:
     cursor[ORTHOGONALITY_CENTRE] = orthogonality_centre
     cursor[PLACE] = _BETWEEN_WINDOWS
     return cursor
-
-
-@inner
-def tall(store: Array, shapes: Array, i: int) -> Array:
-    """Return tensor ``i`` as ``A[left and site, right]``, with no copy."""
-    rows = shapes[i, 0] * shapes[i, 1]
-    columns = shapes[i, 2]
-    return store[i, : rows * columns].reshape(rows, columns)
-
-
-@inner
-def fat(store: Array, shapes: Array, i: int) -> Array:
-    """Return tensor ``i`` as ``A[left, site and right]``, with no copy."""
-    rows = shapes[i, 0]
-    columns = shapes[i, 1] * shapes[i, 2]
-    return store[i, : rows * columns].reshape(rows, columns)
-
-
-@inner
-def _put(store: Array, shapes: Array, i: int, matrix: Array, left: int, right: int) -> Array:
-    if matrix.size > store.shape[1]:
-        larger = np.empty((len(store), matrix.size * 3 // 2), store.dtype)
-        for j in range(len(store)):
-            for n in range(shapes[j, 0] * shapes[j, 1] * shapes[j, 2]):
-                larger[j, n] = store[j, n]
-        store = larger
-    entries = matrix.ravel()
-    row = store[i]
-    for n in range(entries.size):
-        row[n] = entries[n]
-    shapes[i, 0] = left
-    shapes[i, 1] = matrix.size // (left * right)
-    shapes[i, 2] = right
-    return store
-
-
-@inner
-def _move(store: Array, shapes: Array, orthogonality_centre: int, target: int) -> None:
-    """Move the orthogonality centre by QR. No tensor grows."""
-    for i in range(orthogonality_centre, target):
-        A = transposed(tall(store, shapes, i))
-        Q = orthonormal_rows(A)
-        B = product(transposed(product(A, Q, PLAIN, ADJOINT)), fat(store, shapes, i + 1))
-        _put(store, shapes, i, transposed(Q), shapes[i, 0], len(Q))
-        _put(store, shapes, i + 1, B, len(Q), shapes[i + 1, 2])
-    for i in range(orthogonality_centre, target, -1):
-        B = fat(store, shapes, i)
-        Q = orthonormal_rows(B)
-        A = product(tall(store, shapes, i - 1), product(B, Q, PLAIN, ADJOINT))
-        _put(store, shapes, i, Q, len(Q), shapes[i, 2])
-        _put(store, shapes, i - 1, A, shapes[i - 1, 0], len(Q))
-
-
-@inner
-def open_window(
-    store: Array, shapes: Array, orthogonality_centre: int, start: int, width: int
-) -> Array:
-    """Return the merged tensor of a window, flat."""
-    _move(
-        store,
-        shapes,
-        orthogonality_centre,
-        min(max(orthogonality_centre, start), start + width - 1),
-    )
-    theta = tall(store, shapes, start)
-    for i in range(start + 1, start + width):
-        theta = product(theta, fat(store, shapes, i)).reshape(-1, shapes[i, 2])
-    return theta.ravel()
 
 
 @inner
@@ -150,6 +81,20 @@ def near_identity(matrix: Array) -> bool:
 
 
 @inner
+def _nearly_keeps(matrix: Array, old: Array, new: Array) -> bool:
+    """Return whether a gate on larger sites than qubits has hardly changed this state.
+
+    A boson's gate is far from the identity on its top levels, which are nearly empty.
+    """
+    if len(matrix) <= _TWO_QUBITS:
+        return False
+    overlap = np.conj(old[0]) * new[0]
+    for n in range(1, len(old)):
+        overlap += np.conj(old[n]) * new[n]
+    return bool(abs(overlap) ** 2 > _NEAR_IDENTITY * weight(old) * weight(new))
+
+
+@inner
 def apply(
     store: Array,
     shapes: Array,
@@ -166,97 +111,14 @@ def apply(
     """
     tensor = around(theta, shapes, start, offset, width)
     index, matrix = (0, stack[0]) if len(stack) == 1 else pick(stack, reduced(tensor), uniform)
+    old_theta = theta
     theta = act(matrix, tensor).ravel()
     if width > 1:
-        return theta, index, near_identity(matrix)
+        return theta, index, near_identity(matrix) or _nearly_keeps(matrix, old_theta, theta)
     i = start + offset
     old = tall(store, shapes, i).reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
-    _put(store, shapes, i, act(matrix, old).reshape(1, -1), shapes[i, 0], shapes[i, 2])
+    put(store, shapes, i, act(matrix, old).reshape(1, -1), shapes[i, 0], shapes[i, 2])
     return theta, index, True
-
-
-@inner
-def one_site(store: Array, shapes: Array, start: int, theta: Array, offset: int) -> Array:
-    """Return one site of a two-site window as the centre, at the old bond dimension."""
-    matrix = theta.reshape(shapes[start, 0] * shapes[start, 1], -1)
-    if offset:
-        guide = transposed(fat(store, shapes, start + 1))
-        W = transposed(guided_split(transposed(matrix), guide)[0])
-    else:
-        W = guided_split(matrix, tall(store, shapes, start))[0]
-    scale_(W, 1 / np.sqrt(weight(W)))
-    i = start + offset
-    return W.reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
-
-
-@inner
-def _swapped(theta: Array, left: int, first: int, second: int) -> Array:
-    old = theta.reshape(left, first, second, -1)
-    new = np.empty((left, second, first, old.shape[3]), theta.dtype)
-    for a, s, t, b in np.ndindex(old.shape):
-        new[a, t, s, b] = old[a, s, t, b]
-    return new.ravel()
-
-
-@inner
-def close_window(
-    store: Array,
-    shapes: Array,
-    losses: Array,
-    truncation: Array,
-    theta: Array,
-    start: int,
-    width: int,
-    swap: bool,
-    rightward: bool,
-    guided: bool,
-    max_bond: int,
-    cutoff: float,
-) -> Array:
-    """Split a window site by site. ``losses[i]`` follows what the bond left of ``i`` loses."""
-    end = start + width - 1
-    left = shapes[start, 0]
-    right = shapes[end, 2]
-    dims = shapes[start : end + 1, 1].copy()
-    if swap:
-        theta = _swapped(theta, left, dims[0], dims[1])
-        dims[0], dims[1] = dims[1], dims[0]
-    guide = np.empty((0, 0), theta.dtype)
-    if guided and width == 2 and not swap:
-        guide = transposed(fat(store, shapes, end)) if rightward else tall(store, shapes, start)
-    rest = theta.reshape(1, -1)
-    truncation[LOG_NORM] += np.log(weight(rest)) / 2
-    for n in range(width - 1):
-        if rightward:
-            bond = start + n + 1
-            matrix = transposed(rest.reshape(left * dims[n], -1))
-        else:
-            bond = end - n
-            matrix = rest.reshape(-1, dims[width - 1 - n] * right)
-        W, Q, lost = split(matrix, guide, max_bond, cutoff, losses[bond])
-        losses[bond] = max(lost, _FADING * losses[bond])
-        count_split_(truncation, lost, len(Q) == max_bond < min(matrix.shape), cutoff)
-        truncation[LOG_NORM] += np.log1p(-lost) / 2
-        if rightward:
-            store = _put(store, shapes, bond - 1, transposed(Q), left, len(Q))
-            rest = transposed(W)
-            left = len(Q)
-        else:
-            store = _put(store, shapes, bond, Q, len(Q), right)
-            rest = W
-            right = len(Q)
-    if width == 1:
-        scale_(rest, 1 / np.sqrt(weight(rest)))
-    return _put(store, shapes, end if rightward else start, rest, left, right)
-
-
-@inner
-def drops_some(shapes: Array, start: int, width: int, span: int, max_bond: int) -> bool:
-    """Return whether an op is on one site of two, whose bond is full and could be larger."""
-    if width != 2 or span != 1 or shapes[start, 2] != max_bond:
-        return False
-    most = min(shapes[start, 0] * shapes[start, 1], shapes[start + 1, 1] * shapes[start + 1, 2])
-    return bool(max_bond < most)
 
 
 _call_rule = caller(RULE)
@@ -304,6 +166,7 @@ def sweep(
     kraus_pool: Array,
     rule_pool: Any,
     label_pool: Array,
+    sectors: Any,
 ) -> tuple[Array, Array]:
     """Go on from ``cursor`` through a program's tables, and return the store and the window.
 
@@ -315,7 +178,11 @@ def sweep(
     while cursor[WINDOW] < len(windows) and work < _WORK:
         start, width, swap, rightward, first_place, end_place = windows[cursor[WINDOW]]
         if cursor[PLACE] == _BETWEEN_WINDOWS:
-            theta = open_window(store, shapes, cursor[ORTHOGONALITY_CENTRE], start, width)
+            centre = cursor[ORTHOGONALITY_CENTRE]
+            if sectors is None:
+                theta = open_window(store, shapes, centre, start, width)
+            else:
+                store, theta = block_windows.opened(store, shapes, sectors, centre, start, width)
             cursor[PLACE] = first_place
             cursor[GUIDED] = swap == 0
         for place in range(cursor[PLACE], end_place):
@@ -338,9 +205,13 @@ def sweep(
             # Numba leaves out a branch only on a bare test.
             if rule_pool is not None:  # noqa: SIM102
                 if mode == COMPILED:
-                    may_truncate = op[SEES_TRUNCATED] and cursor[GUIDED]
-                    if may_truncate and drops_some(shapes, start, width, span, max_bond):
-                        tensor = one_site(store, shapes, start, theta, offset)
+                    if sectors is None:
+                        may_truncate = op[SEES_TRUNCATED] and cursor[GUIDED]
+                        if may_truncate and drops_some(shapes, start, width, span, max_bond):
+                            tensor = one_site(store, shapes, start, theta, offset)
+                    else:
+                        dense = block_windows.dense_window(shapes, sectors, theta, start, width)
+                        tensor = around(dense, shapes, start, offset, span)
                     dims = shapes[start + offset : start + offset + span, 1].copy()
                     stack, drawn[1, 0, number] = _ruled(
                         op, rule_pool, label_pool, stack, tensor, dims
@@ -349,20 +220,18 @@ def sweep(
                 store, shapes, start, theta, offset, span, stack, uniforms[number]
             )
             cursor[GUIDED] &= can_guide
-        store = close_window(
-            store,
-            shapes,
-            losses,
-            truncation,
-            theta,
-            start,
-            width,
-            swap > 0,
-            rightward > 0,
-            cursor[GUIDED] > 0,
-            max_bond,
-            cutoff,
-        )
+            if sectors is not None:
+                matrix = stack[drawn[0, 0, number]]
+                cursor[GUIDED] &= block_windows.keeps_charge_(
+                    shapes, sectors, matrix, start + offset, span
+                )
+        window = start, width, swap > 0, rightward > 0, cursor[GUIDED] > 0
+        if sectors is None:
+            store = close_window(store, shapes, losses, truncation, theta, window, max_bond, cutoff)
+        else:
+            store = block_windows.closed(
+                store, shapes, sectors, losses, truncation, theta, window, max_bond, cutoff
+            )
         cursor[ORTHOGONALITY_CENTRE] = start + width - 1 if rightward else start
         cursor[WINDOW] += 1
         cursor[PLACE] = _BETWEEN_WINDOWS
@@ -371,3 +240,4 @@ def sweep(
 
 
 truncated_site = kernel(one_site)
+dense_window = kernel(block_windows.dense_window)

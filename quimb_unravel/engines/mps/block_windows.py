@@ -1,0 +1,201 @@
+"""Windows of tensors in blocks are opened and split again here, as `dense_windows` does it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.jit import inner
+from ...tensors import charged
+from ...tensors.charged import MODULUS, labels_after
+from ...tensors.kernels import scale_, weight
+from ...tensors.truncation import LOG_NORM
+from ...tensors.types import Array
+from .store import note_loss_, put, swapped, tall
+
+# Only an eigensolve moves states from one sector to another, so a bond gets one after so many
+# guided splits. It is fitted, and tests/benchmarks/large_bonds.py shows the error that results.
+_GUIDED_IN_A_ROW = 7
+
+
+class Sectors(NamedTuple):
+    """These are the charges and the labels of an MPS. Bond ``i`` is left of site ``i``."""
+
+    #: These are ``charges[site, level]``. A jump that changes the charge shifts its site's row.
+    charges: Array
+    #: These are ``labels[bond, index]``, of which each bond uses the first ``sizes[bond]``.
+    labels: Array
+    sizes: Array
+    #: This is how many guided splits each bond has had since its last eigensolve.
+    guided: Array
+
+
+@inner
+def _labels(sectors: Sectors, bond: int) -> Array:
+    return sectors.labels[bond, : sectors.sizes[bond]]
+
+
+@inner
+def _relabel_(sectors: Sectors, bond: int, labels: Array) -> None:
+    sectors.sizes[bond] = len(labels)
+    for index in range(len(labels)):
+        sectors.labels[bond, index] = labels[index]
+
+
+@inner
+def _charges(shapes: Array, sectors: Sectors, first: int, end: int) -> Array:
+    """Return the charge of each joint level of some neighbouring sites."""
+    total = np.zeros(1, np.int64)
+    for i in range(first, end):
+        total = labels_after(total, sectors.charges[i, : shapes[i, 1]])
+    return total
+
+
+@inner
+def _row_labels(shapes: Array, sectors: Sectors, first: int, end: int) -> Array:
+    return labels_after(_labels(sectors, first), _charges(shapes, sectors, first, end))
+
+
+@inner
+def _tensor(store: Array, shapes: Array, i: int, levels: int) -> Array:
+    """Return tensor ``i`` with its site among the columns, or among the rows for one level."""
+    return tall(store, shapes, i).reshape(-1, levels, shapes[i, 2])
+
+
+@inner
+def _put(store: Array, shapes: Array, sectors: Sectors, i: int, tensor: Array) -> Array:
+    return put(store, shapes, i, tensor.reshape(1, -1), sectors.sizes[i], tensor.shape[2])
+
+
+@inner
+def _times_site(
+    A: Array, row_labels: Array, store: Array, shapes: Array, sectors: Sectors, i: int
+) -> Array:
+    B = _tensor(store, shapes, i, shapes[i, 1])
+    charges = _charges(shapes, sectors, i, i + 1)
+    return charged.merged(A, row_labels, B, _labels(sectors, i), charges, _labels(sectors, i + 1))
+
+
+@inner
+def _moved(store: Array, shapes: Array, sectors: Sectors, i: int, rightward: bool) -> Array:
+    """Move the orthogonality centre from site ``i`` to its neighbour, by QR."""
+    bond = i + 1 if rightward else i
+    theta = _tensor(store, shapes, i, 1 if rightward else shapes[i, 1])
+    rows = _row_labels(shapes, sectors, i, bond)
+    charges = _charges(shapes, sectors, bond, i + 1)
+    blocks = charged.blocks_of(theta, rows, charges, _labels(sectors, i + 1), rightward)
+    Ws, Qs = charged.exact_factors(blocks)
+    left, labels, right = charged.assembled(theta, blocks, Ws, Qs, rightward)
+    if rightward:
+        right = _times_site(right, labels, store, shapes, sectors, bond)
+    else:
+        rows = _row_labels(shapes, sectors, i - 1, i)
+        neighbour = _tensor(store, shapes, i - 1, 1)
+        no_charge = _charges(shapes, sectors, i, i)
+        left = charged.merged(neighbour, rows, left, _labels(sectors, i), no_charge, labels)
+    _relabel_(sectors, bond, labels)
+    store = _put(store, shapes, sectors, bond - 1, left)
+    return _put(store, shapes, sectors, bond, right)
+
+
+@inner
+def opened(
+    store: Array, shapes: Array, sectors: Sectors, orthogonality_centre: int, start: int, width: int
+) -> tuple[Array, Array]:
+    """Return the store, and the merged tensor of a window, flat."""
+    while not start <= orthogonality_centre < start + width:
+        rightward = orthogonality_centre < start
+        store = _moved(store, shapes, sectors, orthogonality_centre, rightward)
+        orthogonality_centre += 1 if rightward else -1
+    theta = tall(store, shapes, start).reshape(-1, 1, shapes[start, 2])
+    for i in range(start + 1, start + width):
+        theta = _times_site(
+            theta, _row_labels(shapes, sectors, start, i), store, shapes, sectors, i
+        )
+        theta = theta.reshape(-1, 1, theta.shape[2])
+    return store, theta.ravel()
+
+
+@inner
+def dense_window(shapes: Array, sectors: Sectors, theta: Array, start: int, width: int) -> Array:
+    """Return a flat window with all its zeros."""
+    rows = _row_labels(shapes, sectors, start, start + width)
+    right_labels = _labels(sectors, start + width)
+    return charged.expanded(theta.reshape(len(rows), -1), rows, right_labels).ravel()
+
+
+@inner
+def keeps_charge_(shapes: Array, sectors: Sectors, matrix: Array, first: int, span: int) -> bool:
+    """Return whether a matrix has kept the charge. If not, its first site makes up for that."""
+    charges = _charges(shapes, sectors, first, first + span)
+    change = 0
+    for n, entry in enumerate(matrix.ravel()):
+        if entry != 0:
+            change = charges[n // len(matrix)] - charges[n % len(matrix)]
+            break
+    for level in range(shapes[first, 1]):
+        sectors.charges[first, level] = (sectors.charges[first, level] - change) % MODULUS
+    return change == 0
+
+
+@inner
+def _swap_sites_(shapes: Array, sectors: Sectors, i: int) -> None:
+    shapes[i, 1], shapes[i + 1, 1] = shapes[i + 1, 1], shapes[i, 1]
+    charges = sectors.charges
+    for s in range(charges.shape[1]):
+        charges[i, s], charges[i + 1, s] = charges[i + 1, s], charges[i, s]
+
+
+@inner
+def closed(
+    store: Array,
+    shapes: Array,
+    sectors: Sectors,
+    losses: Array,
+    truncation: Array,
+    theta: Array,
+    window: tuple[int, int, bool, bool, bool],
+    max_bond: int,
+    cutoff: float,
+) -> Array:
+    """Split a window site by site, and return the store."""
+    start, width, swap, rightward, guided = window
+    first = start
+    end = start + width
+    if swap:
+        theta = swapped(theta, shapes[start, 0], shapes[start, 1], shapes[start + 1, 1])
+        _swap_sites_(shapes, sectors, start)
+    rest = theta.reshape(1, -1, shapes[end - 1, 2])
+    total = weight(theta)
+    truncation[LOG_NORM] += np.log(total) / 2
+    if width == 1:
+        scale_(theta, 1 / np.sqrt(total))
+    while end - first > 1:
+        bond = first + 1 if rightward else end - 1
+        rows = _row_labels(shapes, sectors, first, bond)
+        charges = _charges(shapes, sectors, bond, end)
+        rest = rest.reshape(len(rows), len(charges), -1)
+        blocks = charged.blocks_of(rest, rows, charges, _labels(sectors, end), rightward)
+        is_due = sectors.guided[bond] >= _GUIDED_IN_A_ROW or sectors.sizes[bond] < max_bond
+        is_guided = guided and width == 2 and not swap and not is_due
+        if is_guided:
+            old = _tensor(
+                store, shapes, bond if rightward else first, len(charges) if rightward else 1
+            )
+            Ws, Qs, lost = charged.guided_factors(blocks, old, _labels(sectors, bond), rightward)
+            is_guided = charged.is_good_guess(lost, losses[bond], theta)
+        if not is_guided:
+            Ws, Qs, lost = charged.best_factors(blocks, max_bond, cutoff, losses[bond])
+        sectors.guided[bond] = sectors.guided[bond] + 1 if is_guided else 0
+        left, labels, right = charged.assembled(rest, blocks, Ws, Qs, rightward)
+        lost = max(lost, 0.0)
+        note_loss_(losses, truncation, bond, lost, is_guided or len(labels) == max_bond, cutoff)
+        _relabel_(sectors, bond, labels)
+        if rightward:
+            store = _put(store, shapes, sectors, first, left)
+            first += 1
+            rest = right
+        else:
+            store = _put(store, shapes, sectors, bond, right)
+            end -= 1
+            rest = left
+    return _put(store, shapes, sectors, first, rest)

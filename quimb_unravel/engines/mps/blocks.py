@@ -1,0 +1,101 @@
+"""The block engine is the sweep, on tensors that are stored in blocks of a conserved charge."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...tensors import chains
+from ...tensors.charged import MODULUS
+from ...tensors.truncation import CAPPED, DISCARDED, truncation_rank
+from ...tensors.types import Array
+from ..route import Place, Window
+from .block_windows import Sectors
+from .sweep import Sweep
+from .sweep_kernels import dense_window
+
+# Room for the labels of a bond is set aside at the start. No larger one would fit in memory.
+_LARGEST_BOND_DIM = 2**15
+#: A state lies in one sector if no more weight than this rounding is outside it.
+OUTSIDE_SECTOR = 1e-24
+
+
+class InBlocks(NamedTuple):
+    """This is an MPS in blocks, with the orthogonality centre on its last site."""
+
+    tensors: list[Array]
+    labels: list[Array]
+    #: This is the weight outside the state's main sector, or beyond its bond dimensions.
+    lost: float
+
+
+def in_blocks(tensors: Sequence[Array], charges: Sequence[Array]) -> InBlocks:
+    """Return a normalised MPS in blocks. Its orthogonality centre must be on the first site."""
+    found = []
+    labels = [np.zeros(1, np.int64)]
+    lost = 0.0
+    carry = np.ones((1, 1))
+    for tensor, own in zip(tensors, charges, strict=True):
+        matrix = np.tensordot(carry, tensor, 1).reshape(-1, tensor.shape[2])
+        row_labels = ((labels[-1][:, None] + own) % MODULUS).ravel()
+        distinct = np.unique(row_labels)
+        rows = [np.flatnonzero(row_labels == label) for label in distinct]
+        factors = [np.linalg.svd(matrix[some], full_matrices=False) for some in rows]
+        weights = np.concatenate([s**2 for _, s, _ in factors])
+        owners = np.repeat(np.arange(len(rows)), [len(s) for _, s, _ in factors])
+        order = np.argsort(-weights, kind="stable")
+        rank, dropped = truncation_rank(weights[order], tensor.shape[2], chains.ROUNDING)
+        counts = np.bincount(owners[order[:rank]], minlength=len(rows))
+        left = np.zeros((len(matrix), counts.max()), complex)
+        remainders = []
+        for some, (U, s, Vh), count in zip(rows, factors, counts, strict=True):
+            left[some, :count] = U[:, :count]
+            remainders.append(s[:count, None] * Vh[:count])
+        carry = np.concatenate(remainders)
+        carry = carry / np.linalg.norm(carry)
+        found.append(left.reshape(len(labels[-1]), len(own), -1))
+        labels.append(np.repeat(distinct, counts))
+        lost += dropped
+    found[-1] = found[-1] * carry.item()
+    return InBlocks(found, labels, lost)
+
+
+class BlockSweep(Sweep):
+    """This is an MPS whose sites have these ``charges``. Every op must change them definitely."""
+
+    _sectors: Sectors
+
+    def __init__(
+        self,
+        tensors: Sequence[Array],
+        charges: Sequence[Array],
+        dtype: Any,
+        max_bond: int | None,
+        cutoff: float,
+    ) -> None:
+        state = in_blocks(tensors, charges)
+        capacity = min(max_bond or _LARGEST_BOND_DIM, _LARGEST_BOND_DIM)
+        super().__init__(state.tensors, dtype, capacity, cutoff)
+        self._orthogonality_centre = len(tensors) - 1
+        if state.lost > OUTSIDE_SECTOR:  # Truncating the start has mixed its sectors.
+            self.truncation[[DISCARDED, CAPPED]] = state.lost
+        self._sectors = Sectors(
+            charges=np.zeros((len(tensors), max(self.dims)), np.int64),
+            labels=np.empty((len(tensors) + 1, capacity), np.int64),
+            sizes=np.array(list(map(len, state.labels))),
+            guided=np.zeros(len(tensors) + 1, np.int64),
+        )
+        for row, own in zip(self._sectors.charges, charges, strict=True):
+            row[: len(own)] = own
+        for row, labels in zip(self._sectors.labels, state.labels, strict=True):
+            row[: len(labels)] = labels
+
+    def _site(self, i: int) -> Array:
+        return self._whole(Window(i, 1), super()._site(i).ravel())
+
+    def _whole(self, window: Window, theta: Array) -> Array:
+        dense = dense_window(self._shapes, self._sectors, theta, window.start, window.width)
+        return super()._whole(window, dense)
+
+    def _truncated_site(self, window: Window, place: Place, theta: Array) -> None:
+        return None

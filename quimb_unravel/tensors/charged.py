@@ -1,0 +1,305 @@
+"""An MPS with a conserved charge is stored and factorised block by block, in compiled code.
+
+Each level of a site has a charge, and each index of a bond has a *label*, which is the charge of
+all that is left of it. The indices of one label are a *sector*, and lie side by side::
+
+    label a ──[ A ]── label a + charge(s)
+                │
+                s
+
+So ``A[a, s, :]`` is zero outside one sector, and only that sector is stored, padded with zeros to
+the widest. A gate mixes only levels of one charge, so it acts on such a tensor as on a dense one.
+The method is that of S. Singh, R. Pfeifer and G. Vidal, Phys. Rev. B 83, 115125 (2011).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.jit import inner
+from .blas import ADJOINT, PLAIN, product
+from .kernels import scale_, transposed, weight
+from .split import ALLOWED_EXCESS, guided_split, leading_rows, orthonormal_rows, schmidt_basis
+from .truncation import truncation_rank
+from .types import Array
+
+#: Charges are integers modulo this prime, so that one of them can stand for several at once.
+MODULUS = 2**31 - 1
+# A guided split finds its loss as one minus a ratio, which must be this many times rounding.
+_CANCELLATION = 1e4
+
+
+class Block(NamedTuple):
+    """This is the part of ``θ[row, level, :]`` in which a bond after the rows has one label."""
+
+    label: int
+    rows: Array
+    #: This is how many columns each level has.
+    widths: Array
+    #: This is its matrix, transposed if the rows are to become the orthonormal side.
+    matrix: Array
+
+
+@inner
+def labels_after(labels: Array, charges: Array) -> Array:
+    """Return the label after each pair of an index and a level, flat."""
+    out = np.empty(len(labels) * len(charges), np.int64)
+    for a in range(len(labels)):
+        for s in range(len(charges)):
+            out[a * len(charges) + s] = (labels[a] + charges[s]) % MODULUS
+    return out
+
+
+@inner
+def _first_from(labels: Array, label: int) -> int:
+    """Return the first index of ascending labels that is at least ``label``."""
+    low = 0
+    high = len(labels)
+    while low < high:
+        middle = (low + high) // 2
+        if labels[middle] < label:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inner
+def _sector(labels: Array, label: int) -> tuple[int, int]:
+    return _first_from(labels, label), _first_from(labels, label + 1)
+
+
+@inner
+def _rows_of(row_labels: Array, label: int) -> Array:
+    rows = np.empty(len(row_labels), np.int64)
+    count = 0
+    for row in range(len(row_labels)):
+        if row_labels[row] == label:
+            rows[count] = row
+            count += 1
+    return rows[:count]
+
+
+@inner
+def _gathered(tensor: Array, rows: Array, widths: Array) -> Array:
+    """Return some rows of ``tensor[row, level, :]`` as a matrix, with no padding."""
+    columns = 0
+    for width in widths:
+        columns += width
+    matrix = np.empty((len(rows), columns), tensor.dtype)
+    for i in range(len(rows)):
+        first = 0
+        for level in range(len(widths)):
+            source = tensor[rows[i], level]
+            target = matrix[i, first:]
+            for b in range(widths[level]):
+                target[b] = source[b]
+            first += widths[level]
+    return matrix
+
+
+@inner
+def _scatter_(tensor: Array, rows: Array, widths: Array, matrix: Array) -> None:
+    """Write a matrix to where `_gathered` would read it from."""
+    for i in range(len(rows)):
+        first = 0
+        for level in range(len(widths)):
+            source = matrix[i, first:]
+            target = tensor[rows[i], level]
+            for b in range(widths[level]):
+                target[b] = source[b]
+            first += widths[level]
+
+
+@inner
+def _one(width: int) -> Array:
+    widths = np.empty(1, np.int64)
+    widths[0] = width
+    return widths
+
+
+@inner
+def _span(first: int, end: int) -> Array:
+    indices = np.empty(end - first, np.int64)
+    for i in range(end - first):
+        indices[i] = first + i
+    return indices
+
+
+@inner
+def _widths(label: int, charges: Array, right_labels: Array) -> Array:
+    widths = np.empty(len(charges), np.int64)
+    for level in range(len(charges)):
+        first, end = _sector(right_labels, (label + charges[level]) % MODULUS)
+        widths[level] = end - first
+    return widths
+
+
+@inner
+def expanded(tensor: Array, row_labels: Array, right_labels: Array) -> Array:
+    """Return the dense matrix of ``tensor[row, :]``."""
+    dense = np.zeros((len(tensor), len(right_labels)), tensor.dtype)
+    for row in range(len(tensor)):
+        first, end = _sector(right_labels, row_labels[row])
+        for b in range(first, end):
+            dense[row, b] = tensor[row, b - first]
+    return dense
+
+
+@inner
+def merged(
+    A: Array, row_labels: Array, B: Array, labels: Array, charges: Array, right_labels: Array
+) -> Array:
+    """Return ``A[row, 0, :] B[bond, level, :]``, where the bond between them has ``labels``."""
+    out = np.zeros((len(A), B.shape[1], B.shape[2]), A.dtype)
+    end = 0
+    while end < len(labels):
+        label = labels[end]
+        first, end = _sector(labels, label)
+        rows = _rows_of(row_labels, label)
+        widths = _widths(label, charges, right_labels)
+        right = _gathered(B, _span(first, end), widths)
+        if len(rows) and right.size:
+            _scatter_(out, rows, widths, product(_gathered(A, rows, _one(end - first)), right))
+    return out
+
+
+@inner
+def blocks_of(
+    theta: Array, row_labels: Array, charges: Array, right_labels: Array, rightward: bool
+) -> list[Block]:
+    """Return the blocks of ``θ[row, level, :]`` that are not empty, by ascending label."""
+    blocks = []  # type: list[Block]
+    label = -1
+    while True:
+        earlier = label
+        label = MODULUS
+        for other in row_labels:
+            if earlier < other < label:
+                label = other
+        if label == MODULUS:
+            return blocks
+        rows = _rows_of(row_labels, label)
+        widths = _widths(label, charges, right_labels)
+        matrix = _gathered(theta, rows, widths)
+        if matrix.size:
+            blocks.append(Block(label, rows, widths, transposed(matrix) if rightward else matrix))
+
+
+@inner
+def exact_factors(blocks: list[Block]) -> tuple[list[Array], list[Array]]:
+    """Return each block's ``W`` and ``Q`` by QR, which drops nothing."""
+    Ws = []
+    Qs = []
+    for block in blocks:
+        Qs.append(orthonormal_rows(block.matrix))
+        Ws.append(product(block.matrix, Qs[-1], PLAIN, ADJOINT))
+    return Ws, Qs
+
+
+@inner
+def best_factors(
+    blocks: list[Block], max_bond: int, cutoff: float, usual: float
+) -> tuple[list[Array], list[Array], float]:
+    """Return each block's ``W`` and ``Q`` for the largest Schmidt values of all, and the loss."""
+    spectra = []
+    bases = []
+    total = 0
+    for block in blocks:
+        spectrum, basis = schmidt_basis(block.matrix, max(cutoff, usual))
+        spectra.append(spectrum)
+        bases.append(basis)
+        total += len(spectrum)
+    weights, owners = _merged_spectra(spectra, total)
+    rank, lost = truncation_rank(weights, max_bond, cutoff)
+    Ws = []
+    Qs = []
+    for n, block in enumerate(blocks):
+        matrix = block.matrix
+        count = len(_rows_of(owners[:rank], n))
+        Qs.append(leading_rows(matrix, bases[n], count) if count else matrix[:0])
+        Ws.append(product(matrix, Qs[n], PLAIN, ADJOINT) if count else matrix[:0])
+    return Ws, Qs, lost
+
+
+@inner
+def _merged_spectra(spectra: list[Array], total: int) -> tuple[Array, Array]:
+    """Return the weights of some descending spectra in one, and which spectrum each is from."""
+    weights = np.empty(total)
+    owners = np.empty(total, np.int64)
+    taken = np.zeros(len(spectra), np.int64)
+    for place in range(total):
+        weights[place] = -np.inf
+        owners[place] = -1
+        for n, spectrum in enumerate(spectra):
+            is_left = taken[n] < len(spectrum)
+            if is_left and (owners[place] < 0 or spectrum[taken[n]] > weights[place]):
+                weights[place] = spectrum[taken[n]]
+                owners[place] = n
+        taken[owners[place]] += 1
+    return weights, owners
+
+
+@inner
+def guided_factors(
+    blocks: list[Block], old: Array, labels: Array, rightward: bool
+) -> tuple[list[Array], list[Array], float]:
+    """Return the same as `best_factors`, with each sector as large as the old ``labels`` have it.
+
+    ``old`` is the tensor from before a small change, on the side that gets ``W``.
+    """
+    Ws = []
+    Qs = []
+    total = 0.0
+    kept = 0.0
+    for block in blocks:
+        first, end = _sector(labels, block.label)
+        total += weight(block.matrix)
+        W = Q = block.matrix[:0]
+        if end > first:
+            if rightward:
+                guide = transposed(_gathered(old, _span(first, end), block.widths))
+            else:
+                guide = _gathered(old, block.rows, _one(end - first))
+            W, Q = guided_split(block.matrix, guide)
+            kept += weight(W)
+        Ws.append(W)
+        Qs.append(Q)
+    return Ws, Qs, 1 - kept / total
+
+
+@inner
+def is_good_guess(lost: float, usual: float, theta: Array) -> bool:
+    """Return whether a guided split has lost no more than its bond usually does."""
+    resolved = _CANCELLATION * np.finfo(theta.dtype).eps
+    return bool(resolved < usual and lost <= ALLOWED_EXCESS * usual)
+
+
+@inner
+def assembled(
+    theta: Array, blocks: list[Block], Ws: list[Array], Qs: list[Array], rightward: bool
+) -> tuple[Array, Array, Array]:
+    """Return the left tensor, the labels and the right tensor. The one of ``W`` is normalised."""
+    size = 0
+    widest = 0
+    total = 0.0
+    for n, Q in enumerate(Qs):
+        size += len(Q)
+        widest = max(widest, len(Q))
+        total += weight(Ws[n])
+    left = np.zeros((len(theta), 1, widest), theta.dtype)
+    labels = np.empty(size, np.int64)
+    right = np.zeros((size, theta.shape[1], theta.shape[2]), theta.dtype)
+    first = 0
+    for n, block in enumerate(blocks):
+        W = Ws[n]
+        Q = Qs[n]
+        if len(Q):
+            scale_(W, 1 / np.sqrt(total))
+            sector = _span(first, first + len(Q))
+            _scatter_(left, block.rows, _one(len(Q)), transposed(Q) if rightward else W)
+            _scatter_(right, sector, block.widths, transposed(W) if rightward else Q)
+            for index in sector:
+                labels[index] = block.label
+            first += len(Q)
+    return left, labels, right
