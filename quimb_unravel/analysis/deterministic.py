@@ -187,6 +187,7 @@ class DeterministicRefinement(Refinement):
         if not self.best:
             values = len(goal.problem.measurements.probes.mpos) * len(goal.problem.times)
             cost = _BOTH_WAYS_COST + _BOTH_WAYS_COST_PER_VALUE * values
+            cost *= max(goal.problem.dims) ** 2 / 4  # Its overlaps are dearer on larger sites.
             return goal.first_seconds * (cost if self.method == "mpo-both" else 1)
         evidence = self.best.evidence
         is_reweighted = evidence.law is truncation_error.REWEIGHTED

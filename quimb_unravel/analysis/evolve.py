@@ -139,7 +139,7 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
     if not search.noisy:
         # One ket holds the same state as any unraveling, or as an MPO of its squared bond.
         search.refinements = [x for x in search.refinements if x.label in ("jump", "mpo-both")]
-    elif math.prod(search.problem.dims) <= SMALL:  # On dense kets this is the same as jumps.
+    elif math.prod(search.problem.dims) <= SMALL:  # Dense kets have no bond to adapt for.
         search.refinements = [x for x in search.refinements if x.label != "auto"]
     search.race(worthwhile)
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._version import __version__
+from ..dynamics.boson_step import FEWEST_LEVELS, boson_step
+from ..dynamics.lindblad import Lindblad
 from ..dynamics.registers import without_feedback
 from ..dynamics.schedule import Dynamics, Schedule, check_dynamics, known_dims, schedule_of
 from ..engines.protocol import Reading
@@ -21,6 +23,7 @@ from ..operators.matrices import subsystems
 from ..results.result import Result
 from ..states.initial import InitialState, foreign_array, read_initial_state
 from ..states.inputs import Weighted, components, resolve_dims
+from ..tensors import chains
 from ..tensors.types import Sites
 
 # A user's function is first tried on a density matrix of at most this bond dimension.
@@ -85,6 +88,7 @@ class Problem:
         self._told_dims: list[Sites] = []
         perturbed = state if isinstance(state, Perturbed) else None
         perturbation = perturbed.perturbation if perturbed else None
+        self._is_perturbed = perturbed is not None
         self._pairing_qubit = (2,) if perturbation and perturbation.paired else ()
         self.parts = components(perturbed.kets if perturbed else state, self._opened)
         requests = read_observables(observables)
@@ -135,7 +139,24 @@ class Problem:
                 "`dynamics` is random, and this solver needs one realisation of it: "
                 "give the model a `seed`, or the circuit its layers, or use evolve_trajectories."
             )
-        return schedule
+        return self._for_bosons(schedule) if schedule.default else schedule
+
+    def _for_bosons(self, schedule: Schedule) -> Schedule:
+        """Return the layers at a longer default step, if sites have levels that stay empty."""
+        model = self.dynamics
+        if max(self.dims) < FEWEST_LEVELS or len(self.parts) > 1 or self._is_perturbed:
+            return schedule
+        initial = self.initial_state()
+        if not initial.is_pure or chains.bond_dim(initial.kets[0][1].mps.tensors) > 1:
+            return schedule
+        assert isinstance(model, Lindblad) and isinstance(schedule.dt, float) and schedule.default
+        kets = [tensor.ravel() for tensor in initial.kets[0][1].mps.tensors]
+        dt = boson_step(model, self.dims, kets, float(self.times[-1] - self.t0), schedule.dt)
+        if dt == schedule.dt:
+            return schedule
+        longer = schedule_of(model, self.dims, self.t0, self.times, dt)
+        longer.default = schedule.default._replace(safe=dt)
+        return longer
 
     def deterministic(self, dt: Any) -> tuple[Schedule, InitialState]:
         """Return the layers and the state of a solver that applies whole channels."""

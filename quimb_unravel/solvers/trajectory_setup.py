@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..convergence.sampling import FEWEST
+from ..dynamics.boson_step import FEWEST_LEVELS
 from ..dynamics.circuit import NoisyCircuit, final_readout
+from ..dynamics.lindblad import Lindblad
 from ..dynamics.schedule import Schedule
 from ..engines import selection as engines
 from ..engines.idle import without_idle
@@ -144,8 +146,10 @@ def fill_defaults(problem: Problem, options: Options, saved: Checkpoint | None) 
     has_detectors = keep.record and not is_circuit
     keeps_trajectories = keep.samples or keep.choices or keep.final_states
     shows_unraveling = problem.measurements.depends_on_method or keeps_trajectories
-    needs_jumps = "unraveling" in defaults and (shows_unraveling if is_circuit else has_detectors)
-    asked = "jump" if needs_jumps else options.unraveling
+    needs_jumps = shows_unraveling if is_circuit else has_detectors
+    asked = options.unraveling
+    if "unraveling" in defaults:
+        asked = "jump" if needs_jumps else _default_unraveling(problem)
     unraveling = resolve(earlier.get("unraveling", asked), len(problem.dims))
     if options.schedule.has_mpo_jumps:
         in_fock_basis(unraveling, 2)  # This refuses an unraveling that such jumps cannot have.
@@ -199,6 +203,16 @@ def fill_defaults(problem: Problem, options: Options, saved: Checkpoint | None) 
         cap=_trajectories_that_fit(problem, options, schedule.jumps if record == "currents" else 0),
         settings=settings,
     )
+
+
+def _default_unraveling(problem: Problem) -> str:
+    """Return "auto" as a name. Adapting on a boson costs more than it saves, and breaks blocks."""
+    model = problem.dynamics
+    if isinstance(model, Lindblad) and model.jumps:
+        is_local = all(len(jump.where) == 1 for jump in model.jumps)
+        if is_local and min(problem.dims) >= FEWEST_LEVELS:
+            return "projector"
+    return "hybrid"
 
 
 def _schedule(

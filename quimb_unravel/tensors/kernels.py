@@ -10,12 +10,17 @@ Most act on a tensor ``θ[left, D, right]``, in which ``D`` joins the sites of o
 import numpy as np
 
 from ..runtime.jit import inner
+from .blas import product
 from .types import Array
 
 # From so many multiplications, a BLAS call repays its overhead.
 _BLAS_WORK = 512
 # Past so many rows, a reduced density matrix is quicker as one matrix product.
 _LOOPED_ROWS = 8
+# Past so many rows, reading a matrix once repays reordering θ. Below this share of entries that are
+# not zero, a loop over them is quicker than BLAS.
+_LARGE_MATRIX = 16
+_SPARSE = 0.2
 # A transpose reads so many rows side by side, which the cache holds at any length of a row.
 _TILE = 8
 
@@ -84,9 +89,42 @@ def scale_(matrix: Array, factor: float) -> None:
 
 
 @inner
+def _outer_swapped(theta: Array) -> Array:
+    out = np.empty((theta.shape[1], theta.shape[0], theta.shape[2]), theta.dtype)
+    for a in range(theta.shape[0]):
+        for s in range(theta.shape[1]):
+            for b in range(theta.shape[2]):
+                out[s, a, b] = theta[a, s, b]
+    return out
+
+
+@inner
+def _act_on_rows(matrix: Array, theta: Array) -> Array:
+    """Return `act` of a large matrix, which is read only once. Its zeros may be skipped."""
+    rows = _outer_swapped(theta).reshape(len(matrix), -1)
+    filled = 0
+    for entry in matrix.ravel():
+        filled += entry != 0
+    if filled > _SPARSE * matrix.size:
+        out = product(matrix, rows)
+    else:
+        out = np.zeros(rows.shape, rows.dtype)
+        for s in range(len(matrix)):
+            target = out[s]
+            for t in range(len(matrix)):
+                entry = matrix[s, t]
+                source = rows[t]
+                for n in range(len(source) if entry != 0 else 0):
+                    target[n] += entry * source[n]
+    return _outer_swapped(out.reshape(len(matrix), len(theta), -1))
+
+
+@inner
 def act(matrix: Array, theta: Array) -> Array:
     """Return ``Σ_t matrix[s, t] θ[a, t, b]``."""
     left, size, right = theta.shape
+    if size > _LARGE_MATRIX:
+        return _act_on_rows(matrix, theta)
     out = np.zeros(theta.shape, theta.dtype)
     if size * size * right >= _BLAS_WORK:
         for a in range(left):

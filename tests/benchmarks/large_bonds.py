@@ -9,6 +9,7 @@ gates, in the occupation of every site at the end.
 from common import header, rms, row, run, timed  # isort: skip
 
 import logging
+import warnings
 
 import numpy as np
 
@@ -66,6 +67,7 @@ def in_tenpy(kind, start, T, dt, bond_dim):
 def tenpy():
     """Closed chains, from a Néel or a Mott state."""
     logging.disable(logging.WARNING)
+    warnings.filterwarnings("ignore", module="tenpy")
     header("Chain", "Bond dimension", "Seconds", "Times faster", "Our error", "TeNPy's")
     cases = [
         ("xxz", xxz(32), "01" * 16, 5, 0.05, 128),
