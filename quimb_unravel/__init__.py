@@ -18,6 +18,7 @@ from .results.result import Result, TruncationWarning
 from .solvers.correlation import correlate
 from .solvers.exact import evolve_exact
 from .solvers.mpo import evolve_mpo
+from .solvers.network import evolve_network
 from .solvers.single_channel import apply_channel_, apply_channel_mpo_, branches
 from .solvers.steady import steady_state
 from .solvers.trajectories import evolve_trajectories
@@ -55,6 +56,7 @@ __all__ = [
     "evolve",
     "evolve_exact",
     "evolve_mpo",
+    "evolve_network",
     "evolve_trajectories",
     "models",
     "recommend",

@@ -262,3 +262,45 @@ def run_script(name):
     for task in range({"array_job.py": 2, "dask_job.py": 1}.get(name, 0)):
         variables = environment() | {"SLURM_ARRAY_TASK_ID": str(task)}
         subprocess.run([sys.executable, name], env=variables, check=True, timeout=200)
+
+
+def eagle_edges():
+    """The 144 edges of IBM's heavy-hex graph: seven rows, with four bridges between each two."""
+    starts = [0, 18, 37, 56, 75, 94, 113]
+    rows = [{column: start + column for column in range(15)} for start in starts]
+    del rows[0][14]
+    rows[-1] = {column: 112 + column for column in range(1, 15)}
+    edges = [(row[n], row[n + 1]) for row in rows for n in row if n + 1 in row]
+    for n, (upper, lower) in enumerate(itertools.pairwise(rows)):
+        for bridge, column in enumerate(range(2 * (n % 2), 15, 4), max(upper.values()) + 1):
+            edges += [(upper[column], bridge), (bridge, lower[column])]
+    return edges
+
+
+def kicked_graph(edges, theta, phi, steps, noise=0):
+    """Each step is RX(theta) on every qubit, RZZ(phi) on every edge, and depolarizing noise."""
+    qubits = range(max(map(max, edges)) + 1)
+    kick = np.cos(theta / 2) * np.eye(2) - 1j * np.sin(theta / 2) * X
+    rzz = np.diag(np.exp(-0.5j * phi * np.array([1, -1, -1, 1])))
+    layer = [qun.Channel(kick, i) for i in qubits] + [qun.Channel(rzz, edge) for edge in edges]
+    layer += [qun.channels.depolarizing(noise, i) for i in qubits if noise]
+    return qun.NoisyCircuit([layer] * steps)
+
+
+#: These are observables of IBM's experiment, with θ and the means without and with noise of 0.01.
+EAGLE_STRINGS = {
+    "weight 10": (
+        qun.Term("XXXYYZZZZZ", (13, 29, 31, 9, 30, 8, 12, 17, 28, 32)),
+        13 * np.pi / 32,
+        (0.521356, 0.39755),
+    ),
+    "weight 17": (
+        qun.Term(
+            8 * "X" + "Y" + 8 * "Z",
+            (37, 41, 52, 56, 57, 58, 62, 79, 75, 38, 40, 42, 63, 72, 80, 90, 91),
+        ),
+        13 * np.pi / 32,
+        (-0.330267, -0.19014),
+    ),
+    "weight 1": (qun.Term("Z", 62), np.pi / 4, (0.51941, 0.47876)),
+}

@@ -13,6 +13,7 @@ from ..operators.channel import Channel
 from ..runtime.progress import warn
 from ..tensors.types import Array
 from .extras import require
+from .pauli_lindblad import generator_channels, is_wide_pauli_lindblad
 
 # An eigenvalue of a channel below this is rounding.
 _ROUNDING = 1e-14
@@ -127,9 +128,11 @@ class AerNoise:
             return []
         if error.num_qubits > len(qubits):
             raise ValueError(f"its error in `noise_model` acts on {error.num_qubits} qubits.")
+        self._used = True
+        if is_wide_pauli_lindblad(error):
+            return list(generator_channels(error, qubits))
         if id(error) not in self._kraus:
             self._kraus[id(error)] = error_kraus(error)
-        self._used = True
         return [little_endian(self._kraus[id(error)], qubits[: error.num_qubits])]
 
     def confusion(self, qubit: int) -> Array | None:

@@ -14,6 +14,7 @@ from ..runtime.progress import warn
 from . import pauli_evolution
 from .aer_noise import AerNoise, instruction_kraus, is_noise, little_endian
 from .extras import require
+from .pauli_lindblad import generator_channels, is_wide_pauli_lindblad
 from .qasm_limits import check_count, check_depth
 from .qiskit_control import Scope, branches, expanded_length
 from .qiskit_operators import is_a
@@ -129,6 +130,11 @@ class Reader:
         whole = not inlined and (bool(errors) or self._is_aers(op))
         if isinstance(op, qiskit.Measure):
             yield Step(label, qubits, [], errors, bits[0])
+        elif is_wide_pauli_lindblad(error := getattr(op, "_quantum_error", None)):
+            channels = list(generator_channels(error, qubits))
+            self._count += len(channels)
+            check_count("the circuit", self._count)
+            yield Step(label, qubits, channels, errors)
         elif channel := self._exact_evolution(op, qubits, noisy and not whole, whole):
             self._count += 1
             yield Step(label, channel.where, [channel], errors)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..dynamics.circuit import NoisyCircuit
 from ..dynamics.schedule import Dynamics
 from ..engines import selection as engines
 from ..engines.vectorised import SETUP_ROUNDING
@@ -25,6 +26,7 @@ from .refinement import Refinement
 from .search import PATIENCE, Search
 
 _MPOS = "mpo-plain", "mpo-reweighted", "mpo-both"
+_NOISELESS = "network", "jump", "mpo-both"
 _KETS = "jump", "auto", "homodyne"
 # The exact solver goes first if it should take fewer seconds than this.
 _AT_ONCE = 0.3
@@ -61,7 +63,7 @@ def evolve(
 ) -> Result:
     """Solve a master equation or a noisy circuit to a given error, with nothing else to choose.
 
-    The exact solver, three kinds of MPO and several unravelings race. Each refines its time step,
+    The exact solver, MPOs, a network and several unravelings race. Each refines its time step,
     its bond dimension and its trajectories, until a certificate accepts a run. ``error`` estimates
     each value's whole error, and its ``settings`` say which solver won, and with what.
     The arguments that it shares with `evolve_trajectories` mean the same, but an `Entropy` or a
@@ -134,14 +136,25 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
     methods = [*_MPOS, *_KETS]
     if not is_few_body(search.problem):
         methods.remove("mpo-reweighted")
+    if _suits_a_network(search):
+        methods.insert(0, "network")
     search.enter({name: name for name in methods}, None)
     search.may_yield = exact.is_waiting
     if not search.noisy:
         # One ket holds the same state as any unraveling, or as an MPO of its squared bond.
-        search.refinements = [x for x in search.refinements if x.label in ("jump", "mpo-both")]
+        search.refinements = [x for x in search.refinements if x.label in _NOISELESS]
     elif math.prod(search.problem.dims) <= SMALL:  # Dense kets have no bond to adapt for.
         search.refinements = [x for x in search.refinements if x.label != "auto"]
     search.race(worthwhile)
+
+
+def _suits_a_network(search: Search) -> bool:
+    """Return whether this is a circuit with gates off the line, that `evolve_network` can take."""
+    circuit = search.problem.dynamics
+    if not isinstance(circuit, NoisyCircuit):
+        return False
+    spans = (max(c.where) - min(c.where) for layer in circuit.layers for c in layer)
+    return any(span > 1 for span in spans) and not search.goal.task.refusal("network")
 
 
 def _answer(search: Search, exact: "_Exact", interrupted: bool) -> Result:

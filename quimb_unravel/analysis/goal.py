@@ -97,7 +97,7 @@ class Goal:
         loss = np.maximum(result.discarded - self.problem.discarded, 0)
         if result.trajectories:
             law = truncation_error.KET
-        elif settings["reweight"] > 1:
+        elif settings.get("reweight", 1) > 1:
             law = truncation_error.REWEIGHTED
         else:
             law = truncation_error.DENSITY

@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from ..dynamics.circuit import NoisyCircuit
 from ..dynamics.lindblad import Lindblad
 from ..evolution.problem import Problem
 from ..observables.inputs import linear_only
 from ..operators import checks
+from ..operators.channel import Channel
 from ..operators.jump import Jump
 from ..operators.term import Term
 from ..results.result import Result, TruncationWarning
 from ..runtime.progress import muted
 from ..solvers.mpo import REWEIGHT, MPOSetup, evolve_mpo, mpo_problem, set_up
+from ..solvers.network import evolve_network, set_up_network
 from ..solvers.trajectories import evolve_trajectories
 from ..solvers.trajectory_setup import check_options, fill_defaults
 from ..tensors.types import Array
@@ -26,18 +29,19 @@ from ..unravelings import protocol as unravelings
 from ..unravelings.protocol import UserUnraveling
 
 _NAMED_MPOS: dict[str, dict[str, Any]] = {"mpo": {}, "mpo-plain": {"reweight": 1}}
-# Only `evolve` races the last two.
+# Only `evolve` races the last three.
 _MPO_OPTIONS: dict[str, dict[str, Any]] = {
     **_NAMED_MPOS,
     "mpo-reweighted": {"reweight": REWEIGHT},
     "mpo-both": {"picture": "both"},
+    "network": {},
 }
 # An MPO has lost a branch if it lost so many times more trace than the amplitude that it discarded.
 _TRACE_PER_AMPLITUDE = 10
 
 
 def is_mpo(method: Any) -> bool:
-    """Return whether a method is an MPO, and not an unraveling."""
+    """Return whether a method is an MPO or a network, and not an unraveling."""
     return isinstance(method, str) and method in _MPO_OPTIONS
 
 
@@ -100,6 +104,8 @@ class Task:
         options = dict(self.options) | options
         arguments = self.dynamics, self.state, self.times, self.observables
         with muted(self.measured):
+            if method == "network":
+                return evolve_network(*arguments, **options_of(evolve_network, options))
             if is_mpo(method):
                 return evolve_mpo(
                     *arguments, **options_of(evolve_mpo, options) | _MPO_OPTIONS[method]
@@ -123,7 +129,9 @@ class Task:
         dims = options.get("dims")
         try:
             with muted(UserWarning):
-                if is_mpo(method):
+                if method == "network":
+                    set_up_network(Problem(*arguments, t0, dims))
+                elif is_mpo(method):
                     self.mpo_setup(method, **options)
                 else:
                     problem = Problem(*arguments, t0, dims, kets=True)
@@ -138,6 +146,9 @@ class Task:
         if not isinstance(method, str):
             policy = resolve(method, sys.maxsize)
             method = "gedo" if isinstance(policy, UserUnraveling) else _kind_of(policy)
+        if method == "network":
+            _warm_up_network()
+            return
         method = "mpo" if is_mpo(method) else method
         engine = engine or self.options.get("engine", "auto")
         _warm_up(method, engine, self.options.get("precision", "double"))
@@ -155,6 +166,12 @@ def _warm_up(method: str, engine: str, precision: str) -> None:
     options = {"engine": engine, "precision": precision, "trajectories": 1, "progbar": False}
     task = Task(model, "1" * L, np.array([0.3]), {"z": Term("Z", 0)}, options, UserWarning)
     task.run(method, max_bond=None if engine == "vector" else 2, dt=0.1, seed=0)
+
+
+@functools.cache
+def _warm_up_network() -> None:
+    circuit = NoisyCircuit([[Channel(np.eye(4)[[0, 1, 3, 2]], (0, 1))]])
+    evolve_network(circuit, "00", [1], {"z": Term("Z", 1)}, progbar=False)
 
 
 def flat(values: Mapping[str, Array], names: Iterable[str], lead: tuple[int, ...] = ()) -> Array:

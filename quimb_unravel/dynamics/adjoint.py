@@ -6,6 +6,7 @@ they come, which lets one backward run serve many output times.
 """
 
 import hashlib
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -63,6 +64,12 @@ class Sliced(Schedule):
                 self._cuts[key] = list(_cut(key, self._inner.layer(key)))
             yield from self._cuts[key]
 
+    def in_order(self) -> tuple[list[Slice], list[int]]:
+        """Return all slices, and how many come before each output."""
+        by_output = [list(self.keys(output)) for output in range(self.outputs)]
+        ends = itertools.accumulate(map(len, by_output))
+        return list(itertools.chain.from_iterable(by_output)), list(ends)
+
     def _layer(self, key: Slice) -> list[Op]:
         if self._latest_layer[0] != key.key:
             self._latest_layer = key.key, self._inner.layer(key.key)
@@ -77,6 +84,23 @@ class Adjoint(Sliced):
 
     def _layer(self, key: Slice) -> list[Op]:
         return [Op(op.sites, dagger(op.kraus).copy()) for op in reversed(super()._layer(key))]
+
+
+def ways_back(
+    slices: Sequence[Slice], ends: Sequence[int]
+) -> Iterator[tuple[bool, Sequence[Slice]]]:
+    """Yield, for each output, whether its backward run begins anew, and the slices still to go.
+
+    A run that has gone the same way for the output before goes on from where it is.
+    """
+    gone: Sequence[Slice] | None = None
+    for end in ends:
+        way = slices[:end][::-1]
+        if gone is not None and way[: len(gone)] == gone:
+            yield False, way[len(gone) :]
+        else:
+            yield True, way
+        gone = way
 
 
 def _bonds(sites: Sites) -> range:

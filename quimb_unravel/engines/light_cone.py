@@ -11,7 +11,7 @@ small network of superoperators, between the reduced initial state and the obser
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ from ..tensors.types import Array, Sites
 
 # The order of a contraction is the better of a greedy search and of so many random ones.
 _RANDOM_TRIALS = 16
-# A contraction cannot be interrupted, so it is begun only if it would end in time at this speed.
+# This is about the speed of a large contraction on one core.
 _SECONDS_PER_MULTIPLICATION = 5e-10
 
 
@@ -35,6 +35,14 @@ class _Cone(NamedTuple):
     first: int
     last: int
     tree: Any
+
+
+def within_cone(backward: Iterable[Op], reached: set[int]) -> Iterator[Op]:
+    """Yield the ops that an observable meets as it goes back, and add their sites to it."""
+    for op in backward:
+        if not reached.isdisjoint(op.sites):
+            reached.update(op.sites)
+            yield op
 
 
 class LightCones:
@@ -58,27 +66,14 @@ class LightCones:
             self._cones.append([self._plan(past, mpo) for mpo in mpos])
 
     def _plan(self, past: Sequence[Op], mpo: MPO) -> _Cone:
-        import cotengra
-
         deadline.check()
         reached = set(mpo.sites)
-        channels = []
-        for op in reversed(past):
-            if not reached.isdisjoint(op.sites):
-                reached.update(op.sites)
-                channels.append(op)
+        channels = list(within_cone(reversed(past), reached))
         cone = _Cone(channels[::-1], min(reached), max(reached), None)
         if sum(len(op.sites) > 1 for op in channels) > limits.CONE_CHANNELS:
             _refuse(mpo, f"over {limits.CONE_CHANNELS} channels on several sites")
         inputs, shapes = self._network(cone, mpo)
-        trees = [
-            cotengra.array_contract_tree(inputs, (), shapes=shapes, optimize=optimize)
-            for optimize in (
-                "greedy",
-                cotengra.RandomGreedyOptimizer(_RANDOM_TRIALS, seed=0, parallel=False),
-            )
-        ]
-        tree = min(trees, key=lambda t: (t.max_size() > limits.CONE_ENTRIES, t.contraction_cost()))
+        tree = contraction_tree(inputs, shapes)
         self._cost += tree.contraction_cost()
         largest = max(tree.max_size(), *map(math.prod, shapes))
         if largest > limits.CONE_ENTRIES:
@@ -127,8 +122,24 @@ class LightCones:
         ]
 
     def _contract(self, cone: _Cone, mpo: MPO) -> complex:
-        deadline.check(cone.tree.contraction_cost() * _SECONDS_PER_MULTIPLICATION)
+        check_time_for(cone.tree)
         return complex(cone.tree.contract(self._tensors(cone, mpo)))
+
+
+def contraction_tree(inputs: Sequence[Sequence[Any]], shapes: Sequence[Sites]) -> Any:
+    """Return cotengra's order for contracting tensors with these indices to a number."""
+    import cotengra
+
+    optimisers = "greedy", cotengra.RandomGreedyOptimizer(_RANDOM_TRIALS, seed=0, parallel=False)
+    trees = [
+        cotengra.array_contract_tree(inputs, (), shapes=shapes, optimize=o) for o in optimisers
+    ]
+    return min(trees, key=lambda t: (t.max_size() > limits.CONE_ENTRIES, t.contraction_cost()))
+
+
+def check_time_for(tree: Any) -> None:
+    """Stop before a contraction that would not end in time, since it cannot be interrupted."""
+    deadline.check(tree.contraction_cost() * _SECONDS_PER_MULTIPLICATION)
 
 
 def _refuse(mpo: MPO, need: str) -> None:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dynamics.adjoint import Slice
+from ..dynamics.adjoint import Slice, ways_back
 from ..engines import heisenberg
 from ..engines.heisenberg import HeisenbergOperator
 from ..engines.vectorised import Components
@@ -100,16 +100,11 @@ class BackwardRuns:
         return [_Part(number, *part) for part in heisenberg.hermitian_parts(whole)]
 
     def _run_alone(self, part: _Part, reweight: float) -> None:
-        """Run one operator back from each output. If it has gone that way before, it goes on."""
-        moving = self._run.backward(part.operator, reweight)
-        gone: list[Slice] = []
-        for output, end in enumerate(self._run.ends):
-            way = self._run.slices[:end][::-1]
-            if way[: len(gone)] != gone:
+        """Run one operator back from each output."""
+        for output, (is_new, way) in enumerate(ways_back(self._run.slices, self._run.ends)):
+            if is_new:
                 moving = self._run.backward(part.operator, reweight)
-                gone = []
-            moving.advance_(way[len(gone) :])
-            gone = way
+            moving.advance_(way)
             components = moving.operator.components()
             mean = heisenberg.overlap(components, self._run.initial) - moving.operator.offset
             bond_dim = chains.bond_dim(components.tensors)

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import Generic, TypeVar
 
@@ -62,10 +61,7 @@ class SlicedRun:
         self._forward_layers = Layers(self._forward)
         self._backward_layers = Layers(Adjoint(setup.schedule))
         self._mpo_of = functools.lru_cache(_SLICES_KEPT)(self._new_mpo)
-        by_output = [list(self._forward.keys(n)) for n in range(setup.schedule.outputs)]
-        self.slices = list(itertools.chain.from_iterable(by_output))
-        #: For each output, so many slices come before it.
-        self.ends = list(itertools.accumulate(map(len, by_output)))
+        self.slices, self.ends = self._forward.in_order()
         rho, self.initial_loss = engines.initial_density(setup.engine, setup.initial)
         #: This is the initial state, before ``max_bond`` has truncated it.
         self.initial = components_of(rho)

@@ -28,6 +28,8 @@ DENSE_SIZE = 2048
 #: of them.
 CONE_ENTRIES = 2**26
 CONE_COST = 10**12
+#: This limits the entries of one tensor in `evolve_network`, while a gate acts on it.
+NETWORK_ENTRIES = 2**28
 #: This limits the channels on several sites in one light cone. Past it, even planning takes too
 #: long.
 CONE_CHANNELS = 2000

@@ -112,7 +112,7 @@ def studies():
         "Fermi-Hubbard": (dephased, "21" * 6, [1, 2, 3], {"m": qun.Profile(up - down)}),
     }
     for name, problem in problems.items():
-        seconds, result = timed(qun.evolve, *problem, tolerance=0.01, seed=0, workers=1, budget=90)
+        seconds, result = timed(qun.evolve, *problem, tolerance=0.01, seed=0, workers=1, budget=60)
         method = result.settings.get("unraveling", "mpo"), result.settings["engine"]
         row(name, result.converged, seconds, " on ".join(method), result.bond.max())
 
