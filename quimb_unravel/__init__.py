@@ -21,6 +21,7 @@ from .solvers.mpo import evolve_mpo
 from .solvers.network import evolve_network
 from .solvers.single_channel import apply_channel_, apply_channel_mpo_, branches
 from .solvers.steady import steady_state
+from .solvers.thermal import thermal_state
 from .solvers.trajectories import evolve_trajectories
 from .unravelings import GEDO, GEO, Fixed, Homodyne, Unraveling
 from .unravelings.view import View
@@ -61,4 +62,5 @@ __all__ = [
     "models",
     "recommend",
     "steady_state",
+    "thermal_state",
 ]

@@ -46,7 +46,7 @@ def test_the_public_names():
         "NoisyCircuit", "Plan", "Profile", "Readout", "Result", "Term", "TruncationWarning",
         "Unraveling", "View", "apply_channel_", "apply_channel_mpo_", "branches", "channels",
         "compare", "entanglement", "evolve_exact", "evolve_mpo", "evolve_trajectories", "models",
-        "recommend", "evolve", "correlate", "steady_state", "evolve_network",
+        "recommend", "evolve", "correlate", "steady_state", "evolve_network", "thermal_state",
     }  # fmt: skip
 
 

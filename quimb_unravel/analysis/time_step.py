@@ -9,7 +9,7 @@ from typing import Any
 
 from ..convergence import step_error
 from ..convergence.certificate import MOST_PHASE, StepEvidence, error_of_step
-from ..dynamics.lindblad import Lindblad, with_jumps
+from ..dynamics.lindblad import Lindblad, fastest_example, with_jumps
 from ..dynamics.step_sizes import StepSizes
 from .goal import SMALL, Goal, Run, Step
 from .methods import Task
@@ -51,7 +51,11 @@ class TimeStep:
         self._pilots: list[_Pilots] = []
         self._is_noise_unseen = False
         problem = goal.problem
-        if isinstance(model := problem.dynamics, Lindblad):
+        self._task = goal.task
+        if isinstance(problem.dynamics, Lindblad):
+            # The step of a random model is judged on one draw, whose error no sampling hides.
+            model = fastest_example(problem.dynamics, problem.dims)
+            self._task = dataclasses.replace(goal.task, dynamics=model)
             self._sizes = StepSizes(model, problem.dims, problem.t0, problem.times, largest)
         #: This tells whether the layers are the model itself.
         self.is_exact = self._sizes is None or self._sizes.is_exact
@@ -67,22 +71,26 @@ class TimeStep:
         """Plan the pilots, by this method if it can take the task."""
         if self.is_exact:
             return
-        if self._goal.task.refusal(method, dt=self.at(1).dt):
+        if self._task.refusal(method, dt=self.at(1).dt):
             self._is_noise_unseen = True
             self._add_noiseless()
         else:
-            self._pilots.append(_Pilots(method, self._goal.task))
+            self._pilots.append(_Pilots(method, self._task))
 
     def _add_noiseless(self) -> None:
-        task = self._goal.task
+        task = self._task
         noiseless = dataclasses.replace(task, dynamics=with_jumps(task.dynamics, ()))
         if not noiseless.refusal("jump", dt=self.at(1).dt):
             self._pilots.append(_Pilots("jump", noiseless))
 
     @property
+    def _is_own_task(self) -> bool:
+        return self._pilots[0].task.dynamics is self._goal.task.dynamics
+
+    @property
     def runs(self) -> list[Run]:
         """These are the pilots of the whole task so far."""
-        return self._pilots[0].runs if self._pilots and not self._is_noise_unseen else []
+        return self._pilots[0].runs if self._pilots and self._is_own_task else []
 
     def made(self, method: Any, bond_dim: int, step: Step) -> Run | None:
         """Return the pilot that is just this run, if there is one."""

@@ -15,7 +15,7 @@ from ..operators.channel import Channel, channel_dims, check_channel, writing
 from ..operators.local import check_size
 from ..operators.readout import Readout, check_readout, without_confusion
 from ..tensors.types import Array, Sites
-from .circuit_layers import CircuitLayers, RandomLayers, bits_read
+from .circuit_layers import CircuitLayers, bits_read
 from .grid import Steps
 from .schedule import Dynamics, Schedule
 
@@ -141,10 +141,10 @@ class NoisyCircuit(Dynamics):
         edges = [int(t0), *times.astype(int).tolist()]
         if self._draw is None:
             return CircuitLayers(self._as_read()[0], dims, edges, self._width is not None)
-        example = RandomLayers(self._as_read()[0], dims, edges, False)
+        example = CircuitLayers(self._as_read()[0], dims, edges, False)
         example.draw = functools.partial(self._drawn, dims, edges)
         example.idle = frozenset()
-        example.noisy = True
+        example.random = example.noisy = True
         return example
 
     def _drawn(self, dims: Sites, edges: list[int], rng: np.random.Generator) -> CircuitLayers:
@@ -153,7 +153,9 @@ class NoisyCircuit(Dynamics):
         if len(circuit) < edges[-1]:
             raise ValueError(f"`draw` gave {len(circuit)} layers, but `times` go to {edges[-1]}.")
         circuit._check(dims, limits.OPERATOR_SIZE)
-        return CircuitLayers(circuit._as_read()[0], dims, edges, False)
+        drawn = CircuitLayers(circuit._as_read()[0], dims, edges, False)
+        drawn.random = True
+        return drawn
 
     def _as_read(self) -> tuple[Sequence[Sequence[Channel]], Readout | None]:
         """Return the layers and the readout, with each readout error where it takes effect.

@@ -2,10 +2,8 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
-
-import numpy as np
 
 from ..operators.channel import Channel, classical
 from ..tensors.matrices import embed
@@ -84,19 +82,6 @@ class CircuitLayers(Schedule):
         if self._read or not (self._imported or bit is None):
             found.append(f"({bit}, {condition.fingerprint() if condition else None}, {values})")
         return found
-
-
-class RandomLayers(CircuitLayers):
-    """This is one example of a random circuit, from which each trajectory gets its own."""
-
-    random = True
-    #: This is the schedule of the layers that a generator gives.
-    draw: Callable[[np.random.Generator], CircuitLayers]
-
-    def realisation(self, rng: np.random.Generator) -> Schedule:
-        drawn = self.draw(rng)
-        drawn.random = True
-        return drawn
 
 
 def bits_read(channel: Channel) -> frozenset[int]:

@@ -62,5 +62,5 @@ def mpo_gate(parts: MPOParts, dt: float, row: Array, allowed: float) -> Op:
     weighted = [(1 if column is None else row[column]) * part for column, part in parts.items()]
     H = functools.reduce(operator.add, weighted)
     X = (-0.5j * dt * H + -0.5j * dt * H.adjoint()).compressed()
-    norm = dt * sum(part.norm for part in weighted)
+    norm = abs(dt) * sum(part.norm for part in weighted)
     return Op.of_exponential(MPOExponential(X.with_norm(norm), allowed))

@@ -1,14 +1,17 @@
 """A `Lindblad` is a master equation on a chain: a Hamiltonian, and some jumps."""
 
 import copy
+import dataclasses
+import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ..adapters.quimb_hamiltonians import read_hamiltonian
+from ..adapters.qutip_operators import QutipReader, is_qutip
 from ..operators import checks, limits
 from ..operators.digest import digest
 from ..operators.jump import Jump, shortfall, summands
@@ -16,16 +19,19 @@ from ..operators.local import check_operator, check_size, is_matrix, rows, site_
 from ..operators.term import Term
 from ..tensors.types import Array, Sites
 from .coefficients import Coefficients
+from .commuting import splits_exactly
 from .grid import Grid, Steps
 from .hamiltonian import Hamiltonian, needs_mpo
 from .hermiticity import check_constant_hermitian, check_hermitian
 from .noise import Dissipators, jump_needs_mpo
 from .schedule import Dynamics, Schedule
-from .time_step import default_step
+from .time_step import default_step, fastest_rate
 from .trotter import StrangSplitting
 
 # A negative rate is rounding only if it is below this share of the model's largest strength.
 _NEGLIGIBLE_RATE = 1e-6
+# The time step of a random model is chosen on so many draws.
+_EXAMPLES = 8
 
 
 class Lindblad(Dynamics):
@@ -47,6 +53,11 @@ class Lindblad(Dynamics):
     Lindblad(<1 terms>, <1 jumps>)
     """
 
+    #: This draws each trajectory's own model, if the model is random.
+    _draw: Callable[[np.random.Generator], "Lindblad"] | None = None
+    #: These are the dimensions that QuTiP's operators came with.
+    _told_dims: Sites = ()
+
     def __init__(self, H: Any, jumps: Iterable[Jump] = ()) -> None:
         self._source = read_hamiltonian(H)
         self.jumps: tuple[Jump, ...] = checks.list_of("jumps", () if jumps is None else jumps, Jump)
@@ -55,6 +66,53 @@ class Lindblad(Dynamics):
                 check_size(f"H[{i}]", rows(term), term.where)
         self._check_early()
         self._check_rounded_rates()
+
+    @classmethod
+    def from_qutip(
+        cls, H: Any, c_ops: Any = (), *, args: Any = None, tlist: Any = None
+    ) -> "Lindblad":
+        """Return the model that ``qutip.mesolve`` would solve, with its local terms found.
+
+        Each factor of QuTiP's tensor product is a site. An operator with no local form stays one
+        matrix if that fits.
+
+        Parameters
+        ----------
+        H : Qobj, QobjEvo, list or None
+            A list holds operators and pairs ``[operator, coefficient]``. A coefficient is a
+            function, a string or an array, and QuTiP evaluates it.
+        c_ops : list
+            Each is an operator, or one operator with a coefficient.
+        args : dict, optional
+        tlist : array, optional
+            The times of the coefficients that are arrays.
+        """
+        reader = QutipReader(args, tlist)
+        terms = [] if H is None else reader.terms("H", H)
+        listed = [c_ops] if is_qutip(c_ops) else c_ops or ()
+        model = cls(terms, [reader.jump(f"c_ops[{i}]", c) for i, c in enumerate(listed)])
+        model._told_dims = reader.dims
+        model._source = dataclasses.replace(model._source, sites=len(reader.dims) or None)
+        return model
+
+    @classmethod
+    def random(cls, draw: Callable[[np.random.Generator], "Lindblad"]) -> "Lindblad":
+        """Return a model that each trajectory draws for itself, so ``stderr`` covers the disorder.
+
+        ``draw(rng)`` returns a `Lindblad`, and must take all its random numbers from ``rng``.
+        ``jumps`` are those of one example.
+
+        Examples
+        --------
+        >>> from quimb_unravel import Term
+        >>> Lindblad.random(lambda rng: Lindblad([Term("Z", 0, rng.normal())]))
+        Lindblad(<1 terms>, <0 jumps>)
+        """
+        if not callable(draw):
+            raise TypeError(f"`draw` must be a function of a generator, not {type(draw).__name__}.")
+        model = copy.copy(_drawn(draw, np.random.default_rng(0)))
+        model._draw = draw
+        return model
 
     def __repr__(self) -> str:
         return f"Lindblad({self._source}, <{len(self.jumps)} jumps>)"
@@ -93,7 +151,7 @@ class Lindblad(Dynamics):
         return named
 
     def _site_dims(self) -> dict[int, int]:
-        return site_dims(self._named(self._source.listed))
+        return dict(enumerate(self._told_dims)) | site_dims(self._named(self._source.listed))
 
     def _default_dim(self) -> int:
         return self._source.dim
@@ -118,6 +176,8 @@ class Lindblad(Dynamics):
         return H, Dissipators(self.jumps, coefficients.of_jumps, dims), coefficients
 
     def _schedule(self, dims: Sites, t0: float, times: Array, dt: Steps | None) -> Schedule:
+        if self._draw:
+            return self._random_schedule(dims, t0, times, dt)
         H, noise, coefficients = self._resolve(dims)
         default = None
         if dt is None:
@@ -137,6 +197,81 @@ class Lindblad(Dynamics):
         schedule.jumps = len(self.jumps)
         return schedule
 
+    def _random_schedule(self, dims: Sites, t0: float, times: Array, dt: Steps | None) -> Schedule:
+        """Return one example's layers. All draws share the step that the fastest of a few needs."""
+        default = None
+        if dt is None:
+            fastest = fastest_example(self, dims)._schedule(dims, t0, times, None)
+            dt = fastest.dt
+            default = fastest.default
+        schedule = examples_of(self, 1)[0]._schedule(dims, t0, times, dt)
+        schedule.default = default
+        schedule.random = schedule.noisy = True
+        schedule.draw = functools.partial(
+            self._realisation, dims, t0, times, dt, schedule.has_mpo_ops
+        )
+        return schedule
+
+    def _realisation(
+        self,
+        dims: Sites,
+        t0: float,
+        times: Array,
+        dt: Steps | None,
+        has_mpo_ops: bool,
+        rng: np.random.Generator,
+    ) -> Schedule:
+        assert self._draw
+        model = _drawn(self._draw, rng)
+        model._check(dims)
+        schedule = model._schedule(dims, t0, times, dt)
+        schedule.dims = dims
+        if schedule.has_mpo_ops and not has_mpo_ops:
+            raise ValueError(
+                "`draw` must give a collective jump or a long string always, or never."
+            )
+        return schedule
+
+
+def _drawn(draw: Callable[[np.random.Generator], Any], rng: np.random.Generator) -> Lindblad:
+    model = draw(rng)
+    if not isinstance(model, Lindblad) or model._draw:
+        raise TypeError(f"`draw` must return a Lindblad that is not random, but gave {model!r}.")
+    return model
+
+
+def draw_of(model: Lindblad) -> Callable[[np.random.Generator], Lindblad] | None:
+    """Return the function that draws a random model, or None for a fixed one."""
+    return model._draw
+
+
+def examples_of(model: Lindblad, count: int = _EXAMPLES) -> list[Lindblad]:
+    """Return the first draws of a random model, or else the model itself."""
+    if model._draw is None:
+        return [model]
+    return [_drawn(model._draw, np.random.default_rng(seed)) for seed in range(count)]
+
+
+def fastest_example(model: Lindblad, dims: Sites) -> Lindblad:
+    """Return the one of a random model's first draws that needs the shortest step."""
+
+    def difficulty(example: Lindblad) -> tuple[bool, float]:
+        example._check(dims)
+        H, noise, coefficients = example._resolve(dims)
+        has_step_error = len(coefficients) > 0 or not splits_exactly(H, noise, dims)
+        return has_step_error, fastest_rate(H, noise, len(dims))
+
+    return max(examples_of(model), key=difficulty) if model._draw else model
+
+
+def check_not_random(model: Lindblad, name: str) -> None:
+    """Refuse a random model, in a solver that takes one."""
+    if model._draw:
+        raise ValueError(
+            f"`{name}` is random, and this solver needs one realisation of it. Call `draw` "
+            "yourself, or use evolve_trajectories or evolve."
+        )
+
 
 def with_jumps(model: Lindblad, jumps: Iterable[Jump]) -> Lindblad:
     """Return the same Hamiltonian under other noise."""
@@ -155,7 +290,12 @@ def last_site(model: Lindblad) -> int:
 
 def is_time_dependent(model: Lindblad, dims: Sites) -> bool:
     """Return whether a coefficient or a rate is a function of time."""
-    return len(Coefficients(model._terms(len(dims)), model.jumps)) > 0
+    return len(coefficients_of(model, dims)) > 0
+
+
+def coefficients_of(model: Lindblad, dims: Sites) -> Coefficients:
+    """Return its functions of time."""
+    return Coefficients(model._terms(len(dims)), model.jumps)
 
 
 def is_dissipative(model: Lindblad, dims: Sites) -> bool:
@@ -172,6 +312,15 @@ def named_matrices(model: Lindblad, dims: Sites) -> Iterator[tuple[str, Sites, A
         yield " + ".join(f"`H[{i}]`" for i in H.terms_on[sites]), sites, pattern[None]
     for jump in noise.matrix_jumps:
         yield f"`jumps[{jump.number}]`", jump.sites, jump.c[None]
+
+
+def constant_matrices(model: Lindblad, dims: Sites) -> Iterator[tuple[Sites, Array]]:
+    """Yield the sites and the matrix of each term and jump, without its function of time."""
+    H, noise, _ = model._resolve(dims)
+    for sites, parts in H.parts.items():
+        yield from ((sites, matrix) for matrix in parts.values())
+    for jump in noise.matrix_jumps:
+        yield jump.sites, math.sqrt(jump.rate) * jump.c
 
 
 def fingerprint_of(model: Lindblad, dims: Sites) -> str:

@@ -148,11 +148,11 @@ def _mpo_on_chain(mpo: MPO, dims: Sites) -> Any:
 
 
 def terms_and_jumps(model: Lindblad, dims: Sites) -> tuple[list[MPO], list[MPO]]:
-    """Return the parts of a constant Hamiltonian, and each ``√rate c``, as MPOs."""
+    """Return the parts of the Hamiltonian, and each ``√rate c``, without functions of time."""
     H, noise, _ = model._resolve(dims)
-    matrices = {sites: parts[None] for sites, parts in H.parts.items() if parts[None].any()}
-    terms = [MPO.from_matrix(matrix, dims, sites) for sites, matrix in matrices.items()]
-    terms += [mpos[None] for mpos in H.mpo_parts.values()]
+    matrices = [(sites, matrix) for sites, parts in H.parts.items() for matrix in parts.values()]
+    terms = [MPO.from_matrix(matrix, dims, sites) for sites, matrix in matrices if matrix.any()]
+    terms += [mpo for mpos in H.mpo_parts.values() for mpo in mpos.values()]
     jumps = [MPO.from_matrix(math.sqrt(j.rate) * j.c, dims, j.sites) for j in noise.matrix_jumps]
     jumps += [math.sqrt(jump.rate) * jump.c for jump in noise.mpo_jumps]
     return terms, jumps

@@ -1,7 +1,7 @@
 """A schedule is what a solver receives of any dynamics: its layers, between the output times."""
 
 import abc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +83,8 @@ class Schedule(abc.ABC):
     idle: frozenset[int] = frozenset()
     #: This tells whether each trajectory has a realisation of its own.
     random = False
+    #: If it is one example of a random dynamics, this gives the others.
+    draw: Callable[[np.random.Generator], "Schedule"] | None = None
     #: This tells whether trajectories from one state can differ.
     noisy = True
     #: This tells whether it has ops that are MPOs, and whether some of those are jumps.
@@ -119,7 +121,7 @@ class Schedule(abc.ABC):
 
     def realisation(self, rng: np.random.Generator) -> "Schedule":
         """Return the schedule of one trajectory."""
-        return self
+        return self.draw(rng) if self.draw else self
 
 
 class Dynamics(abc.ABC):

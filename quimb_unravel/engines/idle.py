@@ -35,8 +35,8 @@ class IdleSites:
 
 def without_idle(initial: InitialState, sites: Collection[int]) -> tuple[InitialState, IdleSites]:
     """Return the state without those of ``sites`` that have one ket of their own throughout."""
-    has_dense_ket = any(ket.is_dense for _, ket in initial.kets)
-    if not sites or initial.operators or initial.like is not None or has_dense_ket:
+    stays_whole = any(ket.is_dense or ket.is_mixed for _, ket in initial.kets)
+    if not sites or initial.operators or initial.like is not None or stays_whole:
         return initial, IdleSites({}, initial.dims)
     candidates = sorted(sites)
     if len(candidates) == len(initial.dims):

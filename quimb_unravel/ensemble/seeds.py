@@ -8,7 +8,7 @@ import numpy as np
 from ..tensors.types import Array
 
 # The streams are separate, so that one use of random numbers never shifts another.
-OUTCOMES, REALISATION, SHOTS, DETECTOR_NOISE = range(4)
+OUTCOMES, REALISATION, SHOTS, DETECTOR_NOISE, START = range(5)
 # Numbers are drawn ahead in chunks that grow between these sizes. No number depends on them.
 _FIRST_CHUNK = 64
 _LARGEST_CHUNK = 1024

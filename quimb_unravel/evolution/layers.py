@@ -1,5 +1,6 @@
 """A schedule's layers get their unraveling here, and are prepared for an engine once each."""
 
+import copy
 import functools
 import zlib
 from collections.abc import Callable
@@ -73,6 +74,14 @@ class Layers:
         self._routes: dict[Any, Route] = {}
         self._bytes = 0
         self._mixed = functools.cache(lambda dims: per_channel(lambda K: self._mix(K, dims)))
+
+    def of(self, schedule: Schedule) -> "Layers":
+        """Return the layers of one realisation of a random schedule. Channels stay known."""
+        new = copy.copy(self)
+        new._schedule = schedule
+        new._known = {}
+        new._bytes = 0
+        return new
 
     def prepared(self, key: Any, near: int, state: Evolving) -> Layer | None:
         """Return the layer of ``key`` from the end that is ``near``, or None if it is empty."""

@@ -22,7 +22,13 @@ from ..operators import checks, limits
 from ..operators.matrices import subsystems
 from ..results.result import Result
 from ..states.initial import InitialState, foreign_array, read_initial_state
-from ..states.inputs import Weighted, components, resolve_dims
+from ..states.inputs import (
+    Weighted,
+    components,
+    is_product_of_matrices,
+    product_of_matrices,
+    resolve_dims,
+)
 from ..tensors import chains
 from ..tensors.types import Sites
 
@@ -109,6 +115,8 @@ class Problem:
 
     def _opened(self, state: Any, weight: float) -> Any:
         """Return a part of ``state``, with a result opened into the mixture of its final states."""
+        if is_product_of_matrices(state):
+            return product_of_matrices(state)
         if own_dims := subsystems("state", state):
             self._told_dims.append(own_dims)
         if not isinstance(state, Result):
@@ -139,7 +147,7 @@ class Problem:
                 "`dynamics` is random, and this solver needs one realisation of it: "
                 "give the model a `seed`, or the circuit its layers, or use evolve_trajectories."
             )
-        return self._for_bosons(schedule) if schedule.default else schedule
+        return self._for_bosons(schedule) if schedule.default and not schedule.random else schedule
 
     def _for_bosons(self, schedule: Schedule) -> Schedule:
         """Return the layers at a longer default step, if sites have levels that stay empty."""
@@ -168,7 +176,7 @@ class Problem:
 
         A rare part of a mixture is like a jump.
         """
-        random = ((self.times > self.t0) & schedule.noisy) | (len(initial.kets) > 1)
+        random = ((self.times > self.t0) & schedule.noisy) | (not initial.is_pure)
         return float(self.measurements.ranges[random].max(initial=0))
 
     def settings(self, solver: str, **more: Any) -> dict[str, Any]:

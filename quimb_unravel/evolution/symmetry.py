@@ -115,7 +115,7 @@ class _Symmetry:
     def _states(self) -> list[Sequence[Array]]:
         setup = self._setup
         if self._unraveling:
-            return [ket.mps.tensors for _, ket in setup.initial.kets]
+            return [tensors for _, ket in setup.initial.kets for tensors in ket.examples()]
         rho, _ = engines.initial_density(setup.engine, setup.initial)
         components = charged_components(rho, 1.0)
         return [chains.canonical(components, None, chains.ACCUMULATED_ROUNDING).tensors]

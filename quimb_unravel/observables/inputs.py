@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 from ..adapters.quimb_hamiltonians import is_hamiltonian, read_hamiltonian
 from ..adapters.quimb_networks import QUIMB_MPO, is_quimb
+from ..adapters.qutip_operators import is_qutip
 from ..operators.local import LocalOperator, site_dims
 from .base import Observable
 from .kinds import Correlations, Entropy, Profile, Reduced
-from .linear import CorrelationMeans, MeanOfMPO, MeanOfTerms, ProfileMeans, ReducedState
+from .linear import CorrelationMeans, MeanOfMPO, MeanOfQobj, MeanOfTerms, ProfileMeans, ReducedState
 from .nonlinear import Entropies, FunctionValues
 
 _KINDS: dict[type, type[Observable]] = {
@@ -53,12 +54,14 @@ def _request(label: str, value: Any) -> Request:
             return Request(kind, label, value)
     if is_quimb(value, QUIMB_MPO):
         return Request(MeanOfMPO, label, value)
+    if is_qutip(value):
+        return Request(MeanOfQobj, label, value)
     if is_hamiltonian(value):
         return Request(MeanOfTerms, label, read_hamiltonian(value, label))
     if callable(value) and not hasattr(value, "shape"):
         return Request(FunctionValues, label, value)
     raise TypeError(
-        f"`{label}` must be a Term, a Hamiltonian, a Profile, Correlations, "
+        f"`{label}` must be a Term, a Hamiltonian, a Qobj, a Profile, Correlations, "
         f"Reduced, an Entropy or a function, but got {type(value).__name__}."
     )
 

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..adapters.quimb_hamiltonians import TermSource
 from ..adapters.quimb_networks import from_quimb
+from ..adapters.qutip_operators import QutipReader
 from ..dynamics.hamiltonian import Hamiltonian
 from ..dynamics.hermiticity import check_hermitian
 from ..operators import checks, limits
 from ..operators.local import check_fits, check_operator, mpo_of, parts
+from ..operators.matrices import subsystems
 from ..operators.term import Term
 from ..tensors.matrices import embed, is_hermitian
 from ..tensors.mpo import MPO
@@ -103,6 +105,24 @@ class MeanOfTerms(_Means):
     @staticmethod
     def revealed_dims(label: str, source: TermSource) -> RevealedDims:
         return RevealedDims(terms={f"{label}[{i}]": term for i, term in enumerate(source.listed)})
+
+
+class MeanOfQobj(MeanOfTerms):
+    """This is the mean of a QuTiP operator on the whole system."""
+
+    def __init__(self, label: str, operator: Any, context: Context) -> None:
+        reader = QutipReader()
+        terms = reader.terms(label, operator)
+        if reader.dims != context.dims:
+            raise ValueError(
+                f"`{label}` has `dims` {reader.dims}, but the whole system has {context.dims}. "
+                "Wrap an operator on some of the sites in a Term."
+            )
+        super().__init__(label, TermSource(tuple(terms)), context)
+
+    @staticmethod
+    def revealed_dims(label: str, operator: Any) -> RevealedDims:
+        return RevealedDims(sites=dict(enumerate(subsystems(label, operator))))
 
 
 class MeanOfMPO(_Means):

@@ -1,9 +1,10 @@
 """Terms and jumps are both operators on a few named sites, and share what is defined here."""
 
+import copy
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -98,6 +99,9 @@ class LocalOperator:
         return MPO.from_matrix(embed(self.matrix, self.where, sites, dims), dims, sites)
 
 
+Operator = TypeVar("Operator", bound=LocalOperator)
+
+
 def parts(operator: LocalOperator) -> tuple[Array, ...]:
     """Return its factors, one for each site, or its one matrix, or the tensors of its MPO."""
     return operator._parts
@@ -128,6 +132,13 @@ def check_operator(name: str, operator: LocalOperator, dims: Sequence[int]) -> N
     check_fits(name, operator._size, operator.where, dims, operator._own_dims)
     for site, factor in factors(operator).items():
         check_fits(name, len(factor), (site,), dims)
+
+
+def with_dims(operator: Operator, dims: Sites) -> Operator:
+    """Return an operator of one matrix that also tells the dimensions of its sites."""
+    told = copy.copy(operator)
+    told._own_dims = dims if len(dims) > 1 else ()
+    return told
 
 
 def told_dims(where: Sites, own_dims: Sites) -> dict[int, int]:

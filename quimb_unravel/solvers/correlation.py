@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..adapters.quimb_networks import QUIMB_MPO, is_quimb
-from ..dynamics.lindblad import Lindblad, is_dissipative, is_time_dependent
+from ..dynamics.lindblad import Lindblad, check_not_random, is_dissipative, is_time_dependent
 from ..dynamics.schedule import Dynamics
 from ..evolution import diagnostics
 from ..evolution.problem import Problem
@@ -92,6 +92,8 @@ def correlate(
         method = "trajectories"
         options |= {"trajectories": 1, "seed": 0, "workers": 1}
     method = _method(method, options, math.prod(problem.dims))
+    if isinstance(model, Lindblad):
+        check_not_random(model, "model")
     sandwich = Sandwich(problem, left, right, as_kets=method == "trajectories")
     if isinstance(model, Lindblad) and not is_time_dependent(model, problem.dims):
         problem.t0_given = True  # Nothing depends on when the state holds.

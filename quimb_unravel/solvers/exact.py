@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..adapters.quimb_networks import to_mpo
 from ..dynamics.circuit import NoisyCircuit
 from ..dynamics.grid import Steps
-from ..dynamics.lindblad import Lindblad
+from ..dynamics.lindblad import Lindblad, check_not_random, draw_of
 from ..dynamics.liouvillian import Liouvillian, norm_bound
 from ..dynamics.schedule import Dynamics, Schedule
 from ..engines.dense import DenseDensity
@@ -86,6 +86,7 @@ def evolve_exact(
     if not isinstance(dynamics, NoisyCircuit) and math.prod(problem.dims) > limits.DENSE_SIZE:
         raise _too_large(problem, "")
     if isinstance(dynamics, Lindblad):
+        check_not_random(dynamics, "dynamics")
         run = _integrate(problem, dynamics, dt)
     else:
         run = _apply_layers(problem, dt, keep)
@@ -108,7 +109,7 @@ def predicted_seconds(problem: Problem) -> float:
     dims = problem.dims
     if isinstance(model, Lindblad):
         rows = math.prod(dims)
-        if rows > limits.DENSE_SIZE:
+        if rows > limits.DENSE_SIZE or draw_of(model):
             return math.inf
         span = float(problem.times[-1] - problem.t0)
         units = norm_bound(model, dims, problem.t0, problem.t0 + span) * span

@@ -10,6 +10,7 @@ import numpy as np
 from ..adapters.quimb_networks import to_mpo
 from ..dynamics.lindblad import (
     Lindblad,
+    check_not_random,
     fingerprint_of,
     is_dissipative,
     is_time_dependent,
@@ -26,10 +27,13 @@ from ..runtime.threads import one_thread
 from ..steady.direct import solve_directly
 from ..steady.estimate import SteadyEstimate
 from ..steady.mpo_search import MPOSearch
+from ..steady.periodic import check_period, solve_periodic
 from ..steady.setup import SteadySetup
+from ..tensors.types import Sites
 
-# Up to this many rows the direct solve is the faster.
+# Up to so many rows the direct solve is the faster, for a constant model and for a driven one.
 _DIRECT_ROWS = 512
+_PERIODIC_ROWS = 64
 # With no budget, a search gets so many seconds.
 _DEFAULT_SECONDS = 900
 
@@ -44,6 +48,7 @@ def steady_state(
     max_bond: int | None = None,
     budget: float | None = None,
     keep_final_states: bool = False,
+    period: float | None = None,
 ) -> Result:
     """Find the state that a master equation settles to, ``L ρ = 0``, and its observables.
 
@@ -53,7 +58,7 @@ def steady_state(
     Parameters
     ----------
     model : Lindblad
-        With jumps, and nothing that depends on time.
+        With jumps. It may depend on time only if it has a ``period``.
     observables : dict
         As in `evolve_mpo`. With none, ``tolerance`` applies to the entries of ``ρ``, or on a
         chain to those of its two-site reduced states.
@@ -70,6 +75,9 @@ def steady_state(
         Seconds, 900 by default. Then the best answer so far comes with a warning.
     keep_final_states : bool
         Keep ``ρ`` as a quimb MPO, for `correlate`.
+    period : float, optional
+        The period of a driven model, which is checked. The result is the state at whole periods.
+        Up to 64 rows that is solved directly.
 
     Examples
     --------
@@ -81,6 +89,8 @@ def steady_state(
     started = time.perf_counter()
     if not isinstance(model, Lindblad):
         raise TypeError(f"`model` must be a Lindblad, not {type(model).__name__}.")
+    check_not_random(model, "model")
+    problem = _problem(model, state, observables, dims)
     setup = SteadySetup(
         model=model,
         has_initial_state=state is not None,
@@ -88,7 +98,8 @@ def steady_state(
         keep_state=checks.flag("keep_final_states", keep_final_states),
         seconds=_DEFAULT_SECONDS if budget is None else checks.positive("budget", budget),
         max_bond=None if max_bond is None else checks.integer("max_bond", max_bond),
-        problem=_problem(model, state, observables, dims),
+        problem=problem,
+        period=_period(model, problem.dims, period),
     )
     found, cure = _solve(setup)
     _warn_if_unreliable(found, setup, cure)
@@ -99,23 +110,36 @@ def _problem(model: Lindblad, state: Any, observables: Any, dims: Any) -> Proble
     if state is None:
         state = "0" * (len(dims) if isinstance(dims, Sized) else last_site(model) + 1)
     problem = Problem(model, state, [0], observables, 0, dims)
-    if is_time_dependent(model, problem.dims):
-        fault = "depends on time"
-    elif not is_dissipative(model, problem.dims):
-        fault = "has no jumps"
-    else:
-        return problem
-    raise ValueError(f"`model` {fault}, so it does not settle. Follow it in time with `evolve`.")
+    if not is_dissipative(model, problem.dims):
+        raise ValueError(
+            "`model` has no jumps, so it does not settle. Follow it in time with `evolve`."
+        )
+    return problem
+
+
+def _period(model: Lindblad, dims: Sites, period: Any) -> float | None:
+    """Return the checked period of a driven model, or None for a constant one."""
+    checked = None if period is None else checks.positive("period", period)
+    if not is_time_dependent(model, dims):
+        return None
+    if checked is None:
+        raise ValueError(
+            "`model` depends on time, so it does not settle. Give its `period`, or follow it in "
+            "time with `evolve`."
+        )
+    check_period(model, dims, checked)
+    return checked
 
 
 def _solve(setup: SteadySetup) -> tuple[SteadyEstimate, str | None]:
     """Return the answer, and what to change if a limit stopped it short."""
     dims = setup.problem.dims
     rows = math.prod(dims)
-    if rows <= _DIRECT_ROWS or (len(dims) <= 2 and rows <= limits.DENSE_SIZE):
+    most_rows = _PERIODIC_ROWS if setup.period else _DIRECT_ROWS
+    if rows <= most_rows or (len(dims) <= 2 and rows <= limits.DENSE_SIZE):
         try:
             with deadline.within(max(setup.seconds, 1)):
-                return solve_directly(setup), None
+                return (solve_periodic if setup.period else solve_directly)(setup), None
         except deadline.OutOfTime:
             raise TimeoutError(
                 f"The direct solve needs more than the `budget` of {setup.seconds:g} s."
@@ -159,6 +183,7 @@ def _warn_if_unreliable(found: SteadyEstimate, setup: SteadySetup, cure: str | N
 def _result(found: SteadyEstimate, setup: SteadySetup, seconds: float) -> Result:
     problem = setup.problem
     layout = problem.measurements.layout
+    is_stationary = setup.keep_state and not setup.period
     return Result(
         times=problem.times,
         mean=layout.named(found.values.reshape(1, -1)),
@@ -172,7 +197,8 @@ def _result(found: SteadyEstimate, setup: SteadySetup, seconds: float) -> Result
             "steady state",
             tolerance=setup.tolerance,
             unique=found.unique,
-            model=fingerprint_of(setup.model, problem.dims) if setup.keep_state else None,
+            model=fingerprint_of(setup.model, problem.dims) if is_stationary else None,
+            period=setup.period,
             **found.settings,
         ),
         seconds=seconds,

@@ -22,10 +22,15 @@ from .inputs import Weighted
 _NO_WEIGHT = 1e-14
 # An MPO was normalised by its trace, as a result's is, if the logarithm of that is below this.
 _UNIT_TRACE = 1e-3
+# An MPO may miss its adjoint by this in their overlap, which a hard truncation can leave.
+_MOST_SKEW = 1e-3
 
 
 class Ket:
     """This is a normalised pure state. It is given as an MPS or a vector, and makes the other."""
+
+    #: This tells whether it only stands for the many kets of a mixed state.
+    is_mixed = False
 
     def __init__(self, state: chains.Canonical | Array, dims: Sites) -> None:
         self._state: Any = state
@@ -44,6 +49,10 @@ class Ket:
         """These are its amplitudes."""
         return np.asarray(self._state) if self.is_dense else chains.to_dense(self._state.tensors)
 
+    def examples(self) -> list[list[Array]]:
+        """Return MPS that all have a definite charge only if every ket that it gives has one."""
+        return [self.mps.tensors]
+
     def within(self, max_bond: int | None) -> chains.Canonical:
         """Return its MPS, truncated to this bond dimension."""
         if max_bond is None or chains.bond_dim(self.mps.tensors) <= max_bond:
@@ -51,6 +60,35 @@ class Ket:
         if max_bond not in self._truncated:
             self._truncated[max_bond] = chains.canonical(self.mps.tensors, max_bond)
         return self._truncated[max_bond]
+
+
+class MixedProduct(Ket):
+    """This is one density matrix on each site, from which each trajectory draws its own ket.
+
+    As a `Ket` it is the likeliest of those.
+    """
+
+    def __init__(self, matrices: Sequence[Array]) -> None:
+        self._eigenstates = list(map(_eigenstates, matrices))
+        likeliest = [pairs[-1][1].reshape(1, -1, 1) for pairs in self._eigenstates]
+        super().__init__(_unit_norm(likeliest), tuple(map(len, matrices)))
+        self.is_mixed = any(len(pairs) > 1 for pairs in self._eigenstates)
+
+    def examples(self) -> list[list[Array]]:
+        most = max(map(len, self._eigenstates))
+        return [
+            [pairs[n % len(pairs)][1].reshape(1, -1, 1) for pairs in self._eigenstates]
+            for n in range(most)
+        ]
+
+    def drawn(self, rng: np.random.Generator) -> Ket:
+        """Return a product of eigenvectors, each drawn with its probability."""
+        tensors = []
+        for pairs, uniform in zip(self._eigenstates, rng.random(len(self._dims)), strict=True):
+            probabilities, vectors = zip(*pairs, strict=True)
+            index = np.searchsorted(np.cumsum(probabilities[:-1]), uniform)
+            tensors.append(vectors[index].astype(complex).reshape(1, -1, 1))
+        return Ket(self.mps._replace(tensors=tensors), self._dims)
 
 
 class InitialState(NamedTuple):
@@ -74,7 +112,7 @@ class InitialState(NamedTuple):
     @property
     def is_pure(self) -> bool:
         """This tells whether it is a single ket."""
-        return len(self.kets) == 1 and not self.operators
+        return len(self.kets) == 1 and not self.operators and not self.kets[0][1].is_mixed
 
     @property
     def bond_dim(self) -> int:
@@ -117,7 +155,7 @@ class InitialState(NamedTuple):
 
 def read_initial_state(parts: Weighted, dims: Sites, kets_only: bool) -> InitialState:
     """Return the parts normalised. With ``kets_only`` a dense ``ρ`` becomes its eigenvectors."""
-    kets = []
+    kets: list[tuple[float, Ket]] = []
     operators = []
     fingerprint = []
     for weight, state in parts:
@@ -127,12 +165,17 @@ def read_initial_state(parts: Weighted, dims: Sites, kets_only: bool) -> Initial
             tensors = [state] if isinstance(state, np.ndarray) else from_quimb("state", state)
         fingerprint.append([weight, tensors])
         if is_quimb(state, QUIMB_MPO):
-            if kets_only:
+            rho = _unit_trace(MPO.on_chain(tensors))
+            if not kets_only:
+                operators.append((weight, rho))
+            elif rho.bond_dim == 1:
+                factors = [W[0, :, :, 0] for W in rho.opened]
+                kets.append((weight, MixedProduct([m / m.trace() for m in factors])))
+            else:
                 raise TypeError(
-                    "`state` is an MPO, which trajectories cannot start from. "
+                    "`state` is an MPO that is no product, which trajectories cannot start from. "
                     "Give a mixture of pure states, or use evolve_mpo."
                 )
-            operators.append((weight, _unit_trace(MPO.on_chain(tensors))))
         elif not isinstance(state, np.ndarray):
             kets.append((weight, Ket(_unit_norm(tensors), dims)))
         elif state.ndim == 1:
@@ -181,8 +224,13 @@ def _unit_trace(rho: MPO) -> MPO:
     # A density matrix of norm one has a trace of at least one. Truncation may have left less, so
     # one that was normalised by its trace passes too.
     is_large = log_trace.real > -1 or abs(log_trace + found.log_norm) < _UNIT_TRACE
-    if not (unit.is_hermitian() and abs(log_trace.imag) < 1 and is_large):
+    # Truncation leaves an MPO not quite Hermitian, and its Hermitian part is then taken.
+    skew = abs(chains.overlap(unit.tensors, unit.adjoint().tensors) - 1)
+    if not (skew < _MOST_SKEW and abs(log_trace.imag) < 1 and is_large):
         raise ValueError("`state` as an MPO must be a density matrix: Hermitian and positive.")
+    if not unit.is_hermitian():
+        unit = (0.5 * (unit + unit.adjoint())).compressed()
+        log_trace = Traces(unit).log_trace
     return unit.scaled(-log_trace.real)
 
 

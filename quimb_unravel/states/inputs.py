@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..adapters.quimb_networks import QUIMB_MPO, QUIMB_MPS, check_open, is_quimb
+from ..adapters.quimb_networks import QUIMB_MPO, QUIMB_MPS, check_open, is_quimb, to_mpo
 from ..operators import checks, limits
-from ..operators.matrices import as_array, keeps_whole
+from ..operators.matrices import ROUNDED, as_array, is_stack, keeps_whole, square
+from ..tensors.matrices import dagger, is_hermitian
+from ..tensors.mpo import MPO
 from ..tensors.types import Sites
 
 Weighted = list[tuple[float, Any]]
@@ -33,6 +35,29 @@ def components(state: Any, opened: Callable[[Any, float], Any], share: float = 1
         if w
         for part in components(inner, opened, share * w / total)
     ]
+
+
+def is_product_of_matrices(state: Any) -> bool:
+    """Return whether a state is a list with a matrix for each site, and not of weights or rows."""
+    return isinstance(state, list | tuple) and bool(state) and all(is_stack([m]) for m in state)
+
+
+def product_of_matrices(matrices: Sequence[Any]) -> Any:
+    """Return the quimb MPO of one density matrix on each site. A column stands for its ket."""
+    factors = []
+    for i, given in enumerate(matrices):
+        name = f"state[{i}]"
+        rho = as_array(name, given)
+        if rho.ndim == 2 and rho.shape[1] == 1:
+            rho = rho @ dagger(rho)
+        rho = square(name, rho)
+        weights = np.linalg.eigvalsh(rho)
+        if not (
+            is_hermitian(rho, ROUNDED) and -ROUNDED * weights[-1] <= weights[0] and weights[-1] > 0
+        ):
+            raise ValueError(f"`{name}` must be a density matrix: Hermitian and positive.")
+        factors.append((rho + dagger(rho)) / (2 * weights.sum()))
+    return to_mpo(MPO.product(range(len(factors)), factors).tensors)
 
 
 def _is_mixture(state: Any) -> bool:

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..convergence import step_error, truncation_error
 from ..dynamics.liouvillian import liouvillian_mpo, terms_and_jumps
-from ..dynamics.step_sizes import coarsest_step
 from ..engines.density import FEW_BODY
 from ..engines.vectorised import reweighted
 from ..runtime import deadline
@@ -88,7 +87,7 @@ class MPOSearch:
         full_bond_dim = chains.full_bond_dim(dims) ** 2
         self._largest_bond_dim = min(setup.max_bond or chains.UNBOUNDED, full_bond_dim)
         self._bond_dim = min(_FIRST_BOND_DIM, self._largest_bond_dim)
-        self._dt = coarsest_step(setup.model, dims)
+        self._dt = setup.coarsest_step
         self._terms, self._jumps = terms_and_jumps(setup.model, dims)
         self._few_body = all(len(mpo.sites) <= FEW_BODY for mpo in self._measurements.probes.mpos)
         self._is_local = self._few_body and not self._measurements.depends_on_method
@@ -118,8 +117,8 @@ class MPOSearch:
         return self._best or self._estimate(self._main.last.values, self._unknown)
 
     def _begun(self, start: InitialState) -> Relaxation:
-        window = _FIRST_WINDOW * self._dt
-        return Relaxation(self._setup.problem, start, self._reweight, window, self._bond_dim)
+        window = max(_FIRST_WINDOW * self._dt, self._setup.period or 0)
+        return Relaxation(self._setup, start, self._reweight, window, self._bond_dim)
 
     def _relax_roughly(self, patient: bool) -> None:
         allowed = self._tolerance / _DISTANCE_PARTS
@@ -127,8 +126,8 @@ class MPOSearch:
 
     @functools.cached_property
     def _sweeps(self) -> AlternatingSolver | None:
-        """This is the solver that sweeps, unless sweeps would cost too much."""
-        if max(self._dims) > _SWEPT_SITE_DIM:
+        """This is the solver that sweeps, unless they would cost too much or there is a drive."""
+        if max(self._dims) > _SWEPT_SITE_DIM or self._setup.period:
             return None
         tau = _TAU * self._dt
         step = liouvillian_mpo(self._terms, self._jumps, self._dims, tau)

@@ -21,19 +21,19 @@ from ..convergence.relaxation_error import (
     extrapolation_weights,
     shrinkage,
 )
-from ..dynamics.schedule import Op, schedule_of
+from ..dynamics.schedule import Op
 from ..engines import selection as engines
 from ..engines.protocol import Reading
 from ..engines.route import Route
 from ..evolution.layers import Layers
 from ..evolution.loop import run_layers
-from ..evolution.problem import Problem
 from ..states.initial import InitialState
 from ..tensors import chains
 from ..tensors.probes import Probes
 from ..tensors.truncation import CAPPED
 from ..tensors.types import Array
 from .als import AlternatingSolver
+from .setup import SteadySetup
 
 # The cutoff is so small that only the bond dimension truncates.
 _CUTOFF = 1e-20
@@ -89,9 +89,10 @@ class Relaxation:
     """This is an MPO on its way. With no observables, its local reduced states are the values."""
 
     def __init__(
-        self, problem: Problem, start: InitialState, reweight: float, window: float, bond_dim: int
+        self, setup: SteadySetup, start: InitialState, reweight: float, window: float, bond_dim: int
     ) -> None:
-        self._problem = problem
+        self._setup = setup
+        self._problem = problem = setup.problem
         self.window = window
         self._first_window = window
         self._options = engines.EngineOptions("sweep", bond_dim, _CUTOFF, "double", None)
@@ -221,7 +222,8 @@ class Relaxation:
         local_states = [snapshot.local for snapshot in self._evolved(dt, dt)]
         self._restart(last.tensors)
         self.last = last
-        speed = float(np.linalg.norm(np.diff(local_states, axis=0), axis=1).max()) / dt
+        stride = self._setup.period or dt
+        speed = float(np.linalg.norm(np.diff(local_states, axis=0), axis=1).max()) / stride
         watch.duration += self.window
         if watch.first_speed is None:
             watch.first_speed = speed
@@ -233,15 +235,14 @@ class Relaxation:
 
     def _evolved(self, dt: float, window: float) -> list[Snapshot]:
         """Return the state now, and after each of three windows of time."""
-        problem = self._problem
         snapshots = [self._snapshot()]
-        span = math.ceil(window / dt) * dt
-        schedule = schedule_of(problem.dynamics, problem.dims, 0, np.array([span]), dt)
+        schedule, repeats = self._setup.window(dt, window)
         layers = Layers(schedule)
         capped_before = self.rho.truncation[CAPPED]
         for _ in range(_WINDOWS):
-            for _ in run_layers(self.rho, schedule, layers, lambda state: snapshots[0].reading):
-                pass
+            for _ in range(repeats):
+                for _ in run_layers(self.rho, schedule, layers, lambda _: snapshots[0].reading):
+                    pass
             self.last = self._snapshot()
             snapshots.append(self.last)
         self.truncated = self.rho.truncation[CAPPED] - capped_before > _CAPPED_ROUNDING

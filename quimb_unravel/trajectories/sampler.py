@@ -14,13 +14,13 @@ from ..dynamics.schedule import Schedule
 from ..engines.idle import IdleSites
 from ..engines.protocol import Kets, Reading
 from ..engines.selection import EngineOptions, new_kets
-from ..ensemble.seeds import OUTCOMES, REALISATION, SHOTS, Seeds, Uniforms
+from ..ensemble.seeds import OUTCOMES, REALISATION, SHOTS, START, Seeds, Uniforms
 from ..evolution.layers import Layers
 from ..evolution.loop import AppliedLayer, run_layers
 from ..observables.measurements import Measurements
 from ..operators.readout import Readout
 from ..results.tally import Keep, Trajectory
-from ..states.initial import InitialState
+from ..states.initial import InitialState, MixedProduct
 from ..tensors.sample import draw
 from ..tensors.types import Array
 from ..unravelings import NAMED
@@ -101,10 +101,15 @@ class Sampler:
         picked = (
             numbers if self.one_to_one else draw(np.array(probabilities), uniforms.take(1)[:, 0])
         )
-        state = new_kets(self.options, [kets[n] for n in picked], self.initial.dims, schedule)
+        starts = [kets[n] for n in picked]
+        for place, ket in enumerate(starts):
+            if isinstance(ket, MixedProduct):
+                starts[place] = ket.drawn(self.seeds.generator(numbers[place], START))
+        state = new_kets(self.options, starts, self.initial.dims, schedule)
         state = self.idle.around(state, False)
         if schedule.random:
             schedule = schedule.realisation(self.seeds.generator(numbers[0], REALISATION))
+            layers = layers.of(schedule)
         bits = np.zeros((len(numbers), schedule.bit_count), np.int16)
         events = run_layers(state, schedule, layers, self.measurements.read, uniforms.take, bits)
         return RunningBatch(state, bits, events)

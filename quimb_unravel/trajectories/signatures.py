@@ -15,7 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from ..dynamics import lindblad
 from ..dynamics.circuit import NoisyCircuit, draw_of
+from ..dynamics.lindblad import Lindblad
 from ..evolution.problem import Problem
 from ..runtime.code_hash import global_names
 from ..tensors.types import Array, Sites
@@ -46,6 +48,11 @@ def signatures(problem: Problem, unraveling: BuiltIn | None) -> Signature:
     if isinstance(problem.dynamics, NoisyCircuit) and (draw := draw_of(problem.dynamics)):
         found |= _numbers_used("draw", draw)
         found["what `draw` returns"] = _drawn_operators(draw)
+    if isinstance(problem.dynamics, Lindblad) and (
+        draw_model := lindblad.draw_of(problem.dynamics)
+    ):
+        found |= _numbers_used("draw", draw_model)
+        found["what `draw` returns"] = _drawn_models(problem.dynamics, problem.dims)
     return {name: _projected(values) for name, values in found.items()}
 
 
@@ -89,6 +96,14 @@ def _drawn_operators(draw: Callable[[np.random.Generator], Any]) -> Array:
             channels_seen += len(layer)
         if channels_seen >= _CHANNELS_SEEN:
             break
+    return np.concatenate(entries, axis=None)
+
+
+def _drawn_models(model: Lindblad, dims: Sites) -> Array:
+    entries: list[Any] = [np.zeros(1)]
+    for example in lindblad.examples_of(model):
+        for sites, matrix in lindblad.constant_matrices(example, dims):
+            entries += [matrix, sites]
     return np.concatenate(entries, axis=None)
 
 

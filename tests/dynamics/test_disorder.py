@@ -1,0 +1,58 @@
+"""Each trajectory of a random model draws its own."""
+
+import numpy as np
+import pytest
+
+import quimb_unravel as qun
+from tests import helpers as h
+
+TIMES = np.array([0.5, 1.5])
+X = {"x": qun.Profile("X")}
+
+
+def fields(width):
+    def draw(rng):
+        H = [qun.Term("Z", i, rng.normal(0, width)) for i in range(3)]
+        return qun.Lindblad([*H, qun.Term("ZZ", (0, 1), 0.3)], [qun.Jump("Z", 2, 0.2)])
+
+    return qun.Lindblad.random(draw), np.ones(8), TIMES, X
+
+
+def mean_of_fields(width):
+    others = [np.cos(0.6 * TIMES), np.cos(0.6 * TIMES), np.exp(-0.4 * TIMES)]
+    return {"x": (np.exp(-2 * (width * TIMES) ** 2) * others).T}
+
+
+def test_the_error_bars_cover_the_disorder():
+    result = h.run(*fields(0.5), trajectories=300)
+    assert (np.abs(result.mean["x"] - mean_of_fields(0.5)["x"]) < 4 * result.stderr["x"]).all()
+    assert result.stderr["x"].min() > 0.005
+
+
+def test_a_checkpoint_resumes_and_knows_the_width(tmp_path):
+    options = {"dt": 0.25, "checkpoint": tmp_path / "run"}
+    h.run(*fields(0.5), trajectories=3, **options)
+    resumed = h.run(*fields(0.5), trajectories=6, **options)
+    assert h.error(resumed, h.run(*fields(0.5), trajectories=6, dt=0.25)) < 1e-12
+    with pytest.raises(ValueError, match="checkpoint"):
+        h.run(*fields(0.6), trajectories=9, **options)
+
+
+@pytest.mark.slow
+def test_workers_draw_the_same_models():
+    one, two = (h.run(*fields(0.5), trajectories=40, workers=n) for n in (1, 2))
+    assert h.error(one, two) < 1e-12
+
+
+def test_evolve_averages_over_it():
+    result = qun.evolve(*fields(0.3), tolerance=0.05, seed=0, workers=1)
+    assert result.converged and result.trajectories > 16
+    assert h.error(result, mean_of_fields(0.3)) < 0.15
+
+
+@pytest.mark.parametrize(
+    "solve", [qun.evolve_exact, qun.evolve_mpo, lambda model, *rest: qun.steady_state(model, X)]
+)
+def test_a_solver_of_one_model_refuses_it(solve):
+    with pytest.raises(ValueError, match="is random"):
+        solve(*fields(0.5))
