@@ -20,6 +20,7 @@ nav:
       - Choose an unraveling: unravelings.md
       - Steady states and spectra: steady.md
       - Noisy circuits: circuits.md
+      - Recipes: recipes.md
       - Long runs: long-runs.md
       - Pitfalls: pitfalls.md
   - Notebooks:
@@ -28,6 +29,7 @@ nav:
   - Reference:
       - Coming from QuTiP, Aer or YAQS: coming-from.md
       - Conventions and limits: conventions.md
+      - Glossary and bibliography: glossary.md
       - Performance: performance.md
       - Architecture: architecture.md
       - Functions and classes: api.md

@@ -26,6 +26,39 @@ def words_and_numbers(text):
     return NUMBER.sub(" ", text).split(), [float(number) for number in NUMBER.findall(text)]
 
 
+def without_timings(text):
+    lines = [line.split() for line in text.splitlines()]
+    if "seconds" in lines[0]:
+        column = lines[0].index("seconds")
+        lines[:-1] = [line[:column] + line[column + 1 :] for line in lines[:-1]]
+    return "\n".join(map(" ".join, lines))
+
+
+def assert_roughly_alike(printed, shown):
+    """The words are the same. A mean is within its error bars, and any other number a factor."""
+    for ours, theirs in zip(
+        *(without_timings(t).splitlines() for t in (printed, shown)), strict=True
+    ):
+        (words, numbers), (right_words, right) = map(words_and_numbers, (ours, theirs))
+        assert words == right_words
+        if bar := re.search(r"± ([\d.]+)", theirs):
+            assert numbers == pytest.approx(right, abs=4 * float(bar[1]))
+        else:
+            assert all(b / 3 <= a <= 3 * b for a, b in zip(numbers, right, strict=True))
+
+
+@pytest.mark.parametrize("wrong", ["both: off by 2e-03", "none: off by 2e-05"])
+def test_a_console_block_can_fail(wrong):
+    with pytest.raises(AssertionError):
+        assert_roughly_alike("both: off by 2e-05", wrong)
+
+
+def test_the_papers_pictures_are_those_of_its_notebooks():
+    pictures = list(examples.papers_pictures())
+    assert len(pictures) == 6
+    assert all(path.read_bytes() == picture for path, picture in pictures)
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "page", [marked(page) for page in examples.PAGES if "```python" in page.read_text("utf-8")]
@@ -37,7 +70,9 @@ def test_examples_print_what_the_manual_shows(page, tmp_path, monkeypatch):
     ran = 0
     for example, printed in examples.run(page, h.run_script):
         ran += 1
-        if example["kind"] != "console":
+        if example["kind"] == "console":
+            assert_roughly_alike(printed, example["output"])
+        else:
             (words, numbers), shown = map(words_and_numbers, (printed, example["output"] or ""))
             assert words == shown[0]
             assert numbers == pytest.approx(shown[1], rel=0.05, abs=0.02)
@@ -47,12 +82,44 @@ def test_examples_print_what_the_manual_shows(page, tmp_path, monkeypatch):
         assert h.error(qun.Result.load("dask.npz"), qun.Result.load("mpi.npz")) < 1e-9
 
 
-def test_the_table_of_limits_is_current():
-    text = (ROOT / "docs" / "conventions.md").read_text(encoding="utf-8")
-    stated = set(re.findall(r"\d[\d⁰¹²⁴⁶]*", text.split("## Limits")[1].replace(",", "")))
-    powers = {2**24: "2²⁴", 2**26: "2²⁶", 10**12: "10¹²"}
-    values = [value for name, value in vars(limits).items() if name.isupper()]
-    assert {powers.get(value, str(value)) for value in values} <= stated
+#: The row of each limit in the manual begins with these words.
+ROWS = {
+    "TERM_SITES": "Sites of a term or channel",
+    "WIDE_BOND": "Bond dimension of the MPO for one step",
+    "OPERATOR_SIZE": "Rows of a local matrix |",
+    "JUMP_LEVELS": "Rows of a jump",
+    "JUMP_SIZE": "Rows of a jump",
+    "MPO_OPERATOR_SIZE": "Rows of a local matrix, in",
+    "DEPOLARIZING_SITES": "Qubits in one depolarizing",
+    "JUMP_OPERATORS": "Kraus operators in",
+    "STEPS": "Steps in a run",
+    "TABULATED_VALUES": "Functions of time",
+    "DENSE_SIZE": "Rows of ρ in",
+    "CONE_ENTRIES": "A light cone",
+    "CONE_COST": "All the light cones",
+    "CONE_CHANNELS": "A light cone",
+    "NETWORK_ENTRIES": "Entries of a tensor in `evolve_network`",
+    "QASM_BITS": "Qubits, or classical bits",
+    "NESTING": "Definitions, includes",
+    "CIRCUIT_OPERATIONS": "Operations of an imported",
+    "PULSE_SHARE": "The shortest pulse",
+    "VECTOR_SIZE": "Amplitudes in",
+    "REGION_ROWS": "Rows of `Reduced`",
+    "REGION_ENTRIES": "Entries of the tensor",
+    "LIVE_BITS": "Feedback in",
+    "CONDITIONED_ROWS": "Feedback in",
+    "CLASSICAL_BITS": "Classical bits of a circuit",
+}
+
+
+@pytest.mark.parametrize("name", [name for name in vars(limits) if name.isupper()])
+def test_a_limit_stands_in_its_own_row(name):
+    lines = (ROOT / "docs" / "conventions.md").read_text(encoding="utf-8").splitlines()
+    (row,) = [line for line in lines if line.startswith(f"| {ROWS[name]}")]
+    stated = re.findall(r"\d[\d⁰¹²⁴⁶⁸]*", row.split("|")[2].replace(",", ""))
+    value = getattr(limits, name)
+    powers = {2**24: "2²⁴", 2**26: "2²⁶", 2**28: "2²⁸", 10**12: "10¹²"}
+    assert powers.get(value, str(value)) in stated
 
 
 def messages():

@@ -3,11 +3,13 @@
     python docs/tools/examples.py [PAGE ...]
 
 After a block of Python, a `text` block holds what it prints, and a picture what it draws. A
-`console` block holds output with timings, which the tests do not compare.
+`console` block holds output that differs between machines, which the tests compare only roughly.
 """
 
+import base64
 import contextlib
 import io
+import json
 import os
 import re
 import sys
@@ -76,6 +78,22 @@ def refresh_the_rest():
     figure.savefig(pictures / "gain.png", dpi=100)
 
 
+def copy_the_papers_pictures():
+    """A plain view of the repository cannot show a picture that is inside a notebook."""
+    for path, picture in papers_pictures():
+        path.write_bytes(picture)
+
+
+def papers_pictures():
+    """Each picture that `paper.md` shows, as its path and the bytes that its notebook holds."""
+    page = (ROOT / "docs" / "paper.md").read_text(encoding="utf-8")
+    for name, stem, number in re.findall(r"\((pictures/(\d[\w-]+)-(\d)\.png)\)", page):
+        cells = json.loads((ROOT / "notebooks" / f"{stem}.ipynb").read_text("utf-8"))["cells"]
+        shown = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+        pictures = ["".join(data["image/png"]) for data in shown if "image/png" in data]
+        yield ROOT / "docs" / name, base64.b64decode(pictures[int(number)])
+
+
 if __name__ == "__main__":
     os.environ["MPLBACKEND"] = "Agg"
     chosen = [Path(name).resolve() for name in sys.argv[1:]]
@@ -85,3 +103,4 @@ if __name__ == "__main__":
             refresh(each)
         if not chosen:
             refresh_the_rest()
+        copy_the_papers_pictures()

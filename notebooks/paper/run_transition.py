@@ -2,7 +2,7 @@
 
     python notebooks/paper/run_transition.py [CURVE ...] [--effort X] [--workers N] [--tiny]
 
-All of it takes about an hour on one core, and `--effort` multiplies the trajectories.
+All of it takes about two hours on one core, and `--effort` multiplies the trajectories.
 Every point has a file in `.checkpoints`, so running it again goes on where it stopped.
 """
 
@@ -17,6 +17,7 @@ import scipy.stats
 
 import quimb_unravel as qun
 
+PARTS = "A", "B", "C", "D", "AB", "BC", "AC"
 DECAY = [[0, 1], [0, 0]]
 #: The trajectories at each time step and size.
 FINE = {0.02: {8: 20, 12: 16}, 0.01: {8: 40, 12: 32, 16: 8}, 0.005: {8: 32, 12: 24}}
@@ -35,7 +36,13 @@ CURVES = {
     "decay, gedo": ("decay", "gedo", NEAR, COSTLY),
     "decay, 2-geo": ("decay", "2-geo", NEAR, COSTLY),
     "haar, before": ("haar, before", "jump", (0.13, 0.16, 0.19, 0.22), HAAR),
+    "long, concurrence": ("decay", "concurrence", (8, 7, 6, 5), {0.02: {12: 32, 16: 14}}),
+    "long, homodyne": ("decay", "homodyne", (9.5, 8.5, 7.5, 6.5), {0.02: {12: 96, 16: 24}}),
+    "fine, concurrence": ("decay", "concurrence", NEAR, {0.01: {8: 32, 12: 14}}),
+    "fine, homodyne": ("decay", "homodyne", (8.5, 9.5, 10.5, 11.5), {0.01: {8: 64, 12: 40}}),
 }
+#: An adaptive rule is far quicker on an MPS than on a dense ket of 16 sites. It gets this bond.
+BOND_DIM = 64
 
 
 def haar_ring(L, p, depth, before):
@@ -64,8 +71,7 @@ def haar_ring(L, p, depth, before):
 def problem(kind, rate, L, dt):
     """The state settles, and is then read 41 times. Under decay the chain is open."""
     quarters = dict(zip("ABCD", np.arange(L).reshape(4, -1).tolist(), strict=True))
-    parts = "A", "B", "C", "D", "AB", "BC", "AC"
-    entropies = {s: qun.Entropy(sites=[i for q in s for i in quarters[q]]) for s in parts}
+    entropies = {s: qun.Entropy(sites=[i for q in s for i in quarters[q]]) for s in PARTS}
     if "haar" in kind:  # Reading after odd and even layers alike treats all sizes the same.
         ring = haar_ring(L, rate, 8 * L, "before" in kind)
         return (ring, "0" * L, range(3 * L, 8 * L + 1, 3), entropies), {}
@@ -78,14 +84,39 @@ def point(name, rate, L, dt, count, folder, workers):
     """Each trajectory's mean over time, of I3 and of the entropy of one half."""
     kind, unraveling, *_ = CURVES[name]
     arguments, options = problem(kind, rate, L, dt)
-    S = qun.evolve_trajectories(
-        *arguments, **options, unraveling=unraveling, trajectories=count, engine="vector",
-        precision="single" if L > 12 else "double", seed=round(1000 * rate + L + 1e6 / dt),
-        keep_samples=True, workers=workers,
+    on_mps = L > 12 and unraveling == "concurrence"
+    if on_mps:
+        arguments = *arguments[:3], {"S": entropies_of_mps}
+        options |= {"engine": "sweep", "max_bond": BOND_DIM, "cutoff": 1e-8}
+    else:
+        options |= {"engine": "vector", "precision": "single" if L > 12 else "double"}
+    result = qun.evolve_trajectories(
+        *arguments,
+        **options,
+        unraveling=unraveling,
+        trajectories=count,
+        seed=round(1000 * rate + L + 1e6 / dt),
+        keep_samples=True,
+        workers=workers,
         checkpoint=folder / f"i3-{list(CURVES).index(name)}-{rate}-{L}-{dt}.npz",
-    ).samples  # fmt: skip
+    )
+    S = result.samples
+    if on_mps:
+        print(f"discarded in a unit of time: {result.discarded[-1] / result.times[-1]:.1g}")
+        S = dict(zip(PARTS, np.moveaxis(S["S"].real, -1, 0), strict=True))
     I3 = S["A"] + S["B"] + S["C"] + S["D"] - S["AB"] - S["BC"] - S["AC"]
     return I3.mean(axis=1), S["AB"].mean(axis=1)
+
+
+def entropies_of_mps(psi):
+    """The entropy of each of the parts, from the dense ket."""
+    quarters = np.reshape(psi.to_dense(), [2 ** (psi.L // 4)] * 4)
+    found = []
+    for part in PARTS:
+        axes = ["ABCD".index(quarter) for quarter in part]
+        rows = np.moveaxis(quarters, axes, range(len(axes))).reshape(len(quarters) ** len(axes), -1)
+        found.append(scipy.stats.entropy(np.linalg.eigvalsh(rows @ rows.conj().T).clip(0), base=2))
+    return np.array(found)
 
 
 def main():
@@ -97,7 +128,7 @@ def main():
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent)
     given = parser.parse_args()
     (checkpoints := given.folder / ".checkpoints").mkdir(exist_ok=True)
-    warnings.filterwarnings("ignore", "Some jumps")
+    warnings.filterwarnings("ignore", "Some jumps|Truncation")
     table, rows = given.folder / "transition.csv", {}
     if table.exists():
         rows = {tuple(row[:4]): row for row in csv.reader(table.read_text().splitlines()[1:])}

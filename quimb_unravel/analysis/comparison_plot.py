@@ -61,9 +61,9 @@ def plot_comparison(comparison: Any, names: Sequence[str]) -> Figure:
                 ("entanglement (bits)" if name == entropy else name) + middle, **AS_TEXT
             )
         _error_by_seconds(all_axes[-1], comparison.records(), colours)
-        all_axes[-1].set_ylabel("rms change at the next bond" if reference is None else "rms error")
+        all_axes[-1].set_ylabel("rms change at the next χ" if reference is None else "rms error")
         handles = [Line2D([], [], color=colour) for colour in colours.values()]
-        labels = [f"{_named(label, r)}, bond {bond}" for label, (bond, r) in largest.items()]
+        labels = [f"{_named(label, r)}, χ = {bond}" for label, (bond, r) in largest.items()]
         if reference is not None:
             handles.append(Line2D([], [], color="k", marker=".", linestyle=""))
             labels.append("reference")

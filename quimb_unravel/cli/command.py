@@ -108,16 +108,30 @@ def _decay(L: int, gamma: float) -> dict[str, Any]:
 
 def _draw_samples(axes: Any, comparison: Comparison) -> None:
     """Plot what one trajectory costs, against what truncation has taken from it."""
-    axes.clear()
+    for artist in [*axes.lines, *axes.texts]:
+        artist.remove()
+    axes.relim()
+    axes.autoscale()
     for n, method in enumerate(dict.fromkeys(label for label, _ in comparison.results)):
         runs = {b: r for (m, b), r in comparison.results.items() if m == method and r.trajectories}
         points = [(r.seconds / r.trajectories, max(r.discarded[-1], 1e-12)) for r in runs.values()]
         axes.loglog([1e3 * x for x, _ in points], [y for _, y in points], "o-", color=f"C{n}")
         for bond, (x, y) in zip(runs, points, strict=True):
-            axes.annotate(f" {bond}", (1e3 * x, y), color=f"C{n}", fontsize=8)
-    axes.set(xlabel="ms a trajectory, by bond", ylabel="discarded weight")
+            axes.annotate(f" χ = {bond}", (1e3 * x, y), color=f"C{n}", fontsize=8)
+    axes.set(xlabel="milliseconds for one trajectory", ylabel="weight lost to truncation")
+    axes.margins(0.15)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
+
+
+def _explain_panels(panels: Sequence[Any]) -> None:
+    titles = "The averages agree", "The entanglement differs", "So does the cost of one state"
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set_title(title, color="grey", fontsize="medium")
+        for label in axes.xaxis.label, axes.yaxis.label:
+            label.set_color("grey")
+        axes.tick_params(which="both", labelcolor="grey")
+    panels[0].set_ylabel("⟨Z⟩ of the middle spin")
 
 
 def _check_figure(path: Path) -> str:
@@ -162,6 +176,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if a.model == "decay":
         print("Errors are against an MPO of bond 32. For one state or bit string, see `discarded`.")
         _draw_samples(figure.axes[-1], comparison)
+        _explain_panels(figure.axes)
     figure.savefig(a.figure.expanduser(), format=kind, dpi=130)
     print(f"The figure is in {a.figure}.")
     return 1 if comparison.failures else 0

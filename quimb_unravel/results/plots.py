@@ -22,8 +22,11 @@ from .layout import entropy_kind
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # An imaginary part below this share of a matrix is rounding, and gets no panel.
 _ROUNDING = 1e-9
+# A heat map has a colour for each sign if both reach this share of its largest value.
+_SMALL_SHARE = 0.1
 # More than these would crowd a panel.
 _MOST_TICKS = 8
+_MOST_LINES = 6
 _MOST_TRAJECTORIES = 40
 _MOST_CURRENTS = 4
 
@@ -59,7 +62,9 @@ def plot_result(result: Any, names: Sequence[str]) -> Figure:
     for name in (checks.choice("names", name, known) for name in names or known):
         if name not in result.mean:
             drawers.append(functools.partial(_RECORDS[name], result))
-        elif (mean := result.mean[name]).ndim < 3:
+        elif _is_a_map(mean := result.mean[name]):
+            drawers.append(functools.partial(_heat_map, result, name))
+        elif mean.ndim < 3:
             drawers.append(functools.partial(_curves, result, name))
         else:
             is_complex = np.abs(mean[-1].imag).max() > _ROUNDING * np.abs(mean).max()
@@ -100,6 +105,25 @@ def _curves(result: Any, name: str, axes: Any) -> None:
     if name in result.settings.get("entropies", ()):
         axes.set_title(entropy_kind(result.settings), fontsize="medium", **AS_TEXT)
     axes.set_ylabel(name, **AS_TEXT)
+
+
+def _is_a_map(mean: Array) -> bool:
+    """Return whether real values have too many sites, at too many times, for a line each."""
+    return mean.ndim == 2 and min(mean.shape) > _MOST_LINES and not np.iscomplexobj(mean)
+
+
+def _heat_map(result: Any, name: str, axes: Any) -> None:
+    ((label, along),) = _axes_of(result, name)
+    order = np.argsort(along)
+    values = result.mean[name].T[order]
+    top = np.abs(values).max()
+    has_both_signs = values.min() < -_SMALL_SHARE * top and values.max() > _SMALL_SHARE * top
+    colours = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if has_both_signs else {}
+    axes.grid(False)
+    mesh = axes.pcolormesh(result.times, along[order], values, shading="nearest", **colours)
+    axes.figure.colorbar(mesh, ax=axes).set_label(name, **AS_TEXT)
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="time", ylabel=label)
 
 
 def _matrix(result: Any, name: str, part: str, axes: Any) -> None:

@@ -132,7 +132,8 @@ class Result:
     def plot(self, *names: str) -> "Figure":
         """Draw the named observables, or all, with bands of their error.
 
-        A matrix is shown at the last time. ``"clicks"``, ``"currents"`` and ``"bits"`` work too.
+        A `Profile` of many sites and times is a heat map, and a matrix is shown at the last time.
+        ``"clicks"``, ``"currents"`` and ``"bits"`` work too.
         """
         from .plots import plot_result
 

@@ -81,7 +81,8 @@ class _Watching(Layers):
     def __init__(self, schedule: Schedule, unraveling: BuiltIn, masks: dict[str, int]) -> None:
         super().__init__(schedule, unraveling)
         self._masks = masks
-        self.any_jumped = False
+        #: These are the sources of the jumps that were drawn. Its realisations add to this set too.
+        self.jumped: set[str] = set()
         self.probabilities: dict[tuple[str, Sites, bool], Array] = defaultdict(
             lambda: np.zeros(TRACKED_OUTCOMES)
         )
@@ -91,7 +92,8 @@ class _Watching(Layers):
         source = _source(op.sites, mixed.fingerprint)
         mask = self._masks.get(source, 0)
         jumped = (mixed.possible & ~mask).bit_count() > 1
-        self.any_jumped |= jumped
+        if jumped:
+            self.jumped.add(source)
         if not mask:
             return mixed
 
@@ -126,7 +128,7 @@ def _missed_probabilities(
         likeliest = max((p for _, p in quiet), default=0)
         other = max((p.max() for (_, _, jumped), p in so_far if jumped), default=0)
         near = [
-            sum(p for at, p in quiet if not layers.any_jumped or not at or own.intersection(at))
+            sum(p for at, p in quiet if not layers.jumped or not at or own.intersection(at))
             for own in sites
         ]
         # Jumps that were together likelier than 3 / n would hardly all have stayed

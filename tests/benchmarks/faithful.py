@@ -1,6 +1,6 @@
 """Seconds for a faithful sample: a trajectory at the least bond that discards at most a tolerance.
 
-python tests/benchmarks/faithful.py [ising] [scan] [circuits] [means]
+python tests/benchmarks/faithful.py [ising] [large] [scan] [circuits] [means]
 
 That is the cost of one bit string, or of any one state. Bonds go up in steps of about a fifth.
 """
@@ -16,7 +16,7 @@ import numpy as np
 
 import quimb_unravel as qun
 
-BONDS = [4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35, 42, 50, 60, 72, 86, 104, 128]
+BONDS = [4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35, 42, 50, 60, 72, 86, 104, 128, 154, 184]
 TOLERANCE = 0.01
 # On the Ising chain, of the phases 0, π/4, π/2 and 3π/4 this one discards the least.
 BEST_PHASE = qun.Homodyne(math.pi / 2)
@@ -55,7 +55,7 @@ def least_bond(problem, unraveling, tolerance, count, first=4, **options):
 
 
 def faithful(problem, unravelings, tolerance, count, rounds=2, **options):
-    """The bond and the seconds of each unraveling. None needs over 128."""
+    """The bond and the seconds of each unraveling. None needs more than the largest."""
     bonds = {k: least_bond(problem, u, tolerance, count, **options) for k, u in unravelings.items()}
     fit = {name: bond for name, bond in bonds.items() if bond}
     calls = (partial(sample, problem, unravelings[k], b, 4, **options) for k, b in fit.items())
@@ -80,6 +80,33 @@ def ising():
     header("unraveling", "bond", "seconds", "in seconds of the concurrence rule")
     for name, (bond, seconds) in found.items():
         row(name, bond, seconds, seconds / found["concurrence"][1])
+
+
+def large():
+    """The concurrence rule beside the better of two homodyne phases, mostly at large bonds."""
+    L = 24
+    lower = np.array([[0, 1], [0, 0]])
+
+    def chain(bonds, fields, rate):
+        H = [qun.Term(p, (i, i + 1), c) for i in range(L - 1) for p, c in bonds.items()]
+        H += [qun.Term(p, i, c) for i in range(L) for p, c in fields.items()]
+        return qun.Lindblad(H, [qun.Jump(lower, i, rate) for i in range(L)]), "1" * L, [10], {}
+
+    problems = {
+        "ZZ + 1.1 X, decay 0.5": chain({"ZZ": 1}, {"X": 1.1}, 0.5),
+        "Tilted Ising, decay 0.25": chain({"ZZ": 1}, {"X": 0.9045, "Z": 0.809}, 0.25),
+        "Driven XX, decay 0.55": chain({"XX": 0.5, "YY": 0.5}, {"X": 0.8}, 0.55),
+        "Driven XYZ, decay 0.6": chain({"XX": 0.7, "YY": 0.2, "ZZ": -0.4}, {"X": 0.7}, 0.6),
+    }
+    header("model", "homodyne: bond", "concurrence: bond", "times faster")
+    for name, problem in problems.items():
+        phases = qun.Homodyne(0), BEST_PHASE
+        best = min(phases, key=lambda u, p=problem: sample(p, u, 16, 8, dt=0.1).discarded[-1])
+        unravelings = {"homodyne": best, "concurrence": "concurrence"}
+        (fixed, slower), (least, seconds) = faithful(
+            problem, unravelings, TOLERANCE, 4, 1, dt=0.1
+        ).values()
+        row(name, fixed, least, slower / seconds)
 
 
 def scan():
@@ -164,4 +191,4 @@ def means():
 
 
 if __name__ == "__main__":
-    run([ising, scan, circuits, means])
+    run([ising, large, scan, circuits, means])
