@@ -113,7 +113,9 @@ def invert_cholesky_(lower: Array) -> bool:
 
 
 @inner
-def times_lower_(lower: Array, B: Array) -> None:
-    """Replace ``B`` by ``L B``, for a lower triangular ``L``."""
+def times_lower(lower: Array, B: Array) -> Array:
+    """Return ``L B``, for a lower triangular ``L``."""
+    out = B.copy()
     columns = B.shape[1]
-    _trmm((_RIGHT, _UPPER, PLAIN, PLAIN, columns, len(B), 1, lower, len(B), B, columns))
+    _trmm((_RIGHT, _UPPER, PLAIN, PLAIN, columns, len(B), 1, lower, len(B), out, columns))
+    return out

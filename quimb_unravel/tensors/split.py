@@ -11,11 +11,13 @@ is the QR-based truncation of Unfried, Hauschild and Pollmann, Phys. Rev. B 107,
 import numpy as np
 
 from ..runtime.jit import inner
-from .blas import ADJOINT, PLAIN, gram, invert_cholesky_, product, times_lower_
+from .blas import ADJOINT, PLAIN, gram, invert_cholesky_, product, times_lower
 from .kernels import eigenpairs, scale_, transposed, weight
 from .truncation import truncation_rank
 from .types import Array
 
+# Up to so many rows, calling LAPACK and the triangular products costs more than they save.
+_SMALL = 20
 # A Cholesky pivot below this means dependent rows.
 _SINGULAR = 1e-30
 # Cholesky QR is given up once it could leave this error, and is done once it magnifies rounding by
@@ -39,13 +41,39 @@ def _epsilon(matrix: Array) -> float:
 
 
 @inner
+def _invert_small_cholesky_(lower: Array) -> bool:
+    """Do what `invert_cholesky_` does, row by row. The upper triangle is set to zero."""
+    overlaps = np.empty(len(lower), lower.dtype)
+    for i, row in enumerate(lower):
+        pivot = row[i].real
+        for j in range(i):
+            overlap = row[0] * np.conj(lower[j, 0])
+            for m in range(1, j + 1):
+                overlap += row[m] * np.conj(lower[j, m])
+            overlaps[j] = overlap
+            pivot -= overlap.real**2 + overlap.imag**2
+        if not pivot > 0:
+            return False
+        norm = 1 / np.sqrt(pivot)
+        for m in range(len(row)):
+            row[m] = 0
+        row[i] = norm
+        for j in range(i):
+            factor = norm * overlaps[j]
+            for m in range(j + 1):
+                row[m] -= factor * lower[j, m]
+    return True
+
+
+@inner
 def _whitener(rows: Array) -> tuple[Array, float]:
     """Return ``L⁻¹`` for ``rows rows† = L L†``, and the factor by which it magnifies rounding."""
-    inverse = gram(rows, True)
+    is_small = len(rows) <= _SMALL
+    inverse = product(rows, rows, PLAIN, ADJOINT) if is_small else gram(rows, True)
     squared_norms = np.empty(len(rows))
     for i in range(len(rows)):
         squared_norms[i] = inverse[i, i].real
-    if not invert_cholesky_(inverse):
+    if not (_invert_small_cholesky_(inverse) if is_small else invert_cholesky_(inverse)):
         return inverse, np.inf
     growth = 1.0
     for i in range(len(rows)):
@@ -66,12 +94,12 @@ def orthonormal_rows(matrix: Array) -> Array:
     is repeated if the rows were far from orthogonal, and given up if they were dependent.
     """
     if matrix.shape[0] <= matrix.shape[1]:
-        rows = matrix.copy()
+        rows = matrix
         for _ in range(2):
             inverse, growth = _whitener(rows)
             if not growth * _epsilon(matrix) < _LOST_ORTHOGONALITY:
                 break
-            times_lower_(inverse, rows)
+            rows = product(inverse, rows) if len(rows) <= _SMALL else times_lower(inverse, rows)
             if growth < _WELL_CONDITIONED:
                 return rows
     return transposed(np.linalg.qr(transposed(matrix))[0])

@@ -15,7 +15,7 @@ def graded(seed, rows, columns, decades):
     return (unitary(rng, rows)[:, :rank] * values) @ unitary(rng, columns)[:rank], values
 
 
-matrices = st.builds(graded, st.integers(0, 999), *[st.integers(2, 12)] * 2, st.integers(0, 20))
+matrices = st.builds(graded, st.integers(0, 999), *[st.integers(2, 30)] * 2, st.integers(0, 20))
 
 
 @settings(max_examples=100)
