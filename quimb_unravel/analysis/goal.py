@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from ..engines.means import Means
 from ..evolution.backflow import backflow
 from ..evolution.problem import Problem
 from ..results.result import Result
+from ..runtime import deadline
 from ..runtime.threads import one_thread
 from ..solvers.pictures import FORWARD_REWEIGHT, corrected_means
 from ..tensors.types import Array, Sites
@@ -71,7 +71,7 @@ class Goal:
         self, method: Any, max_bond: int | None, step: Step, task: Task | None = None, **more: Any
     ) -> Run:
         """Solve the task, or another with the same observables. By default it draws one ket."""
-        started = time.perf_counter()
+        started = deadline.clock()
         task = task or self.task
         options = {"max_bond": max_bond, "dt": step.dt, "trajectories": 1} | more
         if max_bond and self.tolerance < _EXACTING * self.norm(self.ranges):
@@ -87,7 +87,7 @@ class Goal:
         else:
             result = task.run(method, **options)
             evidence = self.evidence(result, step)
-        seconds = time.perf_counter() - started
+        seconds = deadline.clock() - started
         self.first_seconds = self.first_seconds or seconds
         return Run(result, evidence, seconds)
 

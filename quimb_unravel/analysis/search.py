@@ -2,7 +2,6 @@
 
 import functools
 import math
-import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -47,7 +46,7 @@ class Search:
     ) -> None:
         self.problem = problem = Problem(*arguments, options["t0"], options["dims"])
         self.budget = math.inf if budget is None else checks.positive("budget", budget)
-        self._started = time.perf_counter()
+        self._started = deadline.clock()
         self._workers = workers
         if workers["workers"] is not None:
             checks.integer("workers", workers["workers"])
@@ -74,7 +73,7 @@ class Search:
     @property
     def elapsed(self) -> float:
         """These are the seconds so far, without compilation."""
-        return time.perf_counter() - self._started
+        return deadline.clock() - self._started
 
     def enter(self, methods: Mapping[str, Any], largest_step: float | None) -> None:
         """Line the methods up, and the pilots of the time step."""
@@ -98,11 +97,10 @@ class Search:
 
     def _warm_up(self, method: Any) -> None:
         """Compile what a method needs. That is no part of the budget, or of the method's cost."""
-        started = time.perf_counter()
-        self.goal.task.warm_up(method)
-        if not is_mpo(method) and math.prod(self.problem.dims) <= MOST_DENSE:
-            self.goal.task.warm_up("jump", "vector")
-        self._started += time.perf_counter() - started
+        with deadline.excused():
+            self.goal.task.warm_up(method)
+            if not is_mpo(method) and math.prod(self.problem.dims) <= MOST_DENSE:
+                self.goal.task.warm_up("jump", "vector")
 
     def race(self, worthwhile: Callable[[list[Refinement], float], list[Refinement]]) -> None:
         """Give the next run to the method that looks cheapest, among the worthwhile ones.
@@ -147,14 +145,14 @@ class Search:
     def _advance(self, refinement: Refinement, is_awaited: bool) -> None:
         if not refinement.best:
             self._warm_up(refinement.method)
-        started = time.perf_counter()
+        started = deadline.clock()
         turn = max(self._turn, 2 * refinement.outlook) if is_awaited else math.inf
         try:
             with deadline.within(min(turn, self.left)):
                 refinement.advance(in_reach=refinement.outlook < self.left)
             refinement.least_seconds = 0
         except deadline.OutOfTime:
-            refinement.least_seconds = 2 * (time.perf_counter() - started)
+            refinement.least_seconds = 2 * (deadline.clock() - started)
             if self.left <= 0:
                 refinement.ended = "stopped at the budget"
         except (ArithmeticError, MemoryError, TypeError, ValueError) as error:
@@ -162,7 +160,7 @@ class Search:
             refinement.failure = error
             if all(x.failure and not x.best for x in self.refinements):
                 raise
-        refinement.spent += time.perf_counter() - started
+        refinement.spent += deadline.clock() - started
 
 
 def _priority(refinement: Refinement) -> float:

@@ -111,9 +111,11 @@ def _local_equations(pattern: bytes, dims: Sites) -> list[_Equation]:
     # A sum of squares has the same null space as all the equations, and far fewer rows.
     squares = np.zeros((sum(dims), sum(dims)))
     for matrix in np.frombuffer(pattern, bool).reshape(-1, len(counts), len(counts)):
-        rows, columns = np.nonzero(matrix)
-        changes = counts[rows] - counts[columns]
-        squares += (changes - changes[:1]).T @ (changes - changes[:1])
+        first_change = None
+        for row in np.flatnonzero(matrix.any(axis=1)):
+            changes = counts[row] - counts[matrix[row]]
+            first_change = changes[0] if first_change is None else first_change
+            squares += (changes - first_change).T @ (changes - first_change)
     equations = _Equations()
     for row in squares.astype(int).tolist():
         equations.add(dict(enumerate(row)))

@@ -20,6 +20,8 @@ from .setup import RunSetup
 
 # Blocks are the faster from this bond dimension. It is fitted to tests/benchmarks/large_bonds.py.
 _BLOCKS_PAY = 32
+# On sites of more levels, the search for a charge could take longer than the run.
+_MOST_LEVELS = 16
 # So many doublings of the bond dimension surely reach that.
 _ENOUGH_DOUBLINGS = 6
 
@@ -49,6 +51,8 @@ def _could_pay(setup: RunSetup, is_mpo: bool) -> bool:
     if options.engine != "sweep" or not options.max_bond or setup.schedule.long_range:
         return False
     initial = setup.initial
+    if max(initial.dims) > _MOST_LEVELS:
+        return False
     reach: float = chains.full_bond_dim(initial.dims)
     if not initial.operators:
         reach = min(reach, initial.bond_dim * 2 ** min(setup.schedule.growth, _ENOUGH_DOUBLINGS))

@@ -1,4 +1,4 @@
-"""The solvers heed a time limit as they go."""
+"""The solvers heed a time limit as they go. Its clock stands still while code compiles."""
 
 import contextlib
 import contextvars
@@ -7,6 +7,22 @@ import time
 from collections.abc import Iterator
 
 _DEADLINE = contextvars.ContextVar("deadline", default=math.inf)
+_COMPILING = contextvars.ContextVar("seconds of compilation", default=0.0)
+
+
+def clock() -> float:
+    """Return seconds from some fixed time, without those that were `excused`."""
+    return time.perf_counter() - _COMPILING.get()
+
+
+@contextlib.contextmanager
+def excused() -> Iterator[None]:
+    """Keep the work inside from counting toward any limit."""
+    started = clock()
+    try:
+        yield
+    finally:
+        _COMPILING.set(time.perf_counter() - started)
 
 
 class OutOfTime(Exception):
@@ -16,7 +32,7 @@ class OutOfTime(Exception):
 @contextlib.contextmanager
 def within(seconds: float) -> Iterator[None]:
     """Limit the work inside to ``seconds``, or to what is left of an outer limit."""
-    token = _DEADLINE.set(min(_DEADLINE.get(), time.perf_counter() + seconds))
+    token = _DEADLINE.set(min(_DEADLINE.get(), clock() + seconds))
     try:
         yield
     finally:
@@ -25,5 +41,5 @@ def within(seconds: float) -> Iterator[None]:
 
 def check(seconds_needed: float = 0) -> None:
     """Stop if the time is up, or would be after a step that cannot be interrupted."""
-    if time.perf_counter() + seconds_needed > _DEADLINE.get():
+    if clock() + seconds_needed > _DEADLINE.get():
         raise OutOfTime

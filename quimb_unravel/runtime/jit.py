@@ -14,6 +14,7 @@ import numba
 from numba.core import caching, cgutils, codegen, compiler, serialize
 from numba.extending import intrinsic, register_jitable
 
+from . import deadline
 from .code_hash import code_hash
 from .progress import say
 
@@ -41,6 +42,8 @@ class _Kernel:
         self._dispatcher = numba.njit(**_OPTIONS, nogil=True, no_cfunc_wrapper=True)(function)
         with contextlib.suppress(RuntimeError):
             self._dispatcher._cache = _Cache(function)
+        # Numba calls this for each new signature, to compile it or to load it from disk.
+        self._dispatcher.compile = deadline.excused()(self._dispatcher.compile)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "_dispatcher"), name)

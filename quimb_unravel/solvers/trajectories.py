@@ -101,9 +101,10 @@ def evolve_trajectories(
         When ``state`` holds: at 0 by default.
     dims : int or sequence of int, optional
         Site dimensions, where neither the state nor one-site operators tell them.
-    engine : {"auto", "vector", "sweep", "quimb"}
-        Dense kets, the compiled MPS sweep, or quimb's own calls on any array library. ``"auto"``
-        takes dense kets where they are faster, unless a ``cutoff`` or a ``max_bond`` could bind.
+    engine : {"auto", "vector", "sweep", "blocks", "quimb"}
+        Dense kets, the compiled MPS sweep, the same in blocks of a conserved charge, or quimb's own
+        calls on any array library. ``"auto"`` takes dense kets where they are faster, unless a
+        ``cutoff`` or a ``max_bond`` could bind. It takes blocks from a ``max_bond`` of 32.
     precision : {"double", "single"}
     progbar : bool, optional
         By default a long run shows a bar in a terminal or a notebook.

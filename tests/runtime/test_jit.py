@@ -1,11 +1,12 @@
 import importlib.util
 import signal
 import sys
+import time
 
 import numpy as np
 import pytest
 
-from quimb_unravel.runtime import jit
+from quimb_unravel.runtime import deadline, jit
 from quimb_unravel.runtime.jit import kernel
 
 
@@ -107,3 +108,12 @@ def test_a_signal_in_compiled_code_raises_its_own_exception():
                 compiled(np.ones(2000))
     finally:
         signal.signal(signal.SIGALRM, before)
+
+
+def test_compilation_counts_toward_no_deadline():
+    def doubled(x):
+        return 2 * x
+
+    before = time.perf_counter() - deadline.clock()
+    assert kernel(doubled)(2) == 4
+    assert time.perf_counter() - deadline.clock() > before + 1e-4
