@@ -5,10 +5,11 @@ For trajectories they are also the evidence of its error, since sampling noise w
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from ..convergence import step_error
-from ..convergence.certificate import MOST_PHASE, StepEvidence, error_of_step
+from ..convergence.certificate import MOST_PHASE, Evidence, StepEvidence, error_of_step
 from ..dynamics.lindblad import Lindblad, fastest_example, with_jumps
 from ..dynamics.step_sizes import StepSizes
 from .goal import SMALL, Goal, Run, Step
@@ -19,6 +20,10 @@ from .methods import Task
 _TRUNCATED = 0.01
 # A change of more than this share of the values' ranges is too large to be of second order.
 _SECOND_ORDER = 0.03
+# Pilots wait for the expected order up to so many, unless their change is below this share of the
+# tolerance.
+_MOST_PILOTS = 6
+_NEGLIGIBLE = 0.1
 # The coarsest step usually errs by this share of the ranges.
 _USUAL_ERROR = 0.004
 _MPO_BOND_DIM = 8
@@ -114,7 +119,16 @@ class TimeStep:
         if runs[-1].evidence.is_truncated:  # Its changes may never shrink.
             return True
         change = goal.norm(runs[-1].evidence.values - runs[-2].evidence.values)
-        return change <= _SECOND_ORDER * goal.norm(goal.ranges)
+        if change > _SECOND_ORDER * goal.norm(goal.ranges):
+            return False
+        # Pilots that do not show the order would ask for a far finer step than is needed.
+        is_settled = len(runs) >= _MOST_PILOTS or change < _NEGLIGIBLE * goal.tolerance
+        return is_settled or self._show_order([run.evidence for run in runs[-3:]])
+
+    def _show_order(self, series: Sequence[Evidence]) -> bool:
+        steps = [run.step for run in series]
+        values = [run.values for run in series]
+        return step_error.has_expected_order(steps, values, self._goal.norm)
 
     def advance(self) -> None:
         """Make the next pilot."""
@@ -141,10 +155,7 @@ class TimeStep:
         if (evidence := self.evidence) is None:
             return None
         for series in evidence.series[:1]:
-            steps = [run.step for run in series]
-            values = [run.values for run in series]
-            has_order = step_error.has_expected_order(steps, values, self._goal.norm)
-            if has_order or not series[-1].is_truncated:
+            if self._show_order(series) or not series[-1].is_truncated:
                 return evidence._replace(series=[series])
         return StepEvidence([], self.phase, _USUAL_ERROR)
 

@@ -102,7 +102,7 @@ def test_a_chain_and_its_settings(tolerance, tmp_path):
     assert band.get_paths()[0].vertices[:, 1].max() == (result.mean["c"] + result.error["c"]).max()
 
 
-@pytest.mark.parametrize("shape", ["square", "gaussian"])
+@pytest.mark.parametrize("shape", ["square", pytest.param("gaussian", marks=pytest.mark.slow)])
 def test_a_short_pulse_in_a_long_chain(shape):
     def pulse(t):
         x = (t - 3.3331) / 2e-3
@@ -134,7 +134,7 @@ def test_a_rare_jump_and_a_random_circuit():
 
 
 @pytest.mark.usefixtures("no_exact")
-@pytest.mark.parametrize("unit", [1e-5, 1e4])
+@pytest.mark.parametrize("unit", [1e-5, pytest.param(1e4, marks=pytest.mark.slow)])
 def test_no_noise_in_odd_units(unit, rng):
     terms = [(op, where, unit * c) for op, where, c in h.random_chain(rng, [2] * 5)[0]]
     problem = h.lindblad(terms, []), "01011", np.array([1, 30]) / unit, Z

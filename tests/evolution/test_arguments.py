@@ -57,7 +57,7 @@ def test_shared_arguments(solve, change, named):
         ("max_bond", 0), ("max_bond", 2.5), ("cutoff", -1), ("trajectories", 0), ("seed", -1),
         ("workers", 0), ("engine", "fast"), ("precision", "half"), ("target_stderr", 0),
         ("shots_per_trajectory", -1), ("executor", 4), ("checkpoint", 4), ("keep_samples", "no"),
-        ("unraveling", qun.GEDO), ("state", qtn.MPO_identity(3)),
+        ("unraveling", qun.GEDO), ("state", qtn.MPO_identity(3) + qtn.MPO_ham_heis(3)),
     ],
 )  # fmt: skip
 def test_trajectory_arguments(name, value):

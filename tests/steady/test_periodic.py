@@ -27,7 +27,7 @@ def test_a_rotating_drive_is_constant_in_its_own_frame(rate, unit):
     assert result.mean["n"] == pytest.approx(0.49 / (1 + 2 * 0.49), abs=1e-5)
 
 
-@pytest.mark.parametrize("L", [3, 7])
+@pytest.mark.parametrize("L", [3, pytest.param(7, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("drive", [lambda t: np.cos(np.pi * t), lambda t: 1.0 * (t % 2 < 0.7)])
 def test_it_is_the_state_after_many_periods(drive, L):
     model, y = driven_ising(L, drive, 1), {"y": qun.Profile("Y")}
