@@ -173,8 +173,8 @@ class DeterministicRefinement(Refinement):
 
     @property
     def is_promising(self) -> bool:
-        is_reweighted = bool(self.best and self.best.evidence.law is truncation_error.REWEIGHTED)
-        return self.planned or (self._bond_is_enough and not is_reweighted)
+        was_refuted = any(run.evidence.backflow for run in self._runs.values())
+        return self.planned or (self._bond_is_enough and not was_refuted)
 
     @property
     def next_seconds(self) -> float:

@@ -151,13 +151,19 @@ class TimeStep:
 
     @property
     def guess(self) -> StepEvidence | None:
-        """This is what the first pilots show, or a usual error if truncation blurs them."""
+        """This is what the first pilots show, or at most a usual error if they are blurred."""
         if (evidence := self.evidence) is None:
             return None
+        usual = StepEvidence([], self.phase, _USUAL_ERROR)
+        scale = self._goal.scale
         for series in evidence.series[:1]:
+            first = evidence._replace(series=[series])
             if self._show_order(series) or not series[-1].is_truncated:
-                return evidence._replace(series=[series])
-        return StepEvidence([], self.phase, _USUAL_ERROR)
+                return first
+            return min(
+                first, usual, key=lambda x: scale.norm(error_of_step(self.coarsest, x, scale))
+            )
+        return usual
 
     def within(self, allowed: float, evidence: StepEvidence | None) -> Step:
         """Return the coarsest step whose error is ``allowed``, as far as the evidence tells."""

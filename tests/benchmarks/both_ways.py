@@ -72,7 +72,7 @@ def by_evolve():
         qun.evolve_mpo(*problem, **options, max_bond=2)
         forward, _ = timed(qun.evolve_mpo, *problem, **options, max_bond=128, reweight=1.6)
         for tolerance in (0.01, 1e-3) if "Ising" in name else (0.01,):
-            settings = {"tolerance": tolerance, "seed": 0, "workers": 1, "budget": 200}
+            settings = {"tolerance": tolerance, "seed": 0, "workers": 1, "budget": 120}
             seconds, result = timed(qun.evolve, *problem, **settings)
             error = rms(result.mean["z"] - right)
             row(name, tolerance, result.converged, error, seconds, seconds / forward)
