@@ -37,7 +37,7 @@ CURVES = {
     "decay, 2-geo": ("decay", "2-geo", NEAR, COSTLY),
     "haar, before": ("haar, before", "jump", (0.13, 0.16, 0.19, 0.22), HAAR),
     "long, concurrence": ("decay", "concurrence", (8, 7, 6, 5), {0.02: {12: 32, 16: 14}}),
-    "long, homodyne": ("decay", "homodyne", (9.5, 8.5, 7.5, 6.5), {0.02: {12: 96, 16: 24}}),
+    "long, homodyne": ("decay", "homodyne", (9.5, 8.5, 7.5, 6.5, 5.5), {0.02: {12: 96, 16: 24}}),
     "fine, concurrence": ("decay", "concurrence", NEAR, {0.01: {8: 32, 12: 14}}),
     "fine, homodyne": ("decay", "homodyne", (8.5, 9.5, 10.5, 11.5), {0.01: {8: 64, 12: 40}}),
 }

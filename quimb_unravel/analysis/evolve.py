@@ -196,6 +196,8 @@ def _warn_of_stop(
     else:
         cause = "is out of reach" if search.budget == math.inf else "ran out of time"
         cure += ", or give a larger `budget`"
+    if not is_shown and error <= search.goal.tolerance:
+        cure = "That is a guess, since its checks were not finished. Give a larger `budget`"
     reasons = [f"\n{x.label}: {x.ended}" for x in search.refinements if x.ended]
     if search.unpiloted:
         reasons.append(f"\nThe time step could not be checked: {search.unpiloted}")

@@ -94,9 +94,9 @@ def large():
 
     problems = {
         "ZZ + 1.1 X, decay 0.5": chain({"ZZ": 1}, {"X": 1.1}, 0.5),
-        "Tilted Ising, decay 0.25": chain({"ZZ": 1}, {"X": 0.9045, "Z": 0.809}, 0.25),
-        "Driven XX, decay 0.55": chain({"XX": 0.5, "YY": 0.5}, {"X": 0.8}, 0.55),
-        "Driven XYZ, decay 0.6": chain({"XX": 0.7, "YY": 0.2, "ZZ": -0.4}, {"X": 0.7}, 0.6),
+        "Tilted Ising, decay 0.08": chain({"ZZ": 1}, {"X": 0.9045, "Z": 0.809}, 0.08),
+        "Driven XX, decay 0.25": chain({"XX": 0.5, "YY": 0.5}, {"X": 0.8}, 0.25),
+        "Driven XYZ, decay 0.25": chain({"XX": 0.7, "YY": 0.2, "ZZ": -0.4}, {"X": 0.7}, 0.25),
     }
     header("model", "homodyne: bond", "concurrence: bond", "times faster")
     for name, problem in problems.items():
