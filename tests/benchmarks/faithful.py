@@ -1,6 +1,6 @@
 """Seconds for a faithful sample: a trajectory at the least bond that discards at most a tolerance.
 
-python tests/benchmarks/faithful.py [ising] [large] [scan] [circuits] [means]
+python tests/benchmarks/faithful.py [ising] [others] [scan] [circuits] [means]
 
 That is the cost of one bit string, or of any one state. Bonds go up in steps of about a fifth.
 """
@@ -82,8 +82,8 @@ def ising():
         row(name, bond, seconds, seconds / found["concurrence"][1])
 
 
-def large():
-    """The concurrence rule beside the better of two homodyne phases, mostly at large bonds."""
+def others():
+    """The concurrence rule beside the better of two homodyne phases, on other chains."""
     L = 24
     lower = np.array([[0, 1], [0, 0]])
 
@@ -94,9 +94,9 @@ def large():
 
     problems = {
         "ZZ + 1.1 X, decay 0.5": chain({"ZZ": 1}, {"X": 1.1}, 0.5),
-        "Tilted Ising, decay 0.08": chain({"ZZ": 1}, {"X": 0.9045, "Z": 0.809}, 0.08),
-        "Driven XX, decay 0.25": chain({"XX": 0.5, "YY": 0.5}, {"X": 0.8}, 0.25),
-        "Driven XYZ, decay 0.25": chain({"XX": 0.7, "YY": 0.2, "ZZ": -0.4}, {"X": 0.7}, 0.25),
+        "Tilted Ising, decay 0.25": chain({"ZZ": 1}, {"X": 0.9045, "Z": 0.809}, 0.25),
+        "Driven XX, decay 0.55": chain({"XX": 0.5, "YY": 0.5}, {"X": 0.8}, 0.55),
+        "Driven XYZ, decay 0.6": chain({"XX": 0.7, "YY": 0.2, "ZZ": -0.4}, {"X": 0.7}, 0.6),
     }
     header("model", "homodyne: bond", "concurrence: bond", "times faster")
     for name, problem in problems.items():
@@ -191,4 +191,4 @@ def means():
 
 
 if __name__ == "__main__":
-    run([ising, large, scan, circuits, means])
+    run([ising, others, scan, circuits, means])
