@@ -87,11 +87,11 @@ class Search:
                 entrant = SampledRefinement(label, method, goal, self.step, self._workers)
                 self.refinements.append(entrant)
                 continue
+            if method in ("mpo-reweighted", "mpo-both") and not can_go_back():
+                continue
             if method == "mpo" and not can_go_back():  # Nothing could check its reweighting.
                 method = "mpo-plain"
             self.refinements.append(DeterministicRefinement(label, method, goal, self.step))
-            if method in ("mpo-reweighted", "mpo-both") and not can_go_back():
-                self.refinements.pop()
         mpo = "mpo-reweighted" if is_few_body(self.problem) else "mpo-plain"
         self.step.line_up(mpo if self.noisy else "jump")
 
