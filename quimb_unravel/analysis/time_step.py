@@ -61,7 +61,14 @@ class TimeStep:
             # The step of a random model is judged on one draw, whose error no sampling hides.
             model = fastest_example(problem.dynamics, problem.dims)
             self._task = dataclasses.replace(goal.task, dynamics=model)
-            self._sizes = StepSizes(model, problem.dims, problem.t0, problem.times, largest)
+            self._sizes = StepSizes(
+                model,
+                problem.dims,
+                problem.t0,
+                problem.times,
+                largest,
+                model is not problem.dynamics,
+            )
         #: This tells whether the layers are the model itself.
         self.is_exact = self._sizes is None or self._sizes.is_exact
         self.phase = self._sizes.phase if self._sizes else 0.0
@@ -147,7 +154,8 @@ class TimeStep:
         if self.is_exact or self._sizes is None:
             return None
         series = [[run.evidence for run in pilots.runs[-3:]] for pilots in self._pilots]
-        return StepEvidence(series, self.phase, self._sizes.default_error * self._is_noise_unseen)
+        is_unseen = self._is_noise_unseen or self._sizes.hides_error
+        return StepEvidence(series, self.phase, self._sizes.default_error * is_unseen)
 
     @property
     def guess(self) -> StepEvidence | None:

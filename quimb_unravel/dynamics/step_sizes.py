@@ -38,13 +38,22 @@ class StepSizes:
     """This gives the solvers' ``dt`` for each relative step. Below a ``largest`` it is even."""
 
     def __init__(
-        self, model: Lindblad, dims: Sites, t0: float, times: Array, largest: float | None
+        self,
+        model: Lindblad,
+        dims: Sites,
+        t0: float,
+        times: Array,
+        largest: float | None,
+        is_one_draw: bool = False,
     ) -> None:
         H, noise, coefficients = model._resolve(dims)
         self._t0 = t0
         self._times = times
         #: This tells whether a step of any length is exact.
-        self.is_exact = not len(coefficients) and splits_exactly(H, noise, dims)
+        commutes = not len(coefficients) and splits_exactly(H, noise, dims)
+        self.is_exact = commutes and not is_one_draw
+        #: One draw of a random model may commute where others do not, and then shows no error.
+        self.hides_error = commutes and is_one_draw
         self._largest = largest
         self._choose_coarsest(H, noise, coefficients, len(dims))
         span = float(times[-1] - t0)

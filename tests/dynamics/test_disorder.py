@@ -56,3 +56,12 @@ def test_evolve_averages_over_it():
 def test_a_solver_of_one_model_refuses_it(solve):
     with pytest.raises(ValueError, match="is random"):
         solve(*fields(0.5))
+
+
+def test_draws_that_commute_do_not_vouch_for_the_step_of_rare_others():
+    def draw(rng):
+        impurity = [qun.Term("XX", (1, 2), 3)] * (rng.random() < 0.01)
+        return qun.Lindblad([qun.Term("Z", 0, 2), qun.Term("ZZ", (0, 1)), *impurity])
+
+    problem = qun.Lindblad.random(draw), "000", [2], {"z": qun.Term("Z", 1)}
+    assert qun.evolve(*problem, tolerance=0.1, seed=0, workers=1).settings["dt"] < 0.1
