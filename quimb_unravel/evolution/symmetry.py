@@ -18,8 +18,11 @@ from ..unravelings.protocol import Adaptive, BuiltIn, label
 from .layers import Layers
 from .setup import RunSetup
 
-# Blocks are the faster from this bond dimension. It is fitted to tests/benchmarks/large_bonds.py.
+# Blocks are the faster from the first bond dimension, and from the second on sites of so many
+# levels, which have more sectors. All are fitted to tests/benchmarks/large_bonds.py.
 _BLOCKS_PAY = 32
+_BLOCKS_PAY_ON_LARGE_SITES = 16
+_LARGE_SITE = 4
 # On sites of more levels, the search for a charge could take longer than the run.
 _MOST_LEVELS = 16
 # So many doublings of the bond dimension surely reach that.
@@ -56,7 +59,8 @@ def _could_pay(setup: RunSetup, is_mpo: bool) -> bool:
     reach: float = chains.full_bond_dim(initial.dims)
     if not initial.operators:
         reach = min(reach, initial.bond_dim * 2 ** min(setup.schedule.growth, _ENOUGH_DOUBLINGS))
-    return bool(min(options.max_bond, reach ** (1 + is_mpo)) >= _BLOCKS_PAY)
+    least = _BLOCKS_PAY_ON_LARGE_SITES if min(initial.dims) >= _LARGE_SITE else _BLOCKS_PAY
+    return bool(min(options.max_bond, reach ** (1 + is_mpo)) >= least)
 
 
 class _Symmetry:

@@ -1,7 +1,8 @@
 """Compiled code calls SciPy's BLAS and LAPACK through these functions, with no copy of an operand.
 
-Numba's own ``@`` would need an adjoint in memory, and knows no triangular or Hermitian matrix. Our
-matrices are in row-major order, so Fortran sees the transpose of each.
+Numba's own ``@`` would need an adjoint in memory, and knows no triangular or Hermitian matrix. Its
+``eigh`` gives LAPACK too little room for the fast algorithm. Our matrices are in row-major order,
+so Fortran sees the transpose of each.
 """
 
 from typing import Any
@@ -17,31 +18,26 @@ from ..runtime.jit import inner
 from .types import Array
 
 #: These say how an operand is read. They are the letters that BLAS takes.
-PLAIN, ADJOINT = b"NC"
-_UPPER, _RIGHT = b"UR"
+PLAIN, ADJOINT = np.array(list(b"NC"))
+_UPPER, _RIGHT, _WITH_VECTORS, _THIN = b"URVS"
 _PREFIXES = {"float32": "s", "float64": "d", "complex64": "c", "complex128": "z"}
-_LIBRARIES = {"gemm": "blas", "herk": "blas", "trmm": "blas", "potrf": "lapack", "trtri": "lapack"}
+_REAL_NAMES = {"herk": "syrk", "heevd": "syevd", "ungqr": "orgqr"}
+# LAPACK works on panels of up to so many columns, if it has room for them.
+_PANEL = 64
 
 
-def _symbol(prefix: str, routine: str) -> str:
-    return f"quimb_unravel_{prefix}{routine}"
-
-
-def _register() -> None:
-    """Tell the linker where the routines are. Code on disk knows them only by name."""
-    for routine, library in _LIBRARIES.items():
-        for prefix in _PREFIXES.values():
-            own = "syrk" if routine == "herk" and prefix in "sd" else routine
-            address = get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + own)
-            llvmlite.binding.add_symbol(_symbol(prefix, routine), address)
-
-
-def _fortran(routine: str, kinds: str) -> Any:
+def _fortran(library: str, routine: str, kinds: str) -> Any:
     """Return what calls a routine from compiled code, with a tuple of arguments.
 
     ``kinds`` has a letter for each: "c" a character, "i" an integer, "a" an array, "x" a number of
-    the arrays' type, and "r" a real one. A last "?" is LAPACK's status, which is returned.
+    the arrays' type, and "r" a real one. A capital marks what only the complex routine takes. A
+    last "?" is LAPACK's status, which is returned.
     """
+    # Code on disk knows the routines only by name, so the linker is told where they are.
+    for dtype, prefix in _PREFIXES.items():
+        name = routine if "complex" in dtype else _REAL_NAMES.get(routine, routine)
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
+        llvmlite.binding.add_symbol(f"quimb_unravel_{prefix}{routine}", address)
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         (types,) = signature.args
@@ -52,10 +48,12 @@ def _fortran(routine: str, kinds: str) -> Any:
         for kind, own, value in zip(
             kinds, types, cgutils.unpack_tuple(builder, given[0]), strict=False
         ):
-            if kind == "a":
+            if kind.isupper() and dtype == real:
+                continue
+            if kind in "aA":
                 pointers.append(context.make_array(own)(context, builder, value).data)
             else:
-                cast = context.cast(builder, value, own, scalars[kind])
+                cast = context.cast(builder, value, own, scalars[kind.lower()])
                 pointers.append(cgutils.alloca_once_value(builder, cast))
         status = cgutils.alloca_once_value(builder, cgutils.int32_t(0))
         if kinds.endswith("?"):
@@ -63,7 +61,7 @@ def _fortran(routine: str, kinds: str) -> Any:
         function = cgutils.get_or_insert_function(
             builder.module,
             ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers)),
-            _symbol(_PREFIXES[dtype.name], routine),
+            f"quimb_unravel_{_PREFIXES[dtype.name]}{routine}",
         )
         builder.call(function, [builder.bitcast(at, cgutils.voidptr_t) for at in pointers])
         return builder.load(status)
@@ -74,16 +72,19 @@ def _fortran(routine: str, kinds: str) -> Any:
     return intrinsic(call)
 
 
-_register()
-_gemm = _fortran("gemm", "cciiixaiaixai")
-_herk = _fortran("herk", "cciirairai")
-_trmm = _fortran("trmm", "cccciixaiai")
-_potrf = _fortran("potrf", "ciai?")
-_trtri = _fortran("trtri", "cciai?")
+_gemm = _fortran("blas", "gemm", "cciiixaiaixai")
+_herk = _fortran("blas", "herk", "cciirairai")
+_trmm = _fortran("blas", "trmm", "cccciixaiai")
+_potrf = _fortran("lapack", "potrf", "ciai?")
+_trtri = _fortran("lapack", "trtri", "cciai?")
+_geqrf = _fortran("lapack", "geqrf", "iiaiaai?")
+_ungqr = _fortran("lapack", "ungqr", "iiiaiaai?")
+_heevd = _fortran("lapack", "heevd", "cciaiaaiAIai?")
+_gesdd = _fortran("lapack", "gesdd", "ciiaiaaiaiaiAa?")
 
 
 @inner
-def product(A: Array, B: Array, read_a: int = PLAIN, read_b: int = PLAIN) -> Array:
+def product(A: Array, B: Array, read_a: Any = PLAIN, read_b: Any = PLAIN) -> Array:
     """Return ``A B``, with each read as it is or as its adjoint. Both must be contiguous."""
     rows = A.shape[0] if read_a == PLAIN else A.shape[1]
     inside = A.shape[1] if read_a == PLAIN else A.shape[0]
@@ -91,6 +92,13 @@ def product(A: Array, B: Array, read_a: int = PLAIN, read_b: int = PLAIN) -> Arr
     out = np.empty((rows, columns), A.dtype)
     _gemm((read_b, read_a, columns, rows, inside, 1, B, B.shape[1], A, A.shape[1], 0, out, columns))
     return out
+
+
+@inner
+def product_into_(out: Array, A: Array, B: Array, factor: float, kept: float) -> None:
+    """Set ``out`` to ``factor A B + kept out``."""
+    rows, columns = out.shape
+    _gemm((PLAIN, PLAIN, columns, rows, len(B), factor, B, columns, A, len(B), kept, out, columns))
 
 
 @inner
@@ -104,12 +112,17 @@ def gram(A: Array, of_rows: bool) -> Array:
 
 
 @inner
-def invert_cholesky_(lower: Array) -> bool:
-    """Turn the `gram` ``L L†`` into ``L⁻¹``, and return whether it was positive definite."""
-    size = len(lower)
-    if _potrf((_UPPER, size, lower, size)):
-        return False
-    return not _trtri((_UPPER, PLAIN, size, lower, size))
+def cholesky_(lower: Array) -> bool:
+    """Turn the `gram` ``L L†`` into ``L``, and return whether it was positive definite."""
+    return not _potrf((_UPPER, len(lower), lower, len(lower)))
+
+
+@inner
+def inverse_of_lower(lower: Array) -> Array:
+    """Return ``L⁻¹``, for a lower triangular ``L`` with no zero on its diagonal."""
+    inverse = lower.copy()
+    _trtri((_UPPER, PLAIN, len(lower), inverse, len(lower)))
+    return inverse
 
 
 @inner
@@ -119,3 +132,47 @@ def times_lower(lower: Array, B: Array) -> Array:
     columns = B.shape[1]
     _trmm((_RIGHT, _UPPER, PLAIN, PLAIN, columns, len(B), 1, lower, len(B), out, columns))
     return out
+
+
+@inner
+def householder_rows(A: Array) -> Array:
+    """Return orthonormal rows that span those of ``A``, even if those are dependent."""
+    rows, columns = A.shape
+    rank = min(rows, columns)
+    Q = A.copy()
+    reflectors = np.empty(rank, A.dtype)
+    work = np.empty(_PANEL * rows, A.dtype)
+    _geqrf((columns, rows, Q, columns, reflectors, work, len(work)))
+    _ungqr((columns, rank, rank, Q, columns, reflectors, work, len(work)))
+    return Q[:rank]
+
+
+@inner
+def diagonalise_(lower: Array) -> Array:
+    """Turn the `gram` ``V ξ V†`` into ``V†``. Return ascending ``ξ``, or none if LAPACK fails."""
+    n = len(lower)
+    values = np.empty(n, lower.real.dtype)
+    # These sizes are those of LAPACK's manual, with room for panels and their triangular factor.
+    work = np.empty(2 * n * n + (6 + _PANEL) * n + 2 * _PANEL**2, lower.dtype)
+    reals = np.empty(2 * n * n + 5 * n + 1, values.dtype)
+    integers = np.empty(5 * n + 3, np.int32)
+    rooms = work, len(work), reals, len(reals), integers, len(integers)
+    has_failed = _heevd((_WITH_VECTORS, _UPPER, n, lower, n, values, *rooms))
+    return values[:0] if has_failed else values
+
+
+@inner
+def singular_rows(A: Array) -> tuple[Array, Array]:
+    """Return descending ``s`` and ``V†``, for ``A = U s V†``. If LAPACK fails, ``s`` is empty."""
+    m, n = A.shape
+    rank = min(m, n)
+    values = np.empty(rank, A.real.dtype)
+    U = np.empty((m, rank), A.dtype)
+    rows = np.empty((rank, n), A.dtype)
+    # These sizes are those of LAPACK's manual, with room for panels.
+    work = np.empty(4 * rank * rank + 7 * rank + _PANEL * (m + n + 2 * _PANEL), A.dtype)
+    reals = np.empty(rank * (5 * rank + 2 * max(m, n) + 7), values.dtype)
+    integers = np.empty(8 * rank, np.int32)
+    rooms = work, len(work), reals, integers
+    has_failed = _gesdd((_THIN, n, m, A.copy(), n, values, rows, n, U, rank, *rooms))
+    return (values[:0] if has_failed else values), rows

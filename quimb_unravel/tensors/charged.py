@@ -17,16 +17,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import inner
-from .blas import ADJOINT, PLAIN, product
+from .blas import product
+from .factorisations import lq, rounding
 from .kernels import scale_, transposed, weight
-from .split import ALLOWED_EXCESS, guided_split, leading_rows, orthonormal_rows, schmidt_basis
-from .truncation import truncation_rank
+from .split import (
+    ALLOWED_EXCESS,
+    CANCELLATION,
+    candidates,
+    guided_split,
+    is_as_expected,
+    kept,
+    leading_factors,
+)
 from .types import Array
 
 #: Charges are integers modulo this prime, so that one of them can stand for several at once.
 MODULUS = 2**31 - 1
-# A guided split finds its loss as one minus a ratio, which must be this many times rounding.
-_CANCELLATION = 1e4
 
 
 class Block(NamedTuple):
@@ -165,6 +171,31 @@ def merged(
 
 
 @inner
+def act_by_charge(matrix: Array, theta: Array, charges: Array) -> Array:
+    """Return `act` of a matrix that keeps the ``charges`` of its levels, one charge at a time."""
+    left, size, right = theta.shape
+    out = np.empty(theta.shape, theta.dtype)
+    for level in range(size):
+        levels = _rows_of(charges, charges[level])
+        if levels[0] < level:
+            continue
+        part = np.empty((len(levels), len(levels)), theta.dtype)
+        rows = np.empty((len(levels), left * right), theta.dtype)
+        for i, s in enumerate(levels):
+            for j, t in enumerate(levels):
+                part[i, j] = matrix[s, t]
+            for a in range(left):
+                for b in range(right):
+                    rows[i, a * right + b] = theta[a, s, b]
+        rows = product(part, rows)
+        for i, s in enumerate(levels):
+            for a in range(left):
+                for b in range(right):
+                    out[a, s, b] = rows[i, a * right + b]
+    return out
+
+
+@inner
 def blocks_of(
     theta: Array, row_labels: Array, charges: Array, right_labels: Array, rightward: bool
 ) -> list[Block]:
@@ -192,39 +223,66 @@ def exact_factors(blocks: list[Block]) -> tuple[list[Array], list[Array]]:
     Ws = []
     Qs = []
     for block in blocks:
-        Qs.append(orthonormal_rows(block.matrix))
-        Ws.append(product(block.matrix, Qs[-1], PLAIN, ADJOINT))
+        W, Q = lq(block.matrix)
+        Ws.append(W)
+        Qs.append(Q)
     return Ws, Qs
 
 
 @inner
-def best_factors(
-    blocks: list[Block], max_bond: int, cutoff: float, usual: float
-) -> tuple[list[Array], list[Array], float]:
-    """Return each block's ``W`` and ``Q`` for the largest Schmidt values of all, and the loss."""
-    spectra = []
-    bases = []
-    total = 0
+def guides(blocks: list[Block], old: Array, labels: Array, rightward: bool) -> list[Array]:
+    """Return each block's part of ``old``, whose bond has these ``labels``. It may be empty.
+
+    ``old`` is the tensor from before a small change, on the side that gets ``W``.
+    """
+    found = []
     for block in blocks:
-        spectrum, basis = schmidt_basis(block.matrix, max(cutoff, usual))
-        spectra.append(spectrum)
-        bases.append(basis)
-        total += len(spectrum)
-    weights, owners = _merged_spectra(spectra, total)
-    rank, lost = truncation_rank(weights, max_bond, cutoff)
+        first, end = _sector(labels, block.label)
+        if end == first:
+            found.append(np.empty((0, 0), old.dtype))
+        elif rightward:
+            found.append(transposed(_gathered(old, _span(first, end), block.widths)))
+        else:
+            found.append(_gathered(old, block.rows, _one(end - first)))
+    return found
+
+
+@inner
+def best_factors(
+    blocks: list[Block], guides: list[Array], max_bond: int, cutoff: float, usual: float
+) -> tuple[list[Array], list[Array], float]:
+    """Return each block's ``W`` and ``Q`` for the heaviest `candidates` of all, and the loss."""
+    for is_guided in True, False:
+        found = []
+        spectra = []
+        missed = 0.0
+        for n, block in enumerate(blocks):
+            guide = guides[n] if is_guided else np.empty((0, 0), block.matrix.dtype)
+            found.append(candidates(block.matrix, guide, max(cutoff, usual)))
+            spectra.append(found[n].weights)
+            missed += found[n].missed
+        weights, owners = _merged_spectra(spectra)
+        rank, lost = kept(weights, missed, max_bond, cutoff)
+        if not missed or is_as_expected(lost, rank == max_bond, cutoff, usual):
+            break
     Ws = []
     Qs = []
     for n, block in enumerate(blocks):
-        matrix = block.matrix
         count = len(_rows_of(owners[:rank], n))
-        Qs.append(leading_rows(matrix, bases[n], count) if count else matrix[:0])
-        Ws.append(product(matrix, Qs[n], PLAIN, ADJOINT) if count else matrix[:0])
+        W = Q = block.matrix[:0]
+        if count:
+            W, Q = leading_factors(block.matrix, found[n], count)
+        Ws.append(W)
+        Qs.append(Q)
     return Ws, Qs, lost
 
 
 @inner
-def _merged_spectra(spectra: list[Array], total: int) -> tuple[Array, Array]:
+def _merged_spectra(spectra: list[Array]) -> tuple[Array, Array]:
     """Return the weights of some descending spectra in one, and which spectrum each is from."""
+    total = 0
+    for spectrum in spectra:
+        total += len(spectrum)
     weights = np.empty(total)
     owners = np.empty(total, np.int64)
     taken = np.zeros(len(spectra), np.int64)
@@ -242,36 +300,28 @@ def _merged_spectra(spectra: list[Array], total: int) -> tuple[Array, Array]:
 
 @inner
 def guided_factors(
-    blocks: list[Block], old: Array, labels: Array, rightward: bool
+    blocks: list[Block], guides: list[Array]
 ) -> tuple[list[Array], list[Array], float]:
-    """Return the same as `best_factors`, with each sector as large as the old ``labels`` have it.
-
-    ``old`` is the tensor from before a small change, on the side that gets ``W``.
-    """
+    """Return the same as `best_factors`, with each sector as large as its guide has it."""
     Ws = []
     Qs = []
     total = 0.0
-    kept = 0.0
-    for block in blocks:
-        first, end = _sector(labels, block.label)
+    remaining = 0.0
+    for n, block in enumerate(blocks):
         total += weight(block.matrix)
         W = Q = block.matrix[:0]
-        if end > first:
-            if rightward:
-                guide = transposed(_gathered(old, _span(first, end), block.widths))
-            else:
-                guide = _gathered(old, block.rows, _one(end - first))
-            W, Q = guided_split(block.matrix, guide)
-            kept += weight(W)
+        if guides[n].size:
+            W, Q = guided_split(block.matrix, guides[n])
+            remaining += weight(W)
         Ws.append(W)
         Qs.append(Q)
-    return Ws, Qs, 1 - kept / total
+    return Ws, Qs, 1 - remaining / total
 
 
 @inner
 def is_good_guess(lost: float, usual: float, theta: Array) -> bool:
     """Return whether a guided split has lost no more than its bond usually does."""
-    resolved = _CANCELLATION * np.finfo(theta.dtype).eps
+    resolved = CANCELLATION * rounding(theta)
     return bool(resolved < usual and lost <= ALLOWED_EXCESS * usual)
 
 

@@ -10,17 +10,17 @@ Most act on a tensor ``θ[left, D, right]``, in which ``D`` joins the sites of o
 import numpy as np
 
 from ..runtime.jit import inner
-from .blas import product
+from .blas import ADJOINT, PLAIN, product, product_into_
 from .types import Array
 
 # From so many multiplications, a BLAS call repays its overhead.
 _BLAS_WORK = 512
 # Past so many rows, a reduced density matrix is quicker as one matrix product.
 _LOOPED_ROWS = 8
-# Past so many rows, reading a matrix once repays reordering θ. Below this share of entries that are
-# not zero, a loop over them is quicker than BLAS.
+# Past so many rows, reading a matrix once repays reordering θ.
 _LARGE_MATRIX = 16
-_SPARSE = 0.2
+# With up to so many entries in a row that are not zero, a loop over them is quicker than BLAS.
+_SPARSE_ROW = 3.5
 # A transpose reads so many rows side by side, which the cache holds at any length of a row.
 _TILE = 8
 
@@ -75,8 +75,9 @@ def eigenrows(matrix: Array) -> tuple[Array, Array]:
 def weight(matrix: Array) -> float:
     """Return the squared Frobenius norm ``‖A‖²``."""
     total = 0.0
-    for x in matrix.ravel():
-        total += x.real * x.real + x.imag * x.imag
+    entries = matrix.ravel()
+    for n in range(len(entries)):
+        total += entries[n].real ** 2 + entries[n].imag ** 2
     return total
 
 
@@ -99,37 +100,29 @@ def _outer_swapped(theta: Array) -> Array:
 
 
 @inner
-def _act_on_rows(matrix: Array, theta: Array) -> Array:
-    """Return `act` of a large matrix, which is read only once. Its zeros may be skipped."""
-    rows = _outer_swapped(theta).reshape(len(matrix), -1)
+def _is_sparse(matrix: Array) -> bool:
     filled = 0
-    for entry in matrix.ravel():
-        filled += entry != 0
-    if filled > _SPARSE * matrix.size:
-        out = product(matrix, rows)
-    else:
-        out = np.zeros(rows.shape, rows.dtype)
-        for s in range(len(matrix)):
-            target = out[s]
-            for t in range(len(matrix)):
-                entry = matrix[s, t]
-                source = rows[t]
-                for n in range(len(source) if entry != 0 else 0):
-                    target[n] += entry * source[n]
-    return _outer_swapped(out.reshape(len(matrix), len(theta), -1))
+    for s in range(len(matrix)):
+        for t in range(len(matrix)):
+            filled += matrix[s, t] != 0
+        if filled > _SPARSE_ROW * len(matrix):
+            return False
+    return True
 
 
 @inner
 def act(matrix: Array, theta: Array) -> Array:
     """Return ``Σ_t matrix[s, t] θ[a, t, b]``."""
     left, size, right = theta.shape
-    if size > _LARGE_MATRIX:
-        return _act_on_rows(matrix, theta)
-    out = np.zeros(theta.shape, theta.dtype)
-    if size * size * right >= _BLAS_WORK:
+    if size * size * right >= _BLAS_WORK and not _is_sparse(matrix):
+        if size > _LARGE_MATRIX:
+            rows = product(matrix, _outer_swapped(theta).reshape(size, left * right))
+            return _outer_swapped(rows.reshape(size, left, right))
+        out = np.empty(theta.shape, theta.dtype)
         for a in range(left):
-            np.dot(matrix, theta[a], out[a])
+            product_into_(out[a], matrix, theta[a], 1.0, 0.0)
         return out
+    out = np.zeros(theta.shape, theta.dtype)
     for s in range(size):
         for t in range(size):
             entry = matrix[s, t]
@@ -146,8 +139,8 @@ def reduced(theta: Array) -> Array:
     left, size, right = theta.shape
     rho = np.zeros((size, size), theta.dtype)
     if size > _LOOPED_ROWS:
-        rows = transposed(theta.reshape(left, -1)).reshape(size, -1)
-        return rows @ adjoint(rows)
+        rows = _outer_swapped(theta).reshape(size, left * right)
+        return product(rows, rows, PLAIN, ADJOINT)
     for s in range(size):
         for t in range(s + 1):
             total = rho[s, t]

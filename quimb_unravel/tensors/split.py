@@ -6,133 +6,48 @@
 The best ``Q`` holds the leading right singular vectors. Where the bond dimension cannot grow, one
 step of subspace iteration from the old tensor finds nearly the same, by matrix products alone. That
 is the QR-based truncation of Unfried, Hauschild and Pollmann, Phys. Rev. B 107, 155133 (2023).
+Where it can grow, a few more rows are drawn from what that step has missed. Either result is kept
+only if its discarded weight, which is known exactly, is as small as an SVD's is expected to be.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime.jit import inner
-from .blas import ADJOINT, PLAIN, gram, invert_cholesky_, product, times_lower
-from .kernels import eigenpairs, scale_, transposed, weight
+from .blas import ADJOINT, PLAIN, product, product_into_
+from .factorisations import leading_rows, orthonormal_rows, rounding, schmidt_basis
+from .kernels import scale_, weight
 from .truncation import truncation_rank
 from .types import Array
 
-# Up to so many rows, calling LAPACK and the triangular products costs more than they save.
-_SMALL = 20
-# A Cholesky pivot below this means dependent rows.
-_SINGULAR = 1e-30
-# Cholesky QR is given up once it could leave this error, and is done once it magnifies rounding by
-# less than the second number.
-_LOST_ORTHOGONALITY = 1e-3
-_WELL_CONDITIONED = 100
-# A Gram matrix resolves weights that are this many times rounding.
-_GRAM_RESOLUTION = 1e3
-# One minus a ratio of weights has too few digits below this many times rounding.
-_CANCELLATION = 1e4
+#: One minus a ratio of weights has too few digits below this many times rounding.
+CANCELLATION = 1e4
 #: A guided split may lose this many times what its bond usually does. It is fitted, and
 #: `faithful.py` among the benchmarks shows the discarded weight that results.
 ALLOWED_EXCESS = 4
 # A split that need lose nothing may lose this many times the square of rounding.
 _LOSSLESS = 1e3
+# Below this rank an eigensolve is as fast as widening a guide. A guide gains so many rows, and one
+# more for each so many that it has. All three are fitted to tests/benchmarks/large_bonds.py.
+_LEAST_WIDENED_RANK = 24
+_FEWEST_NEW_ROWS = 3
+_OLD_ROWS_PER_NEW = 6
+# New rows with more weight than this along the old ones were made of rounding.
+_MOST_OVERLAP = 0.25
 
 
-@inner
-def _epsilon(matrix: Array) -> float:
-    return float(np.finfo(matrix.dtype).eps)
+class Candidates(NamedTuple):
+    """These are orthonormal rows from which a split can choose, the heaviest first."""
 
-
-@inner
-def _invert_small_cholesky_(lower: Array) -> bool:
-    """Do what `invert_cholesky_` does, row by row. The upper triangle is set to zero."""
-    overlaps = np.empty(len(lower), lower.dtype)
-    for i, row in enumerate(lower):
-        pivot = row[i].real
-        for j in range(i):
-            overlap = row[0] * np.conj(lower[j, 0])
-            for m in range(1, j + 1):
-                overlap += row[m] * np.conj(lower[j, m])
-            overlaps[j] = overlap
-            pivot -= overlap.real**2 + overlap.imag**2
-        if not pivot > 0:
-            return False
-        norm = 1 / np.sqrt(pivot)
-        for m in range(len(row)):
-            row[m] = 0
-        row[i] = norm
-        for j in range(i):
-            factor = norm * overlaps[j]
-            for m in range(j + 1):
-                row[m] -= factor * lower[j, m]
-    return True
-
-
-@inner
-def _whitener(rows: Array) -> tuple[Array, float]:
-    """Return ``L⁻¹`` for ``rows rows† = L L†``, and the factor by which it magnifies rounding."""
-    is_small = len(rows) <= _SMALL
-    inverse = product(rows, rows, PLAIN, ADJOINT) if is_small else gram(rows, True)
-    squared_norms = np.empty(len(rows))
-    for i in range(len(rows)):
-        squared_norms[i] = inverse[i, i].real
-    if not (_invert_small_cholesky_(inverse) if is_small else invert_cholesky_(inverse)):
-        return inverse, np.inf
-    growth = 1.0
-    for i in range(len(rows)):
-        if not _SINGULAR * inverse[i, i].real ** 2 < 1:
-            return inverse, np.inf
-        size = 0.0
-        for m in range(i + 1):
-            size += (inverse[i, m].real ** 2 + inverse[i, m].imag ** 2) * squared_norms[m]
-        growth = max(growth, size)
-    return inverse, growth
-
-
-@inner
-def orthonormal_rows(matrix: Array) -> Array:
-    """Return orthonormal rows that span those of ``matrix``, in the same order.
-
-    Cholesky QR is two matrix products, several times faster than Householder's at these sizes. It
-    is repeated if the rows were far from orthogonal, and given up if they were dependent.
-    """
-    if matrix.shape[0] <= matrix.shape[1]:
-        rows = matrix
-        for _ in range(2):
-            inverse, growth = _whitener(rows)
-            if not growth * _epsilon(matrix) < _LOST_ORTHOGONALITY:
-                break
-            rows = product(inverse, rows) if len(rows) <= _SMALL else times_lower(inverse, rows)
-            if growth < _WELL_CONDITIONED:
-                return rows
-    return transposed(np.linalg.qr(transposed(matrix))[0])
-
-
-@inner
-def schmidt_basis(theta: Array, resolution: float) -> tuple[Array, Array]:
-    """Return the squared singular values of ``θ``, largest first, and what `leading_rows` needs.
-
-    The eigenvectors of a Gram matrix take half the time of an SVD, but cannot tell weights near
-    rounding apart. They serve if the ``resolution`` that matters is well above that. They also
-    stand in when LAPACK's SVD does not converge.
-    """
-    if resolution < _GRAM_RESOLUTION * _epsilon(theta):
-        try:
-            _, singular_values, rows = np.linalg.svd(theta, full_matrices=False)
-            return singular_values.astype(np.float64) ** 2, transposed(transposed(rows))
-        except Exception:
-            pass
-    values, vectors = eigenpairs(gram(theta, theta.shape[0] < theta.shape[1]))
-    basis = np.empty((len(values), len(values)), theta.dtype)
-    for i in range(len(values)):
-        for j in range(len(values)):
-            basis[i, j] = np.conj(vectors[j, len(values) - 1 - i])
-    return values[::-1].astype(np.float64), basis
-
-
-@inner
-def leading_rows(theta: Array, basis: Array, count: int) -> Array:
-    """Return the first right singular vectors of ``θ``. Its `schmidt_basis` may have left ones."""
-    if basis.shape[1] == theta.shape[1]:
-        return basis[:count]
-    return orthonormal_rows(product(basis[:count], theta))
+    weights: Array
+    #: This is the weight of ``θ`` that none of them holds.
+    missed: float
+    #: These are the rows ``Q`` and ``W = θ Q†``, or else a `schmidt_basis` and an empty ``W``.
+    basis: Array
+    W: Array
+    #: These are the places of the weights among those rows.
+    order: Array
 
 
 @inner
@@ -143,36 +58,157 @@ def guided_split(theta: Array, guide: Array) -> tuple[Array, Array]:
 
 
 @inner
+def _descending(weights: Array) -> Array:
+    """Return the order of some weights that are nearly in order already, by insertion."""
+    order = np.empty(len(weights), np.int64)
+    for n in range(len(weights)):
+        place = n
+        while place and weights[order[place - 1]] < weights[n]:
+            order[place] = order[place - 1]
+            place -= 1
+        order[place] = n
+    return order
+
+
+@inner
+def _rows(matrix: Array, indices: Array) -> Array:
+    out = np.empty((len(indices), matrix.shape[1]), matrix.dtype)
+    for i in range(len(indices)):
+        for j in range(matrix.shape[1]):
+            out[i, j] = matrix[indices[i], j]
+    return out
+
+
+@inner
+def _new_rows(rest: Array, Q: Array, count: int) -> Array:
+    """Return rows that hold most of the normalised ``rest`` and are orthogonal to ``Q``, or none.
+
+    They are its own heaviest rows, after one step of subspace iteration.
+    """
+    row_weights = np.empty(len(rest))
+    for i in range(len(rest)):
+        row_weights[i] = weight(rest[i : i + 1])
+    heaviest = orthonormal_rows(_rows(rest, _descending(row_weights)[:count]))
+    rows = orthonormal_rows(product(product(rest, heaviest, PLAIN, ADJOINT), rest, ADJOINT, PLAIN))
+    overlaps = product(rows, Q, PLAIN, ADJOINT)
+    if not weight(overlaps) < _MOST_OVERLAP:
+        return rows[:0]
+    product_into_(rows, overlaps, Q, -1.0, 1.0)
+    return orthonormal_rows(rows)
+
+
+@inner
+def _widened(theta: Array, guide: Array) -> Candidates:
+    """Return the rows of a guided split, and some more from what it leaves of ``θ``."""
+    old_W, old_Q = guided_split(theta, guide)
+    rest = theta.copy()
+    product_into_(rest, old_W, old_Q, -1.0, 1.0)
+    missed = weight(rest)
+    old = len(old_Q)
+    room = min(theta.shape[0], theta.shape[1]) - old
+    new_Q = old_Q[:0]
+    if room and missed:
+        scale_(rest, 1 / np.sqrt(missed))
+        new_Q = _new_rows(rest, old_Q, min(_FEWEST_NEW_ROWS + old // _OLD_ROWS_PER_NEW, room))
+    new_W = product(rest, new_Q, PLAIN, ADJOINT) if len(new_Q) else old_W[:0]
+    scale_(new_W, np.sqrt(missed))
+    Q = np.empty((old + len(new_Q), theta.shape[1]), theta.dtype)
+    W = np.empty((len(theta), len(Q)), theta.dtype)
+    weights = np.zeros(len(Q))
+    for first, own_W, own_Q in (0, old_W, old_Q), (old, new_W, new_Q):
+        for i in range(len(own_Q)):
+            for j in range(Q.shape[1]):
+                Q[first + i, j] = own_Q[i, j]
+        for i in range(len(own_W)):
+            for j in range(len(own_Q)):
+                W[i, first + j] = own_W[i, j]
+                weights[first + j] += own_W[i, j].real ** 2 + own_W[i, j].imag ** 2
+    order = _descending(weights)
+    ordered = np.empty(len(Q))
+    for n in range(len(Q)):
+        ordered[n] = weights[order[n]]
+    return Candidates(ordered, max(missed - weight(new_W), 0.0), Q, W, order)
+
+
+@inner
+def candidates(theta: Array, guide: Array, resolution: float) -> Candidates:
+    """Return the singular vectors of ``θ``, or nearly those where a ``guide`` makes that faster."""
+    rank = min(theta.shape[0], theta.shape[1])
+    is_resolved = resolution > (CANCELLATION * rounding(theta)) ** 2
+    if rank >= _LEAST_WIDENED_RANK and 0 < guide.shape[1] <= rank and is_resolved:
+        return _widened(theta, guide)
+    weights, basis = schmidt_basis(theta, resolution)
+    return Candidates(weights, 0.0, basis, theta[:0], np.empty(0, np.int64))
+
+
+@inner
+def leading_factors(theta: Array, found: Candidates, count: int) -> tuple[Array, Array]:
+    """Return ``W`` and ``Q`` for so many of the candidates."""
+    if not len(found.W):
+        Q = leading_rows(theta, found.basis, count)
+        return product(theta, Q, PLAIN, ADJOINT), Q
+    W = np.empty((len(theta), count), theta.dtype)
+    for i in range(len(theta)):
+        for j in range(count):
+            W[i, j] = found.W[i, found.order[j]]
+    return W, _rows(found.basis, found.order[:count])
+
+
+@inner
+def kept(weights: Array, missed: float, max_bond: int, cutoff: float) -> tuple[int, float]:
+    """Return `truncation_rank` of some candidates, where the ``missed`` weight is lost too."""
+    with_missed = np.empty(len(weights) + 1)
+    for n in range(len(weights)):
+        with_missed[n] = weights[n]
+    with_missed[-1] = missed
+    return truncation_rank(with_missed, min(max_bond, len(weights)), cutoff)
+
+
+@inner
+def is_as_expected(lost: float, is_full: bool, cutoff: float, usual: float) -> bool:
+    """Return whether a split without an SVD has lost about as little as an SVD would."""
+    return bool(lost <= cutoff + (ALLOWED_EXCESS * usual if is_full else 0.0))
+
+
+@inner
 def split(
     theta: Array, guide: Array, max_bond: int, cutoff: float, usual: float
 ) -> tuple[Array, Array, float]:
     """Return ``W``, ``Q`` and the discarded share of ``‖θ‖²``. ``W`` is normalised.
 
-    ``guide`` is the left tensor from before a small change, or is empty. On a bond that cannot grow
-    it saves the SVD. That split is thrown away if it loses much more than is ``usual`` for the
-    bond, or anything where nothing need be lost, or if the bond could shrink.
+    ``guide`` is the left tensor from before a small change, or is empty. It saves the SVD. That
+    split is thrown away if it loses much more than is ``usual`` for the bond, or anything where
+    nothing need be lost, or if a full bond could shrink.
     """
     rank = min(theta.shape[0], theta.shape[1])
     total = weight(theta)
+    if not np.isfinite(total):
+        raise np.linalg.LinAlgError("The state is no longer finite.")
+    no_guide = np.empty((0, 0), theta.dtype)
     if guide.shape[1] == min(rank, max_bond):
         W, Q = guided_split(theta, guide)
         remaining = weight(W)
         # Only a square Q surely spans θ: after a singular operator the guide is singular too.
         lost = 0.0 if len(Q) == theta.shape[1] else 1 - remaining / total
-        if len(Q) < theta.shape[1] and lost < _CANCELLATION * _epsilon(theta):
-            lost = weight(theta - product(W, Q)) / total
+        if len(Q) < theta.shape[1] and lost < CANCELLATION * rounding(theta):
+            rest = theta.copy()
+            product_into_(rest, W, Q, -1.0, 1.0)
+            lost = weight(rest) / total
         last = 0.0
-        for row in W:
-            last += abs(row[-1]) ** 2 / total
-        allowed = (
-            ALLOWED_EXCESS * usual + cutoff if len(Q) < rank else _LOSSLESS * _epsilon(theta) ** 2
-        )
-        if lost <= allowed and (lost + last > cutoff or len(Q) == 1):
+        for i in range(len(W)):
+            last += (W[i, -1].real ** 2 + W[i, -1].imag ** 2) / total
+        is_small = lost <= _LOSSLESS * rounding(theta) ** 2
+        if len(Q) < rank:
+            is_small = is_as_expected(lost, len(Q) == max_bond, cutoff, usual)
+        if is_small and (lost + last > cutoff or len(Q) == 1):
             scale_(W, 1 / np.sqrt(remaining))
             return W, Q, lost
-    weights, basis = schmidt_basis(theta, max(cutoff, usual))
-    count, lost = truncation_rank(weights, max_bond, cutoff)
-    Q = leading_rows(theta, basis, count)
-    W = product(theta, Q, PLAIN, ADJOINT)
+        guide = no_guide
+    for tried in guide, no_guide:
+        found = candidates(theta, tried, max(cutoff, usual))
+        count, lost = kept(found.weights, found.missed, max_bond, cutoff)
+        if not len(found.W) or is_as_expected(lost, count == max_bond, cutoff, usual):
+            break
+    W, Q = leading_factors(theta, found, count)
     scale_(W, 1 / np.sqrt(weight(W)))
     return W, Q, lost

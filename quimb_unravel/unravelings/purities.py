@@ -7,6 +7,7 @@ one matrix product. Every mixing after that costs the same at any bond dimension
 import numpy as np
 
 from ..runtime.jit import inner
+from ..tensors.blas import ADJOINT, PLAIN, gram, product
 from ..tensors.kernels import adjoint, overlaps
 from ..tensors.types import Array
 
@@ -30,18 +31,20 @@ def summary(theta: Array, dims: Array) -> Array:
     if not has_summary(dims):
         return np.zeros((0, 0), np.complex128)
     n = min(left, right)
-    matrix = theta.reshape(left * d, right) if n == left else adjoint(theta.reshape(left, -1))
-    G = matrix @ adjoint(matrix)
+    is_left = n == left
+    G = gram(theta.reshape(left * d, right) if is_left else theta.reshape(left, d * right), is_left)
     N = np.empty((d * d, n * n), np.complex128)
     form = np.zeros((d * d + 1, d * d), np.complex128)
-    outer, own = (d, 1) if n == left else (1, n)
-    for s, t, a in np.ndindex(d, d, n):
-        # N_st is θ_s θ_t†, or else θ_t† θ_s.
-        row = G[a * outer + (s if n == left else t) * own]
-        for b in range(n):
-            N[s * d + t, a * n + b] = row[b * outer + (t if n == left else s) * own]
-        form[d * d, s * d + t] += N[s * d + t, a * n + a]
-    W = N @ adjoint(N)
+    # N_st is θ_s θ_t†, or else θ_t† θ_s. Only the lower triangle of G is known.
+    for s in range(d):
+        for t in range(d):
+            for a in range(n):
+                i = a * d + s if is_left else t * n + a
+                for b in range(n):
+                    j = b * d + t if is_left else s * n + b
+                    N[s * d + t, a * n + b] = G[i, j] if j <= i else np.conj(G[j, i])
+                form[d * d, s * d + t] += N[s * d + t, a * n + a]
+    W = product(N, N, PLAIN, ADJOINT)
     for s, t, u, v in np.ndindex(d, d, d, d):
         form[s * d + t, u * d + v] = W[s * d + t, v * d + u] + W[s * d + v, t * d + u]
     return form

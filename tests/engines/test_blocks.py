@@ -126,3 +126,23 @@ def test_a_drive_that_breaks_the_charge_only_late_is_seen():
     model = xxz(14, more=[qun.Term("X", 2, lambda t: 1e-4 * (t > 2.9))])
     options = {"dt": 0.1, "max_bond": 128, "trajectories": 1, "cutoff": 1e-12}
     assert h.run(model, "01" * 7, [3], Z, **options).settings["engine"] == "sweep"
+
+
+def test_the_mpo_of_bosons_agrees_where_gates_go_charge_by_charge(rng):
+    dims = [3, 4, 3]
+    hops = [with_charge(rng, dims[i : i + 2], 0) for i in range(2)]
+    H = [qun.Term(A + A.conj().T, (i, i + 1)) for i, A in enumerate(hops)]
+    jumps = [qun.Jump(with_charge(rng, [4], -1), 1, 0.3)]
+    problem = qun.Lindblad(H, jumps), "121", [0.5]
+    both_engines(qun.evolve_mpo, problem, {"dims": dims, "dt": 0.1})
+
+
+@pytest.mark.parametrize("engine", ["blocks", "sweep"])
+def test_a_growing_bond_keeps_to_its_cutoff_without_eigensolves(engine):
+    problem = xxz(16, rate=0), "01" * 8, [3], Z
+    options = {"dt": 0.05, "unraveling": "jump", "trajectories": 1}
+    right = h.run(*problem, **options, engine="vector")
+    by_svd = h.run(*problem, **options, engine="quimb")
+    found = h.run(*problem, **options, engine=engine)
+    assert 96 < found.bond[-1] < 1.1 * by_svd.bond[-1]
+    assert h.error(found, right) < 2 * h.error(by_svd, right)

@@ -7,14 +7,16 @@ import numpy as np
 from ...runtime.jit import inner
 from ...tensors import charged
 from ...tensors.charged import MODULUS, labels_after
-from ...tensors.kernels import scale_, weight
+from ...tensors.kernels import act, scale_, weight
 from ...tensors.truncation import LOG_NORM
 from ...tensors.types import Array
 from .store import note_loss_, put, swapped, tall
 
-# Only an eigensolve moves states from one sector to another, so a bond gets one after so many
-# guided splits. It is fitted, and tests/benchmarks/large_bonds.py shows the error that results.
+# A guided split moves no states from one sector to another, so a bond gets a split that does after
+# so many of them. It is fitted, and tests/benchmarks/large_bonds.py shows the error that results.
 _GUIDED_IN_A_ROW = 7
+# From so many rows, the part of a matrix for each charge is large enough for BLAS.
+_LEAST_ROWS_BY_CHARGE = 64
 
 
 class Sectors(NamedTuple):
@@ -25,7 +27,7 @@ class Sectors(NamedTuple):
     #: These are ``labels[bond, index]``, of which each bond uses the first ``sizes[bond]``.
     labels: Array
     sizes: Array
-    #: This is how many guided splits each bond has had since its last eigensolve.
+    #: This is how many guided splits each bond has had since states last changed sectors.
     guided: Array
 
 
@@ -124,14 +126,31 @@ def dense_window(shapes: Array, sectors: Sectors, theta: Array, start: int, widt
 
 
 @inner
+def _change(matrix: Array, charges: Array) -> int:
+    """Return the charge that a matrix adds."""
+    for s in range(len(matrix)):
+        for t in range(len(matrix)):
+            if matrix[s, t] != 0:
+                return int(charges[s] - charges[t])
+    return 0
+
+
+@inner
+def acted(
+    shapes: Array, sectors: Sectors, matrix: Array, tensor: Array, first: int, span: int
+) -> Array:
+    """Return `act` of a matrix on ``span`` sites from the ``first``."""
+    if len(matrix) >= _LEAST_ROWS_BY_CHARGE:
+        charges = _charges(shapes, sectors, first, first + span)
+        if not _change(matrix, charges):
+            return charged.act_by_charge(matrix, tensor, charges)
+    return act(matrix, tensor)
+
+
+@inner
 def keeps_charge_(shapes: Array, sectors: Sectors, matrix: Array, first: int, span: int) -> bool:
     """Return whether a matrix has kept the charge. If not, its first site makes up for that."""
-    charges = _charges(shapes, sectors, first, first + span)
-    change = 0
-    for n, entry in enumerate(matrix.ravel()):
-        if entry != 0:
-            change = charges[n // len(matrix)] - charges[n % len(matrix)]
-            break
+    change = _change(matrix, _charges(shapes, sectors, first, first + span))
     for level in range(shapes[first, 1]):
         sectors.charges[first, level] = (sectors.charges[first, level] - change) % MODULUS
     return change == 0
@@ -143,6 +162,35 @@ def _swap_sites_(shapes: Array, sectors: Sectors, i: int) -> None:
     charges = sectors.charges
     for s in range(charges.shape[1]):
         charges[i, s], charges[i + 1, s] = charges[i + 1, s], charges[i, s]
+
+
+@inner
+def _factors(
+    store: Array,
+    shapes: Array,
+    sectors: Sectors,
+    blocks: list[charged.Block],
+    bond: int,
+    rightward: bool,
+    has_guides: bool,
+    max_bond: int,
+    cutoff: float,
+    usual: float,
+) -> tuple[list[Array], list[Array], float, bool]:
+    """Return each block's ``W`` and ``Q``, the loss, and whether all sectors kept their sizes."""
+    labels = _labels(sectors, bond)
+    old = np.empty((0, 0, 0), store.dtype)
+    if has_guides and rightward:
+        old = _tensor(store, shapes, bond, shapes[bond, 1])
+    elif has_guides:
+        old = _tensor(store, shapes, bond - 1, 1)
+    guides = charged.guides(blocks, old, labels if has_guides else labels[:0], rightward)
+    if has_guides and len(labels) == max_bond and sectors.guided[bond] < _GUIDED_IN_A_ROW:
+        Ws, Qs, lost = charged.guided_factors(blocks, guides)
+        if charged.is_good_guess(lost, usual, old):
+            return Ws, Qs, lost, True
+    Ws, Qs, lost = charged.best_factors(blocks, guides, max_bond, cutoff, usual)
+    return Ws, Qs, lost, False
 
 
 @inner
@@ -175,16 +223,19 @@ def closed(
         charges = _charges(shapes, sectors, bond, end)
         rest = rest.reshape(len(rows), len(charges), -1)
         blocks = charged.blocks_of(rest, rows, charges, _labels(sectors, end), rightward)
-        is_due = sectors.guided[bond] >= _GUIDED_IN_A_ROW or sectors.sizes[bond] < max_bond
-        is_guided = guided and width == 2 and not swap and not is_due
-        if is_guided:
-            old = _tensor(
-                store, shapes, bond if rightward else first, len(charges) if rightward else 1
-            )
-            Ws, Qs, lost = charged.guided_factors(blocks, old, _labels(sectors, bond), rightward)
-            is_guided = charged.is_good_guess(lost, losses[bond], theta)
-        if not is_guided:
-            Ws, Qs, lost = charged.best_factors(blocks, max_bond, cutoff, losses[bond])
+        has_guides = guided and width == 2 and not swap
+        Ws, Qs, lost, is_guided = _factors(
+            store,
+            shapes,
+            sectors,
+            blocks,
+            bond,
+            rightward,
+            has_guides,
+            max_bond,
+            cutoff,
+            losses[bond],
+        )
         sectors.guided[bond] = sectors.guided[bond] + 1 if is_guided else 0
         left, labels, right = charged.assembled(rest, blocks, Ws, Qs, rightward)
         lost = max(lost, 0.0)

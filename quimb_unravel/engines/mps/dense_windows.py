@@ -3,9 +3,10 @@
 import numpy as np
 
 from ...runtime.jit import inner
-from ...tensors.blas import ADJOINT, PLAIN, product
+from ...tensors.blas import product
+from ...tensors.factorisations import lq
 from ...tensors.kernels import scale_, transposed, weight
-from ...tensors.split import guided_split, orthonormal_rows, split
+from ...tensors.split import guided_split, split
 from ...tensors.truncation import LOG_NORM
 from ...tensors.types import Array
 from .store import fat, note_loss_, put, swapped, tall
@@ -15,15 +16,13 @@ from .store import fat, note_loss_, put, swapped, tall
 def _move(store: Array, shapes: Array, orthogonality_centre: int, target: int) -> None:
     """Move the orthogonality centre by QR. No tensor grows."""
     for i in range(orthogonality_centre, target):
-        A = transposed(tall(store, shapes, i))
-        Q = orthonormal_rows(A)
-        B = product(transposed(product(A, Q, PLAIN, ADJOINT)), fat(store, shapes, i + 1))
+        L, Q = lq(transposed(tall(store, shapes, i)))
+        B = product(transposed(L), fat(store, shapes, i + 1))
         put(store, shapes, i, transposed(Q), shapes[i, 0], len(Q))
         put(store, shapes, i + 1, B, len(Q), shapes[i + 1, 2])
     for i in range(orthogonality_centre, target, -1):
-        B = fat(store, shapes, i)
-        Q = orthonormal_rows(B)
-        A = product(tall(store, shapes, i - 1), product(B, Q, PLAIN, ADJOINT))
+        L, Q = lq(fat(store, shapes, i))
+        A = product(tall(store, shapes, i - 1), L)
         put(store, shapes, i, Q, len(Q), shapes[i, 2])
         put(store, shapes, i - 1, A, shapes[i - 1, 0], len(Q))
 

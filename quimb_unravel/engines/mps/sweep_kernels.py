@@ -49,6 +49,8 @@ _WORK = 5e7
 # A gate is near the identity if this share of its weight lies along it.
 _NEAR_IDENTITY = 0.8
 _TWO_QUBITS = 4
+# Past so many rows, reading a gate costs more than asking the state.
+_SMALL_MATRIX = 16
 
 
 def new_cursor(orthogonality_centre: int) -> Array:
@@ -72,53 +74,30 @@ def around(theta: Array, shapes: Array, start: int, offset: int, width: int) -> 
 
 
 @inner
-def near_identity(matrix: Array) -> bool:
-    """Return whether most of the weight of ``matrix`` lies along the identity."""
-    trace = matrix[0, 0]
-    for s in range(1, len(matrix)):
-        trace += matrix[s, s]
-    return bool(abs(trace) ** 2 > _NEAR_IDENTITY * len(matrix) * weight(matrix))
-
-
-@inner
-def _nearly_keeps(matrix: Array, old: Array, new: Array) -> bool:
-    """Return whether a gate on larger sites than qubits has hardly changed this state.
+def _is_small_change(matrix: Array, old: Array, new: Array) -> bool:
+    """Return whether a matrix is near the identity, or at least acts so on this state.
 
     A boson's gate is far from the identity on its top levels, which are nearly empty.
     """
+    if len(matrix) <= _SMALL_MATRIX:
+        trace = matrix[0, 0]
+        for s in range(1, len(matrix)):
+            trace += matrix[s, s]
+        if trace.real**2 + trace.imag**2 > _NEAR_IDENTITY * len(matrix) * weight(matrix):
+            return True
     if len(matrix) <= _TWO_QUBITS:
         return False
-    overlap = np.conj(old[0]) * new[0]
-    for n in range(1, len(old)):
-        overlap += np.conj(old[n]) * new[n]
-    return bool(abs(overlap) ** 2 > _NEAR_IDENTITY * weight(old) * weight(new))
+    overlap = np.conj(old[0, 0]) * new[0, 0]
+    for n in range(1, old.size):
+        overlap += np.conj(old[0, n]) * new[0, n]
+    return bool(overlap.real**2 + overlap.imag**2 > _NEAR_IDENTITY * weight(old) * weight(new))
 
 
 @inner
-def apply(
-    store: Array,
-    shapes: Array,
-    start: int,
-    theta: Array,
-    offset: int,
-    width: int,
-    stack: Array,
-    uniform: float,
-) -> tuple[Array, int, bool]:
-    """Return the new window, the index picked, and whether the old tensors can still guide a split.
-
-    They can after a matrix near the identity, or after one on a single site, which they follow.
-    """
-    tensor = around(theta, shapes, start, offset, width)
-    index, matrix = (0, stack[0]) if len(stack) == 1 else pick(stack, reduced(tensor), uniform)
-    old_theta = theta
-    theta = act(matrix, tensor).ravel()
-    if width > 1:
-        return theta, index, near_identity(matrix) or _nearly_keeps(matrix, old_theta, theta)
-    i = start + offset
+def _follow_(store: Array, shapes: Array, i: int, matrix: Array) -> None:
+    """Apply a one-site matrix to the old tensor too, so that this can still guide the split."""
     old = tall(store, shapes, i).reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
     put(store, shapes, i, act(matrix, old).reshape(1, -1), shapes[i, 0], shapes[i, 2])
-    return theta, index, True
 
 
 _call_rule = caller(RULE)
@@ -172,7 +151,7 @@ def sweep(
 
     It returns after much work, so that Ctrl-C and time limits get their turn. It also returns at
     an op that needs Python, with the window open, and goes on once its matrices are ``given``.
-    A real MPS has no rules, and None for their pool.
+    A real MPS draws nothing and has no rules. Its pool of them is None, so they are not compiled.
     """
     work = 0.0
     while cursor[WINDOW] < len(windows) and work < _WORK:
@@ -202,28 +181,36 @@ def sweep(
                 given = given[:0]
             tensor = around(theta, shapes, start, offset, span)
             stack = entries.reshape(-1, tensor.shape[1], tensor.shape[1])
-            # Numba leaves out a branch only on a bare test.
-            if rule_pool is not None:  # noqa: SIM102
+            matrix = stack[0]
+            drawn[0, 0, number] = 0
+            if rule_pool is not None:
                 if mode == COMPILED:
+                    seen = tensor
                     if sectors is None:
                         may_truncate = op[SEES_TRUNCATED] and cursor[GUIDED]
                         if may_truncate and drops_some(shapes, start, width, span, max_bond):
-                            tensor = one_site(store, shapes, start, theta, offset)
+                            seen = one_site(store, shapes, start, theta, offset)
                     else:
                         dense = block_windows.dense_window(shapes, sectors, theta, start, width)
-                        tensor = around(dense, shapes, start, offset, span)
+                        seen = around(dense, shapes, start, offset, span)
                     dims = shapes[start + offset : start + offset + span, 1].copy()
                     stack, drawn[1, 0, number] = _ruled(
-                        op, rule_pool, label_pool, stack, tensor, dims
+                        op, rule_pool, label_pool, stack, seen, dims
                     )
-            theta, drawn[0, 0, number], can_guide = apply(
-                store, shapes, start, theta, offset, span, stack, uniforms[number]
-            )
-            cursor[GUIDED] &= can_guide
-            if sectors is not None:
-                matrix = stack[drawn[0, 0, number]]
-                cursor[GUIDED] &= block_windows.keeps_charge_(
-                    shapes, sectors, matrix, start + offset, span
+                    matrix = stack[0]
+                if len(stack) > 1:
+                    drawn[0, 0, number], matrix = pick(stack, reduced(tensor), uniforms[number])
+            first = start + offset
+            if sectors is None:
+                theta = act(matrix, tensor).ravel()
+            else:
+                theta = block_windows.acted(shapes, sectors, matrix, tensor, first, span).ravel()
+                cursor[GUIDED] &= block_windows.keeps_charge_(shapes, sectors, matrix, first, span)
+            if span == 1:
+                _follow_(store, shapes, first, matrix)
+            elif cursor[GUIDED]:
+                cursor[GUIDED] = _is_small_change(
+                    matrix, tensor.reshape(1, -1), theta.reshape(1, -1)
                 )
         window = start, width, swap > 0, rightward > 0, cursor[GUIDED] > 0
         if sectors is None:
