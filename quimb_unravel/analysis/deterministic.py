@@ -31,6 +31,8 @@ _TOLERABLE = 0.3
 _ERROR_FALL = 3
 # The backward run that checks a reweighted one costs so many times as much.
 _BACKFLOW_COST = 4
+# It is dense. Beside blocks that costs the bond dimension over this number.
+_DENSE_AS_FAST = 16
 # A corrected mean costs so many forward runs, and the second number more for each value.
 _BOTH_WAYS_COST = 2
 _BOTH_WAYS_COST_PER_VALUE = 1.0
@@ -191,7 +193,10 @@ class DeterministicRefinement(Refinement):
             return goal.first_seconds * (cost if self.method == "mpo-both" else 1)
         evidence = self.best.evidence
         is_reweighted = evidence.law is truncation_error.REWEIGHTED
-        seconds = self.best.seconds * (1 + _BACKFLOW_COST * is_reweighted)
+        backflow_cost = _BACKFLOW_COST if is_reweighted else 0.0
+        if self.best.result.settings["engine"] == "blocks":
+            backflow_cost *= max(self._bond_dim / _DENSE_AS_FAST, 1)
+        seconds = self.best.seconds * (1 + backflow_cost)
         if self._bond_is_enough or evidence.max_bond is None:
             return seconds
         return seconds * self._dearer(evidence.max_bond, self._doublings())

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..dynamics.boson_step import FEWEST_LEVELS
 from ..dynamics.circuit import NoisyCircuit
 from ..dynamics.schedule import Dynamics
 from ..engines import selection as engines
@@ -145,6 +146,8 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
         search.refinements = [x for x in search.refinements if x.label in _NOISELESS]
     elif math.prod(search.problem.dims) <= SMALL:  # Dense kets have no bond to adapt for.
         search.refinements = [x for x in search.refinements if x.label != "auto"]
+    elif min(search.problem.dims) >= FEWEST_LEVELS:  # There "auto" is the jump, or a better one.
+        search.refinements = [x for x in search.refinements if x.label != "jump"]
     search.race(worthwhile)
 
 

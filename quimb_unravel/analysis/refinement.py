@@ -28,6 +28,8 @@ FIRST_BOND_DIM = 4
 # the bond dimension over the second number.
 _DEARER = 5
 _BOND_DIM_PER_FACTOR = 6
+# Blocks gain more as they grow, so there it costs only this many times more.
+_DEARER_IN_BLOCKS = 2.5
 # At best a doubling divides the loss by this.
 _BETTER = 16
 # A dense ket costs as much as an MPS whose bond dimension, cubed, is its size over this.
@@ -151,4 +153,7 @@ class Refinement(abc.ABC):
     def _dearer(self, bond_dim: int, doublings: float) -> float:
         """Guess how many times more a run costs after at least one of so many doublings."""
         doublings = min(max(doublings, 1), math.log2(full_bond_dim(self._levels) / bond_dim))
-        return float(min(max(bond_dim / _BOND_DIM_PER_FACTOR, 2), _DEARER) ** max(doublings, 0))
+        factor = min(bond_dim / _BOND_DIM_PER_FACTOR, _DEARER)
+        if self.best and self.best.result.settings["engine"] == "blocks":
+            factor = min(factor, _DEARER_IN_BLOCKS)
+        return float(max(factor, 2) ** max(doublings, 0))

@@ -34,6 +34,8 @@ _NOISIER = 1.5
 _MARGIN = 1.03
 # It grows by at most this factor before it is judged again.
 _MOST_GROWTH = 8
+# These are the bits of a channel's first two outcomes, which are no jump and one jump.
+_UP_TO_ONE_JUMP = 0b11
 
 
 class SampledRefinement(Refinement):
@@ -171,9 +173,17 @@ class SampledRefinement(Refinement):
             trajectories=result.trajectories,
             stderr=goal.table(result.stderr).real,
             samples=samples,
-            may_hide_rare=bool(goal.starts_mixed or result.settings["undrawn"]),
+            may_hide_rare=goal.starts_mixed or self._has_unseen_jump(result),
         )
         return Run(result, evidence, seconds)
+
+    def _has_unseen_jump(self, result: Result) -> bool:
+        """Return whether some kind of jump was never drawn.
+
+        In a short step of a master equation, a channel's later outcomes are only more of its jump.
+        """
+        masks = result.settings["undrawn"].values()
+        return any(mask if self._step.is_exact else mask & _UP_TO_ONE_JUMP for mask in masks)
 
     def _judge(self) -> None:
         if self._runs:

@@ -4,13 +4,15 @@ For trajectories they are also the evidence of its error, since sampling noise w
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 from ..convergence import step_error
 from ..convergence.certificate import MOST_PHASE, Evidence, StepEvidence, error_of_step
-from ..dynamics.lindblad import Lindblad, fastest_example, with_jumps
+from ..dynamics.boson_step import FEWEST_LEVELS
+from ..dynamics.lindblad import Lindblad, draw_of, fastest_example, is_time_dependent, with_jumps
 from ..dynamics.step_sizes import StepSizes
 from .goal import SMALL, Goal, Run, Step
 from .methods import Task
@@ -24,8 +26,9 @@ _SECOND_ORDER = 0.03
 # tolerance.
 _MOST_PILOTS = 6
 _NEGLIGIBLE = 0.1
-# The coarsest step usually errs by this share of the ranges.
+# The coarsest step and the solvers' default one usually err by these shares of the ranges.
 _USUAL_ERROR = 0.004
+_USUAL_DEFAULT_ERROR = 0.001
 _MPO_BOND_DIM = 8
 _KET_BOND_DIM = 16
 # The search for a step shortens it by this factor at a time, down to the last number.
@@ -143,10 +146,27 @@ class TimeStep:
         is_small = math.prod(self._goal.problem.dims) <= SMALL
         ket_bond_dim = None if is_small else _KET_BOND_DIM
         max_bond = ket_bond_dim if pilots.method == "jump" else _MPO_BOND_DIM
-        relative = pilots.runs[-1].evidence.step / 2 if pilots.runs else min(4 * self.coarsest, 1)
-        pilots.runs.append(self._goal.run(pilots.method, max_bond, self.at(relative), pilots.task))
+        step = self._next_step(pilots)
+        pilots.runs.append(self._goal.run(pilots.method, max_bond, step, pilots.task))
+        pilots.runs.sort(key=lambda run: -run.evidence.step)
         if pilots.method != "jump" and self._are_enough(pilots) and pilots.is_truncated:
             self._add_noiseless()
+
+    def _next_step(self, pilots: _Pilots) -> Step:
+        """Return the step of the next pilot, which is half the last as a rule.
+
+        Truncation blurs a change by the same amount at any step. So where it is heavy the second
+        pilot takes a longer step, whose own error stands out more.
+        """
+        if not pilots.runs:
+            return self.at(min(4 * self.coarsest, 1))
+        last = pilots.runs[-1].evidence.step
+        if len(pilots.runs) == 1 and pilots.is_truncated:
+            longer = self.at(2 * last)
+            is_longer = longer.relative >= step_error.LEAST_RATIO * last
+            if is_longer and self.phase * longer.relative**2 <= MOST_PHASE:
+                return longer
+        return self.at(last / 2)
 
     @property
     def evidence(self) -> StepEvidence | None:
@@ -162,16 +182,27 @@ class TimeStep:
         """This is what the first pilots show, or at most a usual error if they are blurred."""
         if (evidence := self.evidence) is None:
             return None
-        usual = StepEvidence([], self.phase, _USUAL_ERROR)
+        usual = StepEvidence([], self.phase, self._usual_error)
         scale = self._goal.scale
-        for series in evidence.series[:1]:
-            first = evidence._replace(series=[series])
-            if self._show_order(series) or not series[-1].is_truncated:
-                return first
-            return min(
-                first, usual, key=lambda x: scale.norm(error_of_step(self.coarsest, x, scale))
-            )
-        return usual
+        if not evidence.series:
+            return usual
+        series = evidence.series[0]
+        first = evidence._replace(series=[series])
+        if self._show_order(series) or not series[-1].is_truncated:
+            return first
+        return min(first, usual, key=lambda x: scale.norm(error_of_step(self.coarsest, x, scale)))
+
+    @functools.cached_property
+    def _usual_error(self) -> float:
+        """This is the coarsest step's usual error. Bosons have less, as top levels stay empty."""
+        problem = self._goal.problem
+        model = problem.dynamics
+        if not isinstance(model, Lindblad) or max(problem.dims) < FEWEST_LEVELS:
+            return _USUAL_ERROR
+        if draw_of(model) or is_time_dependent(model, problem.dims):
+            return _USUAL_ERROR
+        ratio = problem.schedule(None).steps / problem.schedule(self.at(1).dt).steps
+        return min(_USUAL_DEFAULT_ERROR * ratio**2, _USUAL_ERROR)
 
     def within(self, allowed: float, evidence: StepEvidence | None) -> Step:
         """Return the coarsest step whose error is ``allowed``, as far as the evidence tells."""

@@ -30,6 +30,8 @@ SETUP_ROUNDING = 1e-24
 LARGEST_SUPEROPERATOR = 32
 # Among equal singular values, as a Bell pair has, this much reweighting keeps the trace.
 _TIE_BREAK = 1e-9
+# Up to so many rows, a dense change of basis is faster than a sparse one.
+_LARGEST_DENSE_BASIS = 100
 
 #: This makes an engine's state of some real, normalised tensors.
 NewVector = Callable[[list[Array]], Any]
@@ -148,7 +150,7 @@ def components_of(operator: MPO) -> Components:
 
 def real_superoperator(kraus: Array, dims: Sites) -> Array:
     """Return the matrix of a channel on `Components`."""
-    into = functools.reduce(np.kron, [hermitian_basis(d).toarray() for d in dims])
+    into = _joint([hermitian_basis(d).toarray() for d in dims])
     return np.asarray((into @ superoperator(kraus, dims) @ into.conj().T).real)
 
 
@@ -192,6 +194,12 @@ def _basis(d: int, reweight: float, is_real: bool = True) -> _Basis:
     return _Basis(into.toarray(), out_of.toarray())
 
 
+def _joint(changes: Sequence[Array]) -> Any:
+    """Return the change of basis of several sites. A large one is sparse."""
+    matrix = functools.reduce(np.kron, changes)
+    return scipy.sparse.csr_array(matrix) if len(matrix) > _LARGEST_DENSE_BASIS else matrix
+
+
 def _on_each_site(matrices: Sequence[Any], theta: Array) -> Array:
     """Return ``θ`` with one matrix, dense or sparse, applied to each of its sites."""
     shape = theta.shape
@@ -209,8 +217,8 @@ def _on_each_site(matrices: Sequence[Any], theta: Array) -> Array:
 @functools.lru_cache(maxsize=16)
 def superoperators_on(dims: Sites, reweight: float, is_real: bool) -> Callable[[Array], Array]:
     """Return what gives the superoperator of Kraus operators on sites of these dimensions."""
-    into = functools.reduce(np.kron, [_basis(d, reweight, is_real).into for d in dims])
-    out_of = functools.reduce(np.kron, [_basis(d, reweight, is_real).out_of for d in dims])
+    into = _joint([_basis(d, reweight, is_real).into for d in dims])
+    out_of = _joint([_basis(d, reweight, is_real).out_of for d in dims])
 
     def matrix(kraus: Array) -> Array:
         found = into @ superoperator(kraus, dims) @ out_of

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..engines import heisenberg
 from ..engines.heisenberg import HeisenbergOperator
+from ..engines.overlaps import overlap
 from ..engines.vectorised import Components
 from ..tensors.mpo import MPO, compressed_sum
 from .setup import RunSetup
@@ -24,14 +25,35 @@ from .slices import Moving, SlicedRun
 
 # One random sum is ten times too small in 8 of 100 draws. Both of two are so in 1 of 100.
 _SUMS = 2
+# Stored states may take so many numbers, which is 130 MB.
+_SPARE_ENTRIES = 2**24
+# The observables first go back at half the bond dimension, if that is at least this one. That is
+# enough if they lose no more than this share.
+_LEAST_BOND_DIM = 8
+_LITTLE_LOST = 0.2
 
 
 def backflow(
     setup: RunSetup, mpos: Sequence[MPO], reweight: float, rng: np.random.Generator
 ) -> tuple[float, float]:
     """Return the rms effect on the means as a share of their ranges, and the share of O lost."""
-    dims = setup.initial.dims
     run = SlicedRun(setup)
+    half = (setup.engine.max_bond or 0) // 2
+    if half >= _LEAST_BOND_DIM:
+        effect, lost_share = _backflow(run, mpos, reweight, rng, half)
+        if lost_share <= _LITTLE_LOST:
+            return effect, lost_share
+    return _backflow(run, mpos, reweight, rng, None)
+
+
+def _backflow(
+    run: SlicedRun,
+    mpos: Sequence[MPO],
+    reweight: float,
+    rng: np.random.Generator,
+    max_bond: int | None,
+) -> tuple[float, float]:
+    dims = run.dims
     outputs_at = Counter(end for end in run.ends if end)
     scaled = [1 / spread * mpo for mpo in mpos if (spread := mpo.spread())]
     if not outputs_at or not scaled:
@@ -41,8 +63,8 @@ def backflow(
         weights = rng.normal(size=(len(scaled), 2)) @ [1, 1j]
         operator = compressed_sum(list(zip(weights, scaled, strict=True)), dims).padded(dims)
         signs = {end: rng.choice([-1, 1]) * math.sqrt(n) for end, n in outputs_at.items()}
-        sums.append(_RandomSum(run, operator, signs))
-    for step, rho in run.states_in_reverse(run.ends[-1] + 1, reweight):
+        sums.append(_RandomSum(run, operator, signs, max_bond))
+    for step, rho in run.states_in_reverse(run.ends[-1] + 1, reweight, _SPARE_ENTRIES):
         # Means are divided by the trace, which truncation does not keep.
         trace = heisenberg.trace(rho, dims)
         if trace <= 0:
@@ -57,12 +79,16 @@ def backflow(
 class _RandomSum:
     """This takes an operator back, and adds it with ``factors[n]`` after the first n slices."""
 
-    def __init__(self, run: SlicedRun, operator: MPO, factors: dict[int, float]) -> None:
+    def __init__(
+        self, run: SlicedRun, operator: MPO, factors: dict[int, float], max_bond: int | None
+    ) -> None:
         self._run = run
         self._operator = operator
         self._factors = factors
         self._last = run.ends[-1]
-        self.moving: Moving[HeisenbergOperator] = run.backward(factors[self._last] * operator)
+        self.moving: Moving[HeisenbergOperator] = run.backward(
+            factors[self._last] * operator, max_bond=max_bond
+        )
         self._components = self.moving.operator.components()
         self.effect = 0.0
 
@@ -70,11 +96,11 @@ class _RandomSum:
         """Go back to before the slice ``step``, where the forward run had ``rho``."""
         run = self._run
         if step < self._last:
-            self.effect += heisenberg.overlap(self._components, rho, run.mpo(step))
+            self.effect += overlap(self._components, rho, run.pieces(step))
             self.moving.advance_([run.slices[step]])
             if step in self._factors:
                 self.moving.operator.add_(self._factors[step] * self._operator)
             self._components = self.moving.operator.components()
-        self.effect -= heisenberg.overlap(self._components, rho)
+        self.effect -= overlap(self._components, rho)
         if step == 0:
-            self.effect += heisenberg.overlap(self._components, run.initial)
+            self.effect += overlap(self._components, run.initial)

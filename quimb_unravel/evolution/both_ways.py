@@ -22,6 +22,7 @@ import numpy as np
 from ..dynamics.adjoint import Slice, ways_back
 from ..engines import heisenberg
 from ..engines.heisenberg import HeisenbergOperator
+from ..engines.overlaps import Piece, overlap
 from ..engines.vectorised import Components
 from ..tensors import chains
 from ..tensors.mpo import MPO
@@ -106,7 +107,7 @@ class BackwardRuns:
                 moving = self._run.backward(part.operator, reweight)
             moving.advance_(way)
             components = moving.operator.components()
-            mean = heisenberg.overlap(components, self._run.initial) - moving.operator.offset
+            mean = overlap(components, self._run.initial) - moving.operator.offset
             bond_dim = chains.bond_dim(components.tensors)
             self._note(part, output, moving.operator, bond_dim, mean, mean)
 
@@ -119,7 +120,7 @@ class BackwardRuns:
             rho = forward if step else run.initial
             for each in sums:
                 if step < each.end:
-                    each.step_back_(step, run.slices[step], run.mpo(step), rho)
+                    each.step_back_(step, run.slices[step], run.pieces(step), rho)
         for (part, output), each in zip(tasks, sums, strict=True):
             self._note(part, output, each.run.operator, each.bond_dim, *each.means(run.initial))
 
@@ -155,12 +156,12 @@ class _Correction:
         self._correction = 0.0
         self._halfway: float | None = None
 
-    def step_back_(self, step: int, key: Slice, across: list[Array], rho: Components) -> None:
+    def step_back_(self, step: int, key: Slice, across: list[Piece], rho: Components) -> None:
         """Take the operator back through a slice, before which the state was ``rho``."""
-        untruncated = heisenberg.overlap(self._components, rho, across)
+        untruncated = overlap(self._components, rho, across)
         self.run.advance_([key])
         self._components = self.run.operator.components()
-        truncated = heisenberg.overlap(self._components, rho)
+        truncated = overlap(self._components, rho)
         self._correction += untruncated - truncated
         if step == self.end // 2:
             self._halfway = truncated
@@ -168,7 +169,7 @@ class _Correction:
 
     def means(self, initial: Components) -> tuple[float, float]:
         """Return the corrected mean, and the best one with no correction."""
-        backward = heisenberg.overlap(self._components, initial)
+        backward = overlap(self._components, initial)
         is_exact = not self.run.operator.truncation[CAPPED]
         uncorrected = backward if is_exact or self._halfway is None else self._halfway
         offset = self.run.operator.offset

@@ -11,8 +11,9 @@ import numpy as np
 from ..dynamics.schedule import Op, Schedule
 from ..engines.protocol import Evolving, Program, Watch
 from ..engines.route import Route
+from ..engines.vectorised import LARGEST_SUPEROPERATOR, Vectorised
 from ..operators.products import one_site_factors
-from ..tensors.matrices import frozen, per_channel
+from ..tensors.matrices import embed, frozen, per_channel
 from ..tensors.types import Array, Sites
 from ..unravelings.mixing import JUMP, kind, mix, pivot_of
 from ..unravelings.photon_number import in_fock_basis
@@ -32,6 +33,10 @@ _ROUTES_KEPT = 64
 # more steps, since a channel may come several times in one.
 _LIKELY_ENOUGH = 1e-5
 _EXTRA_STEPS = 10
+# On so many rows a superoperator costs more than the split after it, so channels are first joined,
+# up to so many Kraus operators.
+_FUSED_ROWS = range(9, LARGEST_SUPEROPERATOR + 1)
+_MOST_FUSED_OPERATORS = 256
 # A channel is known by its second operator, scaled to this and rounded. The odd scale keeps round
 # entries away from ties. Saved results hold these fingerprints, so it must not change.
 _FINGERPRINT_SCALE = 7.3
@@ -94,6 +99,8 @@ class Layers:
             ops = [part for op in ops for part in self._factors(op)]
         if self._unraveling and (most := merges_up_to(self._unraveling)):
             ops = _paired(ops, most)
+        if isinstance(state, Vectorised):
+            ops = _fused(ops, self._schedule.dims)
         wheres = tuple(op.sites for op in ops)
         mixed = [self.mixed(op) for op in ops]
         route = self._routes.get((wheres, near)) or Route.starting_near(near, wheres)
@@ -170,6 +177,28 @@ class Layers:
 @functools.lru_cache(maxsize=16)
 def _factors_on(dims: Sites) -> Callable[[Array], list[Array] | None]:
     return per_channel(lambda kraus: one_site_factors(kraus, dims))
+
+
+def _fused(ops: list[Op], dims: Sites) -> list[Op]:
+    """Join each whole channel on large sites with those that follow within its sites."""
+    fused: list[Op] = []
+    latest: dict[int, int] = {}
+    for op in ops:
+        if op.exponential or op.when or op.bit is not None:
+            latest = {}
+            fused.append(op)
+            continue
+        before = {latest.get(site) for site in op.sites}
+        if len(before) == 1 and (number := before.pop()) is not None:
+            first = fused[number]
+            rows = first.kraus.shape[1]
+            if rows in _FUSED_ROWS and len(first.kraus) * len(op.kraus) <= _MOST_FUSED_OPERATORS:
+                products = embed(op.kraus, op.sites, first.sites, dims)[:, None] @ first.kraus
+                fused[number] = Op(first.sites, products.reshape(-1, rows, rows))
+                continue
+        latest.update(dict.fromkeys(op.sites, len(fused)))
+        fused.append(op)
+    return fused
 
 
 def _paired(ops: list[Op], most: int) -> list[Op]:

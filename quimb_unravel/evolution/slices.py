@@ -1,20 +1,21 @@
 """Operators move through a run slice by slice here, forward or backward, and can be copied."""
 
 import copy
+import dataclasses
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from ..dynamics.adjoint import Adjoint, Slice, Sliced
-from ..engines import heisenberg
 from ..engines import selection as engines
 from ..engines.heisenberg import HeisenbergOperator
+from ..engines.overlaps import Piece, pieces_of
 from ..engines.vectorised import Components, Vectorised, components_of
 from ..runtime import deadline
 from ..tensors.mpo import MPO
-from ..tensors.types import Array
 from .layers import Layers
 from .reversal import in_reverse
 from .setup import RunSetup
@@ -24,7 +25,9 @@ Operator = TypeVar("Operator", bound=Vectorised)
 # So many copies of ρ are stored. With four observables and all working copies that stays within
 # thirty, and 200 slices take under three forward runs.
 _STORED_STATES = 9
-# The MPOs of so many slices are kept, which is enough for the period of most circuits.
+# Each stored state is one more level of recursion, of which Python has a thousand.
+_MOST_STORED_STATES = 200
+# The pieces of so many slices are kept, which is enough for the period of most circuits.
 _SLICES_KEPT = 16
 
 
@@ -57,33 +60,47 @@ class SlicedRun:
 
     def __init__(self, setup: RunSetup) -> None:
         self._setup = setup
+        self.dims = setup.initial.dims
         self._forward = Sliced(setup.schedule)
         self._forward_layers = Layers(self._forward)
         self._backward_layers = Layers(Adjoint(setup.schedule))
-        self._mpo_of = functools.lru_cache(_SLICES_KEPT)(self._new_mpo)
+        self._pieces_of = functools.lru_cache(_SLICES_KEPT)(self._new_pieces)
         self.slices, self.ends = self._forward.in_order()
         rho, self.initial_loss = engines.initial_density(setup.engine, setup.initial)
         #: This is the initial state, before ``max_bond`` has truncated it.
         self.initial = components_of(rho)
 
-    def backward(self, operator: MPO, reweight: float = 1) -> Moving[HeisenbergOperator]:
-        """Return the backward run of an MPO on the whole chain, before it has moved."""
-        begun = HeisenbergOperator(operator, reweight, self._setup.engine)
+    def backward(
+        self, operator: MPO, reweight: float = 1, max_bond: int | None = None
+    ) -> Moving[HeisenbergOperator]:
+        """Return the backward run of an MPO on the whole chain, at the run's or this bond."""
+        options = self._setup.engine
+        options = dataclasses.replace(options, max_bond=max_bond or options.max_bond)
+        begun = HeisenbergOperator(operator, reweight, options)
         return Moving(begun, self._backward_layers)
 
-    def states_in_reverse(self, count: int, reweight: float) -> Iterator[tuple[int, Components]]:
-        """Yield the first ``count`` slices' numbers, last first, with the ``ρ`` before each."""
-        rho = engines.new_density(self._setup.engine, self._setup.initial, reweight)
-        start = Moving(rho, self._forward_layers)
-        for step, moving in in_reverse(start, range(count), self._advanced, _STORED_STATES):
+    def states_in_reverse(
+        self, count: int, reweight: float, spare_entries: int = 0
+    ) -> Iterator[tuple[int, Components]]:
+        """Yield the first ``count`` slices' numbers, last first, with the ``ρ`` before each.
+
+        More states are stored, and fewer found twice, if they fit in the ``spare_entries``.
+        """
+        options = self._setup.engine
+        start = Moving(
+            engines.new_density(options, self._setup.initial, reweight), self._forward_layers
+        )
+        entries = sum(d * d for d in self.dims) * (options.max_bond or math.inf) ** 2
+        stored = max(_STORED_STATES, min(int(spare_entries / entries), _MOST_STORED_STATES))
+        for step, moving in in_reverse(start, range(count), self._advanced, stored):
             yield step, moving.operator.components()
 
-    def mpo(self, step: int) -> list[Array]:
-        """Return the tensors of a slice, for `heisenberg.overlap`."""
-        return self._mpo_of(self.slices[step])
+    def pieces(self, step: int) -> list[Piece]:
+        """Return a slice as `overlap` takes it."""
+        return self._pieces_of(self.slices[step])
 
-    def _new_mpo(self, key: Slice) -> list[Array]:
-        return heisenberg.slice_tensors(self._forward.layer(key), self._setup.initial.dims)
+    def _new_pieces(self, key: Slice) -> list[Piece]:
+        return pieces_of(self._forward.layer(key), self.dims)
 
     def _advanced(self, moving: Moving[Operator], steps: range) -> Moving[Operator]:
         return moving.advanced(self.slices[steps.start : steps.stop])

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from ..tensors.matrices import dagger, frozen, joined
+from ..tensors.matrices import dagger, diagonal_blocks, frozen, joined
 from ..tensors.types import Array
 from . import limits
 
@@ -158,9 +158,7 @@ def _blocks(pattern: Any, apart: bool = False) -> list[tuple[Array, ...]]:
     if is_small and apart:
         labels = joined(pattern).argmax(axis=1)
     elif not is_small:
-        from scipy.sparse.csgraph import connected_components
-
-        _, labels = connected_components(pattern, directed=False)
+        labels = diagonal_blocks(pattern)
     members = (np.flatnonzero(labels == label) for label in np.unique(labels))
     return [np.ix_(rows, rows) for rows in members]
 

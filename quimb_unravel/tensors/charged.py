@@ -19,7 +19,7 @@ import numpy as np
 from ..runtime.jit import inner
 from .blas import product
 from .factorisations import lq, rounding
-from .kernels import scale_, transposed, weight
+from .kernels import indices_of, scale_, transposed, weight
 from .split import (
     ALLOWED_EXCESS,
     CANCELLATION,
@@ -73,17 +73,6 @@ def _first_from(labels: Array, label: int) -> int:
 @inner
 def _sector(labels: Array, label: int) -> tuple[int, int]:
     return _first_from(labels, label), _first_from(labels, label + 1)
-
-
-@inner
-def _rows_of(row_labels: Array, label: int) -> Array:
-    rows = np.empty(len(row_labels), np.int64)
-    count = 0
-    for row in range(len(row_labels)):
-        if row_labels[row] == label:
-            rows[count] = row
-            count += 1
-    return rows[:count]
 
 
 @inner
@@ -162,36 +151,11 @@ def merged(
     while end < len(labels):
         label = labels[end]
         first, end = _sector(labels, label)
-        rows = _rows_of(row_labels, label)
+        rows = indices_of(row_labels, label)
         widths = _widths(label, charges, right_labels)
         right = _gathered(B, _span(first, end), widths)
         if len(rows) and right.size:
             _scatter_(out, rows, widths, product(_gathered(A, rows, _one(end - first)), right))
-    return out
-
-
-@inner
-def act_by_charge(matrix: Array, theta: Array, charges: Array) -> Array:
-    """Return `act` of a matrix that keeps the ``charges`` of its levels, one charge at a time."""
-    left, size, right = theta.shape
-    out = np.empty(theta.shape, theta.dtype)
-    for level in range(size):
-        levels = _rows_of(charges, charges[level])
-        if levels[0] < level:
-            continue
-        part = np.empty((len(levels), len(levels)), theta.dtype)
-        rows = np.empty((len(levels), left * right), theta.dtype)
-        for i, s in enumerate(levels):
-            for j, t in enumerate(levels):
-                part[i, j] = matrix[s, t]
-            for a in range(left):
-                for b in range(right):
-                    rows[i, a * right + b] = theta[a, s, b]
-        rows = product(part, rows)
-        for i, s in enumerate(levels):
-            for a in range(left):
-                for b in range(right):
-                    out[a, s, b] = rows[i, a * right + b]
     return out
 
 
@@ -210,7 +174,7 @@ def blocks_of(
                 label = other
         if label == MODULUS:
             return blocks
-        rows = _rows_of(row_labels, label)
+        rows = indices_of(row_labels, label)
         widths = _widths(label, charges, right_labels)
         matrix = _gathered(theta, rows, widths)
         if matrix.size:
@@ -268,7 +232,7 @@ def best_factors(
     Ws = []
     Qs = []
     for n, block in enumerate(blocks):
-        count = len(_rows_of(owners[:rank], n))
+        count = len(indices_of(owners[:rank], n))
         W = Q = block.matrix[:0]
         if count:
             W, Q = leading_factors(block.matrix, found[n], count)

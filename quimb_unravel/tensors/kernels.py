@@ -134,6 +134,47 @@ def act(matrix: Array, theta: Array) -> Array:
 
 
 @inner
+def indices_of(labels: Array, label: int) -> Array:
+    """Return the places of one label."""
+    indices = np.empty(len(labels), np.int64)
+    count = 0
+    for index in range(len(labels)):
+        if labels[index] == label:
+            indices[count] = index
+            count += 1
+    return indices[:count]
+
+
+@inner
+def act_by_blocks(matrix: Array, theta: Array, blocks: Array) -> Array:
+    """Return `act` of a block-diagonal matrix. Row ``s`` is in block number ``blocks[s]``."""
+    left, size, right = theta.shape
+    out = np.empty(theta.shape, theta.dtype)
+    for block in range(size):
+        levels = indices_of(blocks, block)
+        if not len(levels):
+            break
+        part = np.empty((len(levels), len(levels)), theta.dtype)
+        rows = np.empty((len(levels), left * right), theta.dtype)
+        for i in range(len(levels)):
+            for j in range(len(levels)):
+                part[i, j] = matrix[levels[i], levels[j]]
+            for a in range(left):
+                source = theta[a, levels[i]]
+                target = rows[i, a * right :]
+                for b in range(right):
+                    target[b] = source[b]
+        rows = product(part, rows)
+        for i in range(len(levels)):
+            for a in range(left):
+                source = rows[i, a * right :]
+                target = out[a, levels[i]]
+                for b in range(right):
+                    target[b] = source[b]
+    return out
+
+
+@inner
 def reduced(theta: Array) -> Array:
     """Return ``ρ[s, t] = Σ_ab θ[a, s, b] θ*[a, t, b]``."""
     left, size, right = theta.shape

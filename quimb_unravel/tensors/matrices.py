@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from .types import Array, Dims, Sites
 
 T = TypeVar("T")
 
+#: From so many rows, it pays to apply a gate by its diagonal blocks.
+LEAST_BLOCKED_ROWS = 64
 # For stacks of up to so many rows, so many are remembered. Each cache then holds a few megabytes.
 _STACKS_REMEMBERED = {4: 2048, 16: 128, math.inf: 6}
 
@@ -42,6 +44,13 @@ def joined(pattern: Array) -> Array:
     while not np.array_equal(further := found.astype(np.float32) @ found > 0, found):
         found = further
     return np.asarray(found)
+
+
+def diagonal_blocks(pattern: Any) -> Array:
+    """Return the number of each row's diagonal block, for a boolean pattern, dense or sparse."""
+    from scipy.sparse.csgraph import connected_components  # It is slow to import.
+
+    return np.asarray(connected_components(pattern, directed=False)[1])
 
 
 def embed(matrices: Array, where: Sites, onto: Sites, dims: Dims) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ...runtime.jit import inner
 from ...tensors import charged
 from ...tensors.charged import MODULUS, labels_after
-from ...tensors.kernels import act, scale_, weight
+from ...tensors.kernels import scale_, weight
 from ...tensors.truncation import LOG_NORM
 from ...tensors.types import Array
 from .store import note_loss_, put, swapped, tall
@@ -15,8 +15,6 @@ from .store import note_loss_, put, swapped, tall
 # A guided split moves no states from one sector to another, so a bond gets a split that does after
 # so many of them. It is fitted, and tests/benchmarks/large_bonds.py shows the error that results.
 _GUIDED_IN_A_ROW = 7
-# From so many rows, the part of a matrix for each charge is large enough for BLAS.
-_LEAST_ROWS_BY_CHARGE = 64
 
 
 class Sectors(NamedTuple):
@@ -133,18 +131,6 @@ def _change(matrix: Array, charges: Array) -> int:
             if matrix[s, t] != 0:
                 return int(charges[s] - charges[t])
     return 0
-
-
-@inner
-def acted(
-    shapes: Array, sectors: Sectors, matrix: Array, tensor: Array, first: int, span: int
-) -> Array:
-    """Return `act` of a matrix on ``span`` sites from the ``first``."""
-    if len(matrix) >= _LEAST_ROWS_BY_CHARGE:
-        charges = _charges(shapes, sectors, first, first + span)
-        if not _change(matrix, charges):
-            return charged.act_by_charge(matrix, tensor, charges)
-    return act(matrix, tensor)
 
 
 @inner

@@ -14,6 +14,7 @@ from ...dynamics.schedule import Op
 from ...runtime import deadline
 from ...runtime.jit import address
 from ...tensors.chains import UNBOUNDED
+from ...tensors.matrices import LEAST_BLOCKED_ROWS, diagonal_blocks
 from ...tensors.types import Array
 from ...unravelings.mixing import kind, mix
 from ...unravelings.protocol import RULE, Adaptive, CompiledRule
@@ -24,6 +25,7 @@ from .block_windows import Sectors
 from .dense_windows import drops_some
 from .sweep_kernels import (
     ADDRESS,
+    BY_BLOCKS,
     COMPILED,
     DATA_BEGIN,
     DATA_END,
@@ -46,6 +48,9 @@ from .sweep_kernels import (
     sweep,
     truncated_site,
 )
+
+# The diagonal blocks of a gate go to BLAS if they have more than so many rows on average.
+_LEAST_MEAN_BLOCK = 5
 
 
 class _Tables(NamedTuple):
@@ -112,10 +117,14 @@ class Sweep(MPSEngine):
                 rows[number, SEES_TRUNCATED] = rule.sees_truncated
                 rows[number, IF_BOND_LIMITED] = choice.usual is not None
         rule_pool, data_spans = pooled([rule.data for rule in rules.values()], complex)
-        label_pool, label_spans = pooled([rule.labels for rule in rules.values()], np.int64)
         if rules:
-            columns = [DATA_BEGIN, DATA_END, LABELS_BEGIN, LABELS_END]
-            rows[np.ix_(list(rules), columns)] = np.hstack([data_spans, label_spans])
+            rows[np.ix_(list(rules), [DATA_BEGIN, DATA_END])] = data_spans
+        blocks = _blocks_of_large_gates(ops, choices)
+        labels = {number: rule.labels for number, rule in rules.items()} | blocks
+        label_pool, label_spans = pooled(list(labels.values()), np.int64)
+        if labels:
+            rows[list(blocks), MODE] = BY_BLOCKS
+            rows[np.ix_(list(labels), [LABELS_BEGIN, LABELS_END])] = label_spans
         is_complex = kraus_pool.dtype.kind == "c"
         tables = _Tables(
             *route.tables, rows, kraus_pool, rule_pool if is_complex else None, label_pool
@@ -188,6 +197,20 @@ class Sweep(MPSEngine):
             return None
         arguments = self._store, self._shapes, window.start, theta, place.offset
         return functools.partial(truncated_site, *arguments)
+
+
+def _blocks_of_large_gates(ops: Sequence[Op], choices: Sequence[Choice]) -> dict[int, Array]:
+    """Return the `diagonal_blocks` of each large gate that has several, by the op's number."""
+    known: dict[int, Array] = {}
+    found = {}
+    for number, op in enumerate(ops):
+        if op.kraus.shape[1] < LEAST_BLOCKED_ROWS or len(op.kraus) > 1 or choices[number]:
+            continue
+        if id(op.kraus) not in known:
+            known[id(op.kraus)] = diagonal_blocks(op.kraus[0] != 0)
+        if 0 < known[id(op.kraus)].max() < op.kraus.shape[1] / _LEAST_MEAN_BLOCK:
+            found[number] = known[id(op.kraus)]
+    return found
 
 
 def _pack(tensors: Sequence[Array], dtype: Any) -> tuple[Array, Array]:

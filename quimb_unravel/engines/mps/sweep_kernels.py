@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import caller, inner, kernel
-from ...tensors.kernels import act, pick, reduced, weight
+from ...tensors.kernels import act, act_by_blocks, pick, reduced, weight
 from ...tensors.truncation import is_bond_limited
 from ...tensors.types import Array
 from ...unravelings.mixing import kind, mix
@@ -20,9 +20,10 @@ from . import block_windows
 from .dense_windows import close_window, drops_some, one_site, open_window
 from .store import put, tall
 
-#: An op is carried out by a draw from its matrices, by Python, or after a compiled rule.
-DRAW, PYTHON, COMPILED = range(3)
-#: These are the columns of the table of ops. ``MODE`` is one of the three above.
+#: An op is carried out by a draw from its matrices, by Python, or after a compiled rule. A large
+#: gate goes by its diagonal blocks.
+DRAW, PYTHON, COMPILED, BY_BLOCKS = range(4)
+#: These are the columns of the table of ops. ``MODE`` is one of the four above.
 MODE = 0
 #: The op's Kraus operators lie between these two places in their pool.
 KRAUS_BEGIN = 1
@@ -37,7 +38,7 @@ PIVOT = 6
 #: These tell whether the rule may see a truncated state, and whether it waits for a full bond.
 SEES_TRUNCATED = 7
 IF_BOND_LIMITED = 8
-#: The rule's labels lie between these two places in their pool.
+#: The labels of the rule, or of the gate's blocks, lie between these two places in their pool.
 LABELS_BEGIN = 9
 LABELS_END = 10
 OP_COLUMNS = 11
@@ -201,10 +202,12 @@ def sweep(
                 if len(stack) > 1:
                     drawn[0, 0, number], matrix = pick(stack, reduced(tensor), uniforms[number])
             first = start + offset
-            if sectors is None:
-                theta = act(matrix, tensor).ravel()
+            if op[MODE] == BY_BLOCKS:
+                blocks = label_pool[op[LABELS_BEGIN] : op[LABELS_END]]
+                theta = act_by_blocks(matrix, tensor, blocks).ravel()
             else:
-                theta = block_windows.acted(shapes, sectors, matrix, tensor, first, span).ravel()
+                theta = act(matrix, tensor).ravel()
+            if sectors is not None:
                 cursor[GUIDED] &= block_windows.keeps_charge_(shapes, sectors, matrix, first, span)
             if span == 1:
                 _follow_(store, shapes, first, matrix)
