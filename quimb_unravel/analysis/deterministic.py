@@ -189,12 +189,12 @@ class DeterministicRefinement(Refinement):
         if not self.best:
             values = len(goal.problem.measurements.probes.mpos) * len(goal.problem.times)
             cost = _BOTH_WAYS_COST + _BOTH_WAYS_COST_PER_VALUE * values
-            cost *= max(goal.problem.dims) ** 2 / 4  # Its overlaps are dearer on larger sites.
+            cost *= (max(goal.problem.dims) / 2) ** 4  # A pair of its sites has d⁴ levels.
             return goal.first_seconds * (cost if self.method == "mpo-both" else 1)
         evidence = self.best.evidence
         is_reweighted = evidence.law is truncation_error.REWEIGHTED
         backflow_cost = _BACKFLOW_COST if is_reweighted else 0.0
-        if self.best.result.settings["engine"] == "blocks":
+        if self.best.result.settings.get("engine") == "blocks":
             backflow_cost *= max(self._bond_dim / _DENSE_AS_FAST, 1)
         seconds = self.best.seconds * (1 + backflow_cost)
         if self._bond_is_enough or evidence.max_bond is None:

@@ -25,7 +25,7 @@ STEP_SHARE = 0.3
 MOST_DENSE = 2**20
 FIRST_BOND_DIM = 4
 # Doubling a large bond dimension costs about this many times more. At a small one, the factor is
-# the bond dimension over the second number.
+# the bond dimension over the second number, on qubits.
 _DEARER = 5
 _BOND_DIM_PER_FACTOR = 6
 # Blocks gain more as they grow, so there it costs only this many times more.
@@ -153,7 +153,8 @@ class Refinement(abc.ABC):
     def _dearer(self, bond_dim: int, doublings: float) -> float:
         """Guess how many times more a run costs after at least one of so many doublings."""
         doublings = min(max(doublings, 1), math.log2(full_bond_dim(self._levels) / bond_dim))
-        factor = min(bond_dim / _BOND_DIM_PER_FACTOR, _DEARER)
-        if self.best and self.best.result.settings["engine"] == "blocks":
+        beside_qubits = max(self._levels) / (4 if is_mpo(self.method) else 2)
+        factor = min(bond_dim * beside_qubits / _BOND_DIM_PER_FACTOR, _DEARER)
+        if self.best and self.best.result.settings.get("engine") == "blocks":
             factor = min(factor, _DEARER_IN_BLOCKS)
         return float(max(factor, 2) ** max(doublings, 0))

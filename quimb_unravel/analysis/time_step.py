@@ -29,6 +29,7 @@ _NEGLIGIBLE = 0.1
 # The coarsest step and the solvers' default one usually err by these shares of the ranges.
 _USUAL_ERROR = 0.004
 _USUAL_DEFAULT_ERROR = 0.001
+# Pilots have these bond dimensions. An MPO gets twice as much on large sites, which lose more.
 _MPO_BOND_DIM = 8
 _KET_BOND_DIM = 16
 # The search for a step shortens it by this factor at a time, down to the last number.
@@ -143,9 +144,10 @@ class TimeStep:
     def advance(self) -> None:
         """Make the next pilot."""
         pilots = self._pilots[-1]
-        is_small = math.prod(self._goal.problem.dims) <= SMALL
-        ket_bond_dim = None if is_small else _KET_BOND_DIM
-        max_bond = ket_bond_dim if pilots.method == "jump" else _MPO_BOND_DIM
+        dims = self._goal.problem.dims
+        max_bond: int | None = None if math.prod(dims) <= SMALL else _KET_BOND_DIM
+        if pilots.method != "jump":
+            max_bond = _MPO_BOND_DIM * (2 if min(dims) >= FEWEST_LEVELS else 1)
         step = self._next_step(pilots)
         pilots.runs.append(self._goal.run(pilots.method, max_bond, step, pilots.task))
         pilots.runs.sort(key=lambda run: -run.evidence.step)
@@ -164,7 +166,7 @@ class TimeStep:
         if len(pilots.runs) == 1 and pilots.is_truncated:
             longer = self.at(2 * last)
             is_longer = longer.relative >= step_error.LEAST_RATIO * last
-            if is_longer and self.phase * longer.relative**2 <= MOST_PHASE:
+            if is_longer and self.phase * (last / 2) ** 2 <= MOST_PHASE:
                 return longer
         return self.at(last / 2)
 
