@@ -1,6 +1,6 @@
 """Seconds for a faithful sample: a trajectory at the least bond that discards at most a tolerance.
 
-python tests/benchmarks/faithful.py [ising] [others] [scan] [circuits] [means]
+python tests/benchmarks/faithful.py [ising] [others] [weak] [scan] [circuits] [means]
 
 That is the cost of one bit string, or of any one state. Bonds go up in steps of about a fifth.
 """
@@ -16,7 +16,7 @@ import numpy as np
 
 import quimb_unravel as qun
 
-BONDS = [4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35, 42, 50, 60, 72, 86, 104, 128, 154, 184]
+BONDS = [4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35, 42, 50, 60, 72, 86, 104, 128, 154, 184, 220]
 TOLERANCE = 0.01
 # On the Ising chain, of the phases 0, π/4, π/2 and 3π/4 this one discards the least.
 BEST_PHASE = qun.Homodyne(math.pi / 2)
@@ -82,31 +82,41 @@ def ising():
         row(name, bond, seconds, seconds / found["concurrence"][1])
 
 
-def others():
-    """The concurrence rule beside the better of two homodyne phases, on other chains."""
-    L = 24
-    lower = np.array([[0, 1], [0, 0]])
+def driven_chain(bonds, fields, rate, L=24):
+    H = [qun.Term(p, (i, i + 1), c) for i in range(L - 1) for p, c in bonds.items()]
+    H += [qun.Term(p, i, c) for i in range(L) for p, c in fields.items()]
+    decay = [qun.Jump([[0, 1], [0, 0]], i, rate) for i in range(L)]
+    return qun.Lindblad(H, decay), "1" * L, [10], {}
 
-    def chain(bonds, fields, rate):
-        H = [qun.Term(p, (i, i + 1), c) for i in range(L - 1) for p, c in bonds.items()]
-        H += [qun.Term(p, i, c) for i in range(L) for p, c in fields.items()]
-        return qun.Lindblad(H, [qun.Jump(lower, i, rate) for i in range(L)]), "1" * L, [10], {}
 
-    problems = {
-        "ZZ + 1.1 X, decay 0.5": chain({"ZZ": 1}, {"X": 1.1}, 0.5),
-        "Tilted Ising, decay 0.25": chain({"ZZ": 1}, {"X": 0.9045, "Z": 0.809}, 0.25),
-        "Driven XX, decay 0.55": chain({"XX": 0.5, "YY": 0.5}, {"X": 0.8}, 0.55),
-        "Driven XYZ, decay 0.6": chain({"XX": 0.7, "YY": 0.2, "ZZ": -0.4}, {"X": 0.7}, 0.6),
-    }
-    header("model", "homodyne: bond", "concurrence: bond", "times faster")
-    for name, problem in problems.items():
+CHAINS = {
+    "ZZ + 1.1 X": partial(driven_chain, {"ZZ": 1}, {"X": 1.1}),
+    "Tilted Ising": partial(driven_chain, {"ZZ": 1}, {"X": 0.9045, "Z": 0.809}),
+    "Driven XX": partial(driven_chain, {"XX": 0.5, "YY": 0.5}, {"X": 0.8}),
+    "Driven XYZ": partial(driven_chain, {"XX": 0.7, "YY": 0.2, "ZZ": -0.4}, {"X": 0.7}),
+}
+
+
+def beside_homodyne(rates, count, rounds, first):
+    header("model", "decay", "homodyne: bond", "concurrence: bond", "seconds", "times faster")
+    for name, rate in rates.items():
+        problem = CHAINS[name](rate)
         phases = qun.Homodyne(0), BEST_PHASE
         best = min(phases, key=lambda u, p=problem: sample(p, u, 16, 8, dt=0.1).discarded[-1])
         unravelings = {"homodyne": best, "concurrence": "concurrence"}
-        (fixed, slower), (least, seconds) = faithful(
-            problem, unravelings, TOLERANCE, 4, 1, dt=0.1
-        ).values()
-        row(name, fixed, least, slower / seconds)
+        found = faithful(problem, unravelings, TOLERANCE, count, rounds, first=first, dt=0.1)
+        (fixed, slower), (least, seconds) = found.values()
+        row(name, rate, fixed, least, seconds, slower / seconds)
+
+
+def others():
+    """The concurrence rule beside the better of two homodyne phases, on other chains."""
+    beside_homodyne(dict(zip(CHAINS, (0.5, 0.25, 0.55, 0.6), strict=True)), 48, 3, 4)
+
+
+def weak():
+    """The same, at rates so weak that homodyne needs a bond dimension of about 100 or more."""
+    beside_homodyne({}, 4, 1, 42)
 
 
 def scan():
@@ -191,4 +201,4 @@ def means():
 
 
 if __name__ == "__main__":
-    run([ising, others, scan, circuits, means])
+    run([ising, others, weak, scan, circuits, means])

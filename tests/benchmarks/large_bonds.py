@@ -1,15 +1,21 @@
 """Whole runs at large bond dimensions, beside TeNPy's TEBD at the same step.
 
-python tests/benchmarks/large_bonds.py [tenpy] [engines] [studies]
+python tests/benchmarks/large_bonds.py [tenpy] [engines] [bosons] [studies] [released]
 
 Each side's error is its rms distance from our run at twice the bond dimension and its own order of
 gates, in the occupation of every site at the end.
 """
 
-from common import header, rms, row, run, timed  # isort: skip
+from common import header, rms, row, run, side_by_side, timed  # isort: skip
 
 import logging
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -77,8 +83,9 @@ def tenpy():
     ]
     for kind, H, start, T, dt, bond_dim in cases:
         ours(H, start, 4 * dt, dt, bond_dim, engine="sweep" if kind == "field" else "blocks")
-        seconds, values = timed(ours, H, start, T, dt, bond_dim)
+        before, values = timed(ours, H, start, T, dt, bond_dim)
         their_seconds, theirs = timed(in_tenpy, kind, start, T, dt, bond_dim)
+        seconds = (before + timed(ours, H, start, T, dt, bond_dim)[0]) / 2
         right = ours(H, start, T, dt, 2 * bond_dim)
         errors = rms(values - right), rms(theirs - right)
         row(kind, bond_dim, seconds, their_seconds / seconds, *errors)
@@ -101,21 +108,88 @@ def engines():
                 row(solve.__name__, bond_dim, seconds, dense_seconds / seconds, *losses)
 
 
-def studies():
-    """`evolve` to 0.01, over three hopping times."""
-    header("Study", "Converged", "Seconds", "Method", "Bond dimension")
-    lossy = qun.Lindblad(bose_hubbard(20), [qun.Jump(A, i, 0.1) for i in range(20)])
+def lossy_bosons(loss):
+    model = qun.Lindblad(bose_hubbard(20), [qun.Jump(A, i, loss) for i in range(20)])
+    return model, "1" * 20, [1, 2, 3], {"n": qun.Profile(A.T @ A)}
+
+
+def dephased_fermions(rate):
     H, up, down = fermi_hubbard(12)
-    dephased = qun.Lindblad(H, [qun.Jump(up + down, i, 0.5) for i in range(12)])
-    problems = {
-        "20 lossy bosons": (lossy, "1" * 20, [1, 2, 3], {"n": qun.Profile(A.T @ A)}),
-        "Fermi-Hubbard": (dephased, "21" * 6, [1, 2, 3], {"m": qun.Profile(up - down)}),
-    }
-    for name, problem in problems.items():
-        seconds, result = timed(qun.evolve, *problem, tolerance=0.01, seed=0, workers=1, budget=60)
-        method = result.settings.get("unraveling", "mpo"), result.settings["engine"]
-        row(name, result.converged, seconds, " on ".join(method), result.bond.max())
+    model = qun.Lindblad(H, [qun.Jump(up + down, i, rate) for i in range(12)])
+    return model, "21" * 6, [1, 2, 3], {"m": qun.Profile(up - down)}
+
+
+def bosons():
+    """The default unraveling beside jumps, on lossy bosons at the default step."""
+    header("Bond dimension", "Step", "Seconds of the default, in those of jumps")
+    for bond_dim in 8, 32:
+        options = {"max_bond": bond_dim, "trajectories": 8, "seed": 0, "workers": 1}
+        solve = partial(qun.evolve_trajectories, *lossy_bosons(0.1), **options)
+        default, jumps = side_by_side(solve, partial(solve, unraveling="jump"), rounds=3)
+        row(bond_dim, solve().settings["dt"], default / jumps)
+
+
+def studies():
+    """`evolve` to 0.01 over three hopping times, on one core and on all. Compiling is not timed."""
+    header("Study", "Rate", "Cores", "Converged", "Seconds", "Method", "Bond dimension")
+    for study in lossy_bosons, dephased_fermions:
+        qun.evolve(*study(1)[:2], [0.2], study(1)[3], workers=1)
+        for rate, workers in (1, 1), (0.5, 1), (0.5, os.cpu_count()):
+            options = {"tolerance": 0.01, "seed": 0, "workers": workers, "budget": 300}
+            seconds, result = timed(qun.evolve, *study(rate), **options)
+            method = result.settings.get("unraveling", "mpo"), result.settings["engine"]
+            found = result.converged, seconds, " on ".join(method), result.bond.max()
+            row(study.__name__, rate, workers, *found)
+
+
+RELEASE = "0def016"
+SERVER = """
+import sys, time, warnings
+import quimb_unravel as qun
+warnings.simplefilter("ignore")
+bonds = [qun.Term(p, (i, i + 1), 0.5) for i in range(23) for p in ("XX", "YY", "ZZ")]
+xxz = qun.Lindblad(bonds, [qun.Jump("Z", i, 0.02) for i in range(24)]), "01" * 12, [4], {}
+ising = qun.models.ising(20, 0.2), "1" * 20, [8], {}
+kets = {"unraveling": "homodyne", "trajectories": 4, "seed": 0, "workers": 1}
+for line in sys.stdin:
+    chain, solver, bond_dim = line.split()
+    solve = qun.evolve_mpo if solver == "mpo" else qun.evolve_trajectories
+    options = {"reweight": 2} if solver == "mpo" else kets
+    started = time.process_time()
+    solve(*(xxz if chain == "xxz" else ising), dt=0.1, max_bond=int(bond_dim), **options)
+    print(time.process_time() - started, flush=True)
+"""
+
+
+def released():
+    """This tree beside the release, which git must have. The first two rows are compilation."""
+    root = Path(__file__).parents[2]
+    header("Chain", "Solver", "Bond dimension", "Seconds", "Times faster than the release")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "quimb_unravel"], cwd=root)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        environment = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"}
+        servers = [
+            subprocess.Popen([sys.executable, "-c", SERVER], cwd=tree, env=environment, **pipes)
+            for tree in (root, folder)
+        ]
+
+        def seconds(server, case):
+            print(*case, file=server.stdin, flush=True)
+            return float(server.stdout.readline())
+
+        solvers = "kets", "mpo"
+        cases = [(("ising", solver, 2), 1) for solver in solvers]
+        for chain in "ising", "xxz":
+            cases += [((chain, solver, b), 9) for solver in solvers for b in (8, 16, 32)]
+        for case, rounds in [*cases, (("xxz", "mpo", 128), 2)]:
+            taken = [[seconds(server, case) for server in servers] for _ in range(rounds)]
+            now, then = np.min(taken, axis=0).tolist()
+            row(*case, now, then / now)
+        for server in servers:
+            server.communicate()
 
 
 if __name__ == "__main__":
-    run([tenpy, engines, studies])
+    run([tenpy, engines, bosons, studies, released])
