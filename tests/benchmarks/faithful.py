@@ -94,6 +94,7 @@ CHAINS = {
     "Tilted Ising": partial(driven_chain, {"ZZ": 1}, {"X": 0.9045, "Z": 0.809}),
     "Driven XX": partial(driven_chain, {"XX": 0.5, "YY": 0.5}, {"X": 0.8}),
     "Driven XYZ": partial(driven_chain, {"XX": 0.7, "YY": 0.2, "ZZ": -0.4}, {"X": 0.7}),
+    "Driven XXZ": partial(driven_chain, {"XX": 0.4, "YY": 0.4, "ZZ": -0.9}, {"X": 1.2}),
 }
 
 
@@ -111,12 +112,14 @@ def beside_homodyne(rates, count, rounds, first):
 
 def others():
     """The concurrence rule beside the better of two homodyne phases, on other chains."""
-    beside_homodyne(dict(zip(CHAINS, (0.5, 0.25, 0.55, 0.6), strict=True)), 48, 3, 4)
+    beside_homodyne(
+        {"ZZ + 1.1 X": 0.5, "Tilted Ising": 0.25, "Driven XX": 0.55, "Driven XYZ": 0.6}, 48, 3, 4
+    )
 
 
 def weak():
     """The same, at rates so weak that homodyne needs a bond dimension of about 100 or more."""
-    beside_homodyne({}, 4, 1, 42)
+    beside_homodyne({"Tilted Ising": 0.11, "Driven XX": 0.1, "Driven XXZ": 0.2}, 4, 1, 42)
 
 
 def scan():
