@@ -40,8 +40,10 @@ CURVES = {
     "long, homodyne": ("decay", "homodyne", (9.5, 8.5, 7.5, 6.5, 5.5), {0.02: {12: 96, 16: 24}}),
     "fine, concurrence": ("decay", "concurrence", NEAR, {0.01: {8: 32, 12: 14}}),
     "fine, homodyne": ("decay", "homodyne", (8.5, 9.5, 10.5, 11.5), {0.01: {8: 64, 12: 40}}),
+    "wide, concurrence": ("decay", "concurrence", (5, 6), {0.02: {16: 14}}),
 }
-#: An adaptive rule is far quicker on an MPS than on a dense ket of 16 sites. It gets this bond.
+#: An adaptive rule is far quicker on an MPS than on a dense ket of 16 sites. It gets this bond
+#: dimension, and twice that in the curve that checks it.
 BOND_DIM = 64
 
 
@@ -87,7 +89,8 @@ def point(name, rate, L, dt, count, folder, workers):
     on_mps = L > 12 and unraveling == "concurrence"
     if on_mps:
         arguments = *arguments[:3], {"S": entropies_of_mps}
-        options |= {"engine": "sweep", "max_bond": BOND_DIM, "cutoff": 1e-8}
+        bond_dim = BOND_DIM * (2 if name.startswith("wide") else 1)
+        options |= {"engine": "sweep", "max_bond": bond_dim, "cutoff": 1e-8}
     else:
         options |= {"engine": "vector", "precision": "single" if L > 12 else "double"}
     result = qun.evolve_trajectories(
