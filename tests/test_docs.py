@@ -187,3 +187,13 @@ def test_notebooks_run_and_are_committed_with_pictures(path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", h.environment()["PYTHONPATH"])
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "unravelings.md"])
+def test_the_names_and_files_of_a_page_are_in_the_code(page):
+    text = re.sub(r"```.*?```", "", (ROOT / "docs" / page).read_text("utf-8"), flags=re.S)
+    paths = [*(ROOT / "quimb_unravel").rglob("*.py"), ROOT / "tests" / "helpers.py"]
+    known = {word for path in paths for word in re.findall(r"\w+", path.read_text("utf-8"))}
+    for name in re.findall(r"`([\w./]+)`", text):
+        is_file = (ROOT / name).exists() or (ROOT / "quimb_unravel" / name).exists()
+        assert is_file or ("/" not in name and known.issuperset(name.split("."))), name

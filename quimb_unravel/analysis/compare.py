@@ -109,7 +109,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
 def _bonds(max_bonds: Any) -> list[int | None]:
     listed = list(max_bonds) if isinstance(max_bonds, Iterable) else [max_bonds]
     if not listed:
-        raise ValueError("`max_bonds` must hold at least one bond.")
+        raise ValueError("`max_bonds` must hold at least one bond dimension.")
     finite = sorted({checks.integer("max_bonds", bond) for bond in listed if bond is not None})
     return [*finite, None] if None in listed else list(finite)
 

@@ -108,7 +108,8 @@ class DeterministicRefinement(Refinement):
     def _series(self) -> list[tuple[int, Step]]:
         """Return the three runs that show the step's error, the coarsest first.
 
-        Coarser steps are cheaper. Where the outputs allow none, finer ones run at half the bond.
+        Coarser steps are cheaper. Where the outputs allow none, finer ones run at half the bond
+        dimension.
         """
         if self._step.is_exact:
             return []

@@ -144,7 +144,7 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
     if not search.noisy:
         # One ket holds the same state as any unraveling, or as an MPO of its squared bond.
         search.refinements = [x for x in search.refinements if x.label in _NOISELESS]
-    elif math.prod(search.problem.dims) <= SMALL:  # Dense kets have no bond to adapt for.
+    elif math.prod(search.problem.dims) <= SMALL:  # Dense kets gain nothing by adapting.
         search.refinements = [x for x in search.refinements if x.label != "auto"]
     elif min(search.problem.dims) >= FEWEST_LEVELS:  # There "auto" is the jump, or a better one.
         search.refinements = [x for x in search.refinements if x.label != "jump"]

@@ -20,7 +20,7 @@ from ..solvers.pictures import FORWARD_REWEIGHT, corrected_means
 from ..tensors.types import Array, Sites
 from .methods import Task, is_mpo, lost_branch, rms
 
-#: A dense ket of this size costs about as much as an MPS of a small bond, and loses nothing.
+#: A dense ket of this size costs about as much as a small MPS, and loses nothing.
 SMALL = 2**14
 # Below this share of the ranges, a tolerance needs finer cutoffs than the solvers' defaults.
 _EXACTING = 1e-4

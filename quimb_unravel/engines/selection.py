@@ -127,7 +127,7 @@ def read_options(
 
 
 def vector_pays(initial: InitialState, schedule: Schedule, adaptive: bool, needed: bool) -> bool:
-    """Return whether dense kets should be faster than an MPS at the bond that the run can reach.
+    """Return whether dense kets should be faster than an MPS as large as the run can make it.
 
     They are ``needed`` if an MPS could not measure what is asked.
     """

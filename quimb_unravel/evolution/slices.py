@@ -73,7 +73,7 @@ class SlicedRun:
     def backward(
         self, operator: MPO, reweight: float = 1, max_bond: int | None = None
     ) -> Moving[HeisenbergOperator]:
-        """Return the backward run of an MPO on the whole chain, at the run's or this bond."""
+        """Return the backward run of an MPO on the whole chain, with the run's or this cap."""
         options = self._setup.engine
         options = dataclasses.replace(options, max_bond=max_bond or options.max_bond)
         begun = HeisenbergOperator(operator, reweight, options)

@@ -49,7 +49,7 @@ def with_blocks(
 
 
 def _could_pay(setup: RunSetup, is_mpo: bool) -> bool:
-    """Return whether ``max_bond`` is large, and within reach. With none, the bond may stay tiny."""
+    """Return whether ``max_bond`` is large, and within reach. With none, an MPS may stay tiny."""
     options = setup.engine
     if options.engine != "sweep" or not options.max_bond or setup.schedule.long_range:
         return False

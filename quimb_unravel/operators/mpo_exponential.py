@@ -157,7 +157,7 @@ def _compressed(operator: MPO, error: float) -> MPO:
     found = operator.compressed(float(np.clip(error, *_COMPRESSION_ERRORS)) ** 2)
     if found.bond_dim > limits.WIDE_BOND:
         raise ValueError(
-            f"A step of a wide term or jump needs an MPO of a bond over the limit of "
+            f"A step of a wide term or jump needs an MPO whose bond dimension is over the limit of "
             f"{limits.WIDE_BOND}. Lower `dt`, or write the operator as several shorter ones."
         )
     return found

@@ -93,7 +93,7 @@ class Result:
         kind = entropy_kind(self.settings)
         names = ", ".join(repr(name) + f" ({kind})" * (name in entropies) for name in self.mean)
         return (
-            f"<Result of {method}: [{names}] at {len(self.times)} times, bond "
+            f"<Result of {method}: [{names}] at {len(self.times)} times, bond dimension "
             f"{self.bond.max()}, discarded {self.discarded[-1]:.2g}, {self.seconds:.3g} s>"
         )
 

@@ -29,7 +29,7 @@ from ..tensors.types import Array
 
 # This is the default cutoff, which moves a mean by about a millionth in each split.
 _CUTOFF = 1e-13
-# A state that is no product has a bond of more than one, also once it is cut to this.
+# A state that is no product has a bond dimension above one, also once it is cut to this.
 _TELLING_BOND_DIM = 4
 
 

@@ -70,7 +70,7 @@ def steady_state(
     dims : int or sequence of int, optional
         With no ``state`` or list of ``dims``, the chain ends at the model's last site.
     max_bond : int, optional
-        The bond grows as needed, up to this.
+        The bond dimension grows as needed, up to this.
     budget : float, optional
         Seconds, 900 by default. Then the best answer so far comes with a warning.
     keep_final_states : bool

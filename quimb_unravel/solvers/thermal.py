@@ -126,7 +126,5 @@ def _cooled(
             rho, schedule, Layers(schedule), lambda state: state.measure(no_probes)
         ):
             pass
-    width = 2 if max(dims) <= _PAIRS_UP_TO and len(dims) > 1 else 1
-    regions = [tuple(range(i, i + width)) for i in range(len(dims) - width + 1)]
-    reading = rho.measure(Probes([], [], regions))
+    reading = rho.measure(Probes.of_neighbours(dims, _PAIRS_UP_TO))
     return _Cooled(rho.copy(0), np.concatenate(reading.matrices, axis=None), reading)

@@ -97,10 +97,7 @@ class Relaxation:
         self._first_window = window
         self._options = engines.EngineOptions("sweep", bond_dim, _CUTOFF, "double", None)
         self.rho = engines.new_density(self._options, start, reweight)
-        length = len(problem.dims)
-        width = 2 if max(problem.dims) <= _PAIRS_UP_TO and length > 1 else 1
-        regions = [tuple(range(i, i + width)) for i in range(length - width + 1)]
-        self._local = Probes([], [], regions)
+        self._local = Probes.of_neighbours(problem.dims, _PAIRS_UP_TO)
         self.last = self._snapshot()
         #: This is how far each value may still go.
         self.distance = np.full(self.last.values.shape, math.inf)

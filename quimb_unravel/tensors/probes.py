@@ -30,6 +30,12 @@ class Probes:
         self.reduced = reduced
         self._forms: dict[Any, Any] = {}
 
+    @classmethod
+    def of_neighbours(cls, dims: Sites, largest_dim: int) -> "Probes":
+        """Return the reduced states of all neighbouring pairs, or of sites if any is larger."""
+        width = 2 if max(dims) <= largest_dim and len(dims) > 1 else 1
+        return cls([], [], [tuple(range(i, i + width)) for i in range(len(dims) - width + 1)])
+
     def form(self, make: Callable[..., T], *arguments: Any) -> T:
         """Return ``make(self, *arguments)``, made once. Each engine prepares its own form."""
         if (key := (make, *arguments)) not in self._forms:

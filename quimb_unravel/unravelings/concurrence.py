@@ -1,4 +1,4 @@
-"""The concurrence rule has nearly the gain of 2-GEO, with no eigenproblem as large as the bond.
+"""The concurrence rule has nearly the gain of 2-GEO, with no large eigenproblem.
 
 It minimises the mean concurrence of the outcomes, where `roof` has the minimum in closed form.
 """

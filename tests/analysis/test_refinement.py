@@ -5,6 +5,7 @@ import pytest
 import quimb.tensor as qtn
 
 import quimb_unravel as qun
+from quimb_unravel.analysis.search import Search
 from quimb_unravel.dynamics.couplings import couplings, erasable_angle
 from quimb_unravel.dynamics.step_sizes import StepSizes
 from quimb_unravel.evolution.backflow import backflow
@@ -137,3 +138,34 @@ def test_a_weak_coupling_counts_as_erasable_unless_stronger_ones_join_its_sites(
         found = couplings(mpo_problem(model, "0000", [20], {}, None, None).schedule(0.1))
         angles += [erasable_angle(found, loss) for loss in (1e-3, 1e-6)]
     assert angles == pytest.approx([0.2, 0, 0, 0], abs=1e-4)
+
+
+def race_of(problem, method):
+    options = {"t0": None, "dims": None}
+    search = Search(problem, 0.01, None, 0, options, {"workers": 1, "executor": None})
+    search.enter({method: method}, None)
+    while search.step.next_method:
+        search.step.advance()
+    return search
+
+
+def test_truncated_pilots_with_a_longer_step_still_cover_the_error_of_the_step():
+    problem = qun.models.ising(8, 0.05), "1" * 8, [2, 4], {"z": qun.Profile("Z")}
+    search = race_of(problem, "jump")
+    assert search.step.runs[0].evidence.step > 1
+    step = search.step.within(0.003, search.step.evidence)
+    assert h.error(qun.evolve_mpo(*problem, dt=step.dt), qun.evolve_exact(*problem)) < 0.003
+
+
+@pytest.mark.parametrize(("weak_rate", "is_hidden"), [(0, False), (1e-3, True)])
+def test_a_jump_that_never_came_counts_but_a_double_jump_does_not(weak_rate, is_hidden):
+    a = np.diag(np.sqrt([1, 2, 3]), 1)
+    jumps = [qun.Jump(a, 0, 0.5), qun.Jump(a, 1, weak_rate)]
+    model = qun.Lindblad([qun.Term([a + a.T, a + a.T], (0, 1), 0.5)], jumps)
+    search = race_of((model, "21", [1], {"n": qun.Profile(a.T @ a)}), "jump")
+    (refinement,) = search.refinements
+    for _ in range(2):
+        refinement.advance(in_reach=True)
+    assert refinement.best.result.trajectories == 16
+    assert refinement.best.result.settings["undrawn"]
+    assert refinement.best.evidence.may_hide_rare == is_hidden

@@ -117,3 +117,18 @@ def test_a_collective_jump_and_an_unknown_picture_are_refused():
         qun.evolve_mpo(model, "1" * 12, [1], {}, picture="both")
     with pytest.raises(ValueError, match="`picture`"):
         qun.evolve_mpo(model, "1" * 12, [1], {}, picture="interaction")
+
+
+@pytest.mark.parametrize("picture", ["schrodinger", "heisenberg", "both"])
+def test_large_sites_whose_channels_are_joined_and_go_by_blocks(picture, rng):
+    dims = (3, 4, 3, 3)
+    a = [np.diag(np.sqrt(np.arange(1, d)), 1) for d in dims]
+    hops = [np.kron(a[i].T, a[i + 1]) * np.exp(1j * rng.random()) for i in range(3)]
+    terms = [(hop + hop.conj().T, (i, i + 1), 0.7) for i, hop in enumerate(hops)]
+    jumps = [(a[0], (0,), 0.3), (a[1].T @ a[1], (1,), 0.2), (a[1], (1,), 0.4)]
+    found = h.probes(rng, dims)
+    psi = np.eye(108)[np.ravel_multi_index((1, 2, 0, 1), dims)]
+    right = h.expected(found, h.mesolve(terms, jumps, psi, [0, 0.1], dims), dims)
+    problem = h.lindblad(terms, jumps), "1201", [0, 0.1], h.as_terms(found)
+    result = qun.evolve_mpo(*problem, dims=dims, dt=0.02, picture=picture, engine="sweep")
+    assert h.error(result, right) < 1e-3

@@ -15,7 +15,7 @@ from ...tensors.types import Array, Sites
 from ..route import Route
 from .sweep import Sweep
 
-# With fewer splits than this for each site, swaps are the faster at a small bond.
+# With fewer splits than this for each site, swaps are the faster at a small bond dimension.
 _FEW_SWAPS = 6
 # The gates act on the rows of an operator's operator, as matrices of up to this many rows, squared.
 _ROWS = 16

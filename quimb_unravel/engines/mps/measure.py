@@ -114,7 +114,8 @@ class CanonicalMPS:
             if T[..., 0].size * A[:, 0].size > limits.REGION_ENTRIES:
                 raise ValueError(
                     f"`observables` need a tensor past the limit of {limits.REGION_ENTRIES:,} "
-                    f"entries for sites {sites[0]} to {sites[-1]}, at a bond of {T.shape[2]}. "
+                    f"entries for sites {sites[0]} to {sites[-1]}, at a bond dimension of "
+                    f"{T.shape[2]}. "
                     "Ask for fewer sites, or lower `max_bond`."
                 )
             if i in kept:
