@@ -155,6 +155,7 @@ def test_a_public_name_is_in_the_reference_and_documents_its_own_arguments(name)
     for line in re.findall(r"^\S.*", section[1], re.M) if section else ():
         described = {word.strip("* ") for word in line.split(":")[0].split(",")}
         assert described <= set(inspect.signature(thing).parameters)
+        assert f"{line}\n    " in section[1], f"{line} has no description"
 
 
 @pytest.mark.slow

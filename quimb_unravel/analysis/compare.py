@@ -34,7 +34,7 @@ def compare(
     budget: float | None = None,
     **options: Any,
 ) -> Comparison:
-    """Run each method at each bond, and set their errors beside their costs.
+    """Run each method at each bond dimension, and set their errors beside their costs.
 
     Parameters
     ----------
@@ -45,8 +45,9 @@ def compare(
     methods : sequence or dict
         Unravelings, ``"mpo"`` and ``"mpo-plain"``, or a mapping of labels to them.
     max_bonds : sequence of int
+        The bond dimensions at which each method runs.
     reference : Result, dict or "exact", optional
-        Without one, each run is set against the same method at the next larger bond.
+        Without one, each run is set against the same method at the next larger bond dimension.
     budget : float, optional
         Seconds for each run. One that passes it, or fails, is marked, and the others go on.
     **options

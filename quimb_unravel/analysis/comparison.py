@@ -60,7 +60,7 @@ class Comparison:
         ``stderr`` and ``error`` are root mean squares over times and observables. ``against`` says
         what the error is from. ``limited_by`` is ``"bias"`` if the error is more than 2.5 times
         what sampling explains, and otherwise ``"noise"``. ``entanglement`` is the highest over
-        time, and ``kilobytes`` is one state with the largest bond wherever it can be.
+        time, and ``kilobytes`` is one state with the largest bond dimension wherever it can be.
         """
         return [self._record(key) for key in self._keys]
 
@@ -119,7 +119,7 @@ class Comparison:
             return rows, columns, "error: rms against the reference. stderr: rms sampling error."
         rows = [row | {"change": row["error"]} for row in rows]
         columns[columns.index("error")] = "change"
-        caption = "No reference: change is the rms difference from the next larger bond."
+        caption = "No reference: change is the rms difference from the next larger max_bond."
         return rows, columns, caption
 
     def __repr__(self) -> str:
@@ -130,7 +130,7 @@ class Comparison:
         return as_html(*self._table())
 
     def plot(self, *names: str) -> "Figure":
-        """Draw observables and entanglement at each method's largest bond, and error by seconds."""
+        """Draw observables and entanglement at each method's largest χ, and error by seconds."""
         from .comparison_plot import plot_comparison
 
         return plot_comparison(self, names)

@@ -19,7 +19,9 @@ class Plan:
         None if no method could be shown to converge. ``max_bond``, ``trajectories`` and
         ``seconds`` are then None too.
     max_bond : int
+        The bond dimension to run it at.
     dt : float or None
+        The time step. A circuit has none.
     trajectories : int
         Zero for an MPO.
     seconds : float

@@ -47,6 +47,7 @@ def recommend(
     Parameters
     ----------
     tolerance : float
+        The root mean square error over times and observables, as in `evolve`.
     dt : float, optional
         The largest step to consider.
     workers : int, optional

@@ -84,6 +84,7 @@ class Lindblad(Dynamics):
         c_ops : list
             Each is an operator, or one operator with a coefficient.
         args : dict, optional
+            The arguments of the functions and strings among the coefficients.
         tlist : array, optional
             The times of the coefficients that are arrays.
         """

@@ -34,6 +34,7 @@ class Channel:
     Attributes
     ----------
     kraus : ndarray of shape (k, D, D)
+        The Kraus operators.
 
     Examples
     --------

@@ -28,6 +28,7 @@ class Result:
     Attributes
     ----------
     times : ndarray
+        The output times.
     mean, stderr : dict of str to ndarray
         ``stderr`` is the sampling error of the mean, and no other error. It is zero for the
         deterministic solvers, and NaN for a single trajectory.
@@ -37,12 +38,13 @@ class Result:
     discarded : ndarray
         The mean accumulated discarded weight. An MPO's bounds no error.
     bond : ndarray
-        The largest bond at each time.
+        The largest bond dimension at each time.
     trajectories : int
         Zero for the deterministic solvers.
     seed : int or None
         Passing it again repeats the run. A merged result lists its seeds in ``settings``.
     seconds : float
+        The time that the run took.
     converged : bool
         Whether a ``target_stderr`` or a ``tolerance`` was given and met.
     settings : dict

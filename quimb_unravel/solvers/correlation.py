@@ -61,6 +61,7 @@ def correlate(
     Parameters
     ----------
     model : Lindblad
+        The master equation.
     state : MPS, str, array, mixture or Result
         As for the solvers. It may be a result of `steady_state` that kept its state.
     observables : dict

@@ -53,7 +53,7 @@ def steady_state(
     """Find the state that a master equation settles to, ``L ρ = 0``, and its observables.
 
     Up to 512 rows it is solved directly, to rounding. A longer chain is an MPO. The steady value
-    is ``mean[name][-1]``, and ``error`` covers the distance to go, the step and the bond.
+    is ``mean[name][-1]``, and ``error`` covers the distance to go, the step and truncation.
 
     Parameters
     ----------

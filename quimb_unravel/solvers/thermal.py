@@ -58,7 +58,8 @@ def thermal_state(
 
     Parameters
     ----------
-    H : anything that `Lindblad` takes, with constant coefficients
+    H : Hamiltonian
+        Anything that `Lindblad` takes, with constant coefficients.
     beta : float
         The inverse temperature.
     dims : int or sequence of int, optional
@@ -67,6 +68,7 @@ def thermal_state(
         The largest error of an entry of the reduced state of two neighbours. It warns if it is
         missed.
     max_bond : int, optional
+        The largest bond dimension of the MPO.
 
     Examples
     --------

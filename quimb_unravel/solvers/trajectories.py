@@ -58,6 +58,7 @@ def evolve_trajectories(
     Parameters
     ----------
     dynamics : Lindblad or NoisyCircuit
+        The master equation or the circuit.
     state : MPS, str, array, mixture or Result
         The state at ``t0``: a quimb MPS, one digit a site, a dense ket or ``ρ``, or
         ``[(weight, state), ...]``. With a `Result`, trajectory ``k`` goes on from its state ``k``.
@@ -79,7 +80,8 @@ def evolve_trajectories(
         less in a run so long that its error would pass 0.01. A list gives the times at which
         steps end, for a short pulse in a long run.
     max_bond, cutoff
-        The largest bond, and the share of the squared norm that one split may drop. The default
+        The largest bond dimension, and the share of the squared norm that one split may drop.
+        The default
         ``cutoff`` is 1e-10, and falls with the square of the number of steps past 100.
     seed : int, optional
         Trajectory ``k`` of a seed is the same wherever it runs.
@@ -104,14 +106,17 @@ def evolve_trajectories(
     engine : {"auto", "vector", "sweep", "blocks", "quimb"}
         Dense kets, the compiled MPS sweep, the same in blocks of a conserved charge, or quimb's own
         calls on any array library. ``"auto"`` takes dense kets where they are faster, unless a
-        ``cutoff`` or a ``max_bond`` could bind. It takes blocks from a ``max_bond`` of 32.
+        ``cutoff`` or a ``max_bond`` could bind. It takes blocks from a ``max_bond`` of 32, or
+        of 16 on large sites.
     precision : {"double", "single"}
+        That of the states. Single precision halves their memory, and gains little time.
     progbar : bool, optional
         By default a long run shows a bar in a terminal or a notebook.
 
     Returns
     -------
     Result
+        The means over the trajectories, with their standard errors.
 
     Examples
     --------

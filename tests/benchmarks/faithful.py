@@ -54,9 +54,12 @@ def least_bond(problem, unraveling, tolerance, count, first=4, **options):
         near = other
 
 
-def faithful(problem, unravelings, tolerance, count, rounds=2, **options):
+def faithful(problem, unravelings, tolerance, count, rounds=2, first=4, **options):
     """The bond and the seconds of each unraveling. None needs more than the largest."""
-    bonds = {k: least_bond(problem, u, tolerance, count, **options) for k, u in unravelings.items()}
+    bonds = {
+        k: least_bond(problem, u, tolerance, count, first, **options)
+        for k, u in unravelings.items()
+    }
     fit = {name: bond for name, bond in bonds.items() if bond}
     calls = (partial(sample, problem, unravelings[k], b, 4, **options) for k, b in fit.items())
     seconds = dict(zip(fit, side_by_side(*calls, rounds=rounds), strict=True))
