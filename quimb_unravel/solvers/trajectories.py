@@ -81,8 +81,7 @@ def evolve_trajectories(
         steps end, for a short pulse in a long run.
     max_bond, cutoff
         The largest bond dimension, and the share of the squared norm that one split may drop.
-        The default
-        ``cutoff`` is 1e-10, and falls with the square of the number of steps past 100.
+        The default ``cutoff`` is 1e-10, and falls with the square of the number of steps past 100.
     seed : int, optional
         Trajectory ``k`` of a seed is the same wherever it runs.
     workers : int, optional

@@ -3,7 +3,8 @@
 python tests/benchmarks/large_bonds.py [tenpy] [engines] [bosons] [studies] [released]
 
 Each side's error is its rms distance from our run at twice the bond dimension and its own order of
-gates, in the occupation of every site at the end.
+gates, in the occupation of every site at the end. Our bond dimension is raised in steps of a 32nd,
+until our error is no larger than TeNPy's.
 """
 
 from common import header, rms, row, run, side_by_side, timed  # isort: skip
@@ -74,7 +75,7 @@ def tenpy():
     """Closed chains, from a Néel or a Mott state."""
     logging.disable(logging.WARNING)
     warnings.filterwarnings("ignore", module="tenpy")
-    header("Chain", "Bond dimension", "Seconds", "Times faster", "Our error", "TeNPy's")
+    header("Chain", "TeNPy's bond", "Ours", "Seconds", "Times faster", "Our error", "TeNPy's")
     cases = [
         ("xxz", xxz(32), "01" * 16, 5, 0.05, 128),
         ("xxz", xxz(32), "01" * 16, 5, 0.05, 256),
@@ -83,12 +84,16 @@ def tenpy():
     ]
     for kind, H, start, T, dt, bond_dim in cases:
         ours(H, start, 4 * dt, dt, bond_dim, engine="sweep" if kind == "field" else "blocks")
-        before, values = timed(ours, H, start, T, dt, bond_dim)
-        their_seconds, theirs = timed(in_tenpy, kind, start, T, dt, bond_dim)
-        seconds = (before + timed(ours, H, start, T, dt, bond_dim)[0]) / 2
         right = ours(H, start, T, dt, 2 * bond_dim)
+        their_seconds, theirs = timed(in_tenpy, kind, start, T, dt, bond_dim)
+        for own in range(bond_dim, 2 * bond_dim, bond_dim // 32):
+            seconds, values = timed(ours, H, start, T, dt, own)
+            if rms(values - right) <= rms(theirs - right):
+                break
+        their_seconds = min(their_seconds, timed(in_tenpy, kind, start, T, dt, bond_dim)[0])
+        seconds = min(seconds, timed(ours, H, start, T, dt, own)[0])
         errors = rms(values - right), rms(theirs - right)
-        row(kind, bond_dim, seconds, their_seconds / seconds, *errors)
+        row(kind, bond_dim, own, seconds, their_seconds / seconds, *errors)
 
 
 def engines():
