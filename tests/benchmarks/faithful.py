@@ -1,6 +1,6 @@
 """Seconds for a faithful sample: a trajectory at the least bond that discards at most a tolerance.
 
-python tests/benchmarks/faithful.py [ising] [others] [weak] [scan] [circuits] [means]
+python tests/benchmarks/faithful.py [ising] [others] [weak] [strict] [scan] [circuits] [means]
 
 That is the cost of one bit string, or of any one state. Bonds go up in steps of about a fifth.
 """
@@ -101,14 +101,14 @@ CHAINS = {
 }
 
 
-def beside_homodyne(rates, count, rounds, first):
+def beside_homodyne(rates, count, rounds, first, tolerance=TOLERANCE):
     header("model", "decay", "homodyne: bond", "concurrence: bond", "seconds", "times faster")
     for name, rate in rates.items():
         problem = CHAINS[name](rate)
         phases = qun.Homodyne(0), BEST_PHASE
         best = min(phases, key=lambda u, p=problem: sample(p, u, 16, 8, dt=0.1).discarded[-1])
         unravelings = {"homodyne": best, "concurrence": "concurrence"}
-        found = faithful(problem, unravelings, TOLERANCE, count, rounds, first=first, dt=0.1)
+        found = faithful(problem, unravelings, tolerance, count, rounds, first=first, dt=0.1)
         (fixed, slower), (least, seconds) = found.values()
         row(name, rate, fixed, least, seconds, slower / seconds)
 
@@ -123,6 +123,11 @@ def others():
 def weak():
     """The same, at rates so weak that homodyne needs a bond dimension of about 100 or more."""
     beside_homodyne({"Tilted Ising": 0.11, "Driven XX": 0.1, "Driven XXZ": 0.2}, 4, 1, 42)
+
+
+def strict():
+    """The same, where a tolerance of 3e-4 under stronger noise is what asks for such a one."""
+    beside_homodyne({"Tilted Ising": 0.25, "Driven XX": 0.35, "Driven XYZ": 0.25}, 4, 1, 42, 3e-4)
 
 
 def scan():
@@ -207,4 +212,4 @@ def means():
 
 
 if __name__ == "__main__":
-    run([ising, others, weak, scan, circuits, means])
+    run([ising, others, weak, strict, scan, circuits, means])
