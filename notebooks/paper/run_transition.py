@@ -2,7 +2,7 @@
 
     python notebooks/paper/run_transition.py [CURVE ...] [--effort X] [--workers N] [--tiny]
 
-All of it takes about two hours on one core, and `--effort` multiplies the trajectories.
+All of it takes two to three hours on one core, and `--effort` multiplies the trajectories.
 Every point has a file in `.checkpoints`, so running it again goes on where it stopped.
 """
 
