@@ -128,5 +128,12 @@ class Goal:
         means = Means(self.problem.measurements.probes, self.problem.dims)
         rng = np.random.default_rng([self.task.options["seed"], settings["max_bond"] or 0])
         with one_thread():
-            found = backflow(setup, means.mpos, settings["reweight"], rng)
-        return run._replace(evidence=dataclasses.replace(run.evidence, backflow=found))
+            effect, lost_share = backflow(setup, means.mpos, settings["reweight"], rng)
+        if settings["engine"] == "blocks":
+            # The backward run has judged a dense run, whose truncations were not quite these.
+            dense = self.task.run("mpo", **options, reweight=settings["reweight"], engine="sweep")
+            apart = self.norm(self.table(dense.mean) - run.evidence.values)
+            effect += apart / self.norm(self.ranges)
+        return run._replace(
+            evidence=dataclasses.replace(run.evidence, backflow=(effect, lost_share))
+        )

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..tensors import mirror
 from ..tensors.charged import MODULUS
 from ..tensors.sample import sample
 from ..tensors.types import Array, Sites
@@ -75,6 +76,12 @@ class ChargeSearch:
         unknowns = [self._firsts[i] + level for i in sites for level in range(self._dims[i])]
         for equation in _local_equations(pattern, tuple(self._dims[i] for i in sites)):
             self._equations.add({unknowns[n]: value for n, value in equation.items()})
+
+    def require_mirror(self) -> None:
+        """Ask that the levels ``|a⟩⟨b|`` and ``|b⟩⟨a|`` of an operator have opposite charges."""
+        for first, levels in zip(self._firsts, self._dims, strict=False):
+            for level, other in enumerate(mirror.of_levels(levels).tolist()):
+                self._equations.add(Counter([first + level, first + other]))
 
     def require_of_state(self, tensors: Sequence[Array]) -> None:
         """Ask that some basis states which are drawn from an MPS all have one total charge."""

@@ -211,7 +211,7 @@ def _new_mps(options: EngineOptions, tensors: Sequence[Array], real: bool) -> Sw
     cutoff = options.least_cutoff
     if options.engine == "blocks":
         complex_type = options.dtype(real=False)
-        return BlockSweep(tensors, options.charges, complex_type, options.max_bond, cutoff)
+        return BlockSweep(tensors, options.charges, complex_type, options.max_bond, cutoff, real)
     if options.engine == "sweep":
         return Sweep(tensors, dtype, options.max_bond, cutoff)
     psi = to_mps(native([array.astype(dtype) for array in tensors], options.like))

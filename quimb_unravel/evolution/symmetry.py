@@ -18,9 +18,11 @@ from ..unravelings.protocol import Adaptive, BuiltIn, label
 from .layers import Layers
 from .setup import RunSetup
 
-# Blocks are the faster from the first bond dimension, and from the second on sites of so many
-# levels, which have more sectors. All are fitted to tests/benchmarks/large_bonds.py.
+# Blocks are the faster from these bond dimensions, which are fitted to
+# tests/benchmarks/large_bonds.py. Below its own, an MPO of qubits would gain little, and would
+# drift off in a long run. Sites of so many levels have more sectors, and gain sooner.
 _BLOCKS_PAY = 32
+_BLOCKS_PAY_IN_AN_MPO = 64
 _BLOCKS_PAY_ON_LARGE_SITES = 16
 _LARGE_SITE = 4
 # On sites of more levels, the search for a charge could take longer than the run.
@@ -59,7 +61,9 @@ def _could_pay(setup: RunSetup, is_mpo: bool) -> bool:
     reach: float = chains.full_bond_dim(initial.dims)
     if not initial.operators:
         reach = min(reach, initial.bond_dim * 2 ** min(setup.schedule.growth, _ENOUGH_DOUBLINGS))
-    least = _BLOCKS_PAY_ON_LARGE_SITES if min(initial.dims) >= _LARGE_SITE else _BLOCKS_PAY
+    least = _BLOCKS_PAY_IN_AN_MPO if is_mpo else _BLOCKS_PAY
+    if min(initial.dims) >= _LARGE_SITE:
+        least = _BLOCKS_PAY_ON_LARGE_SITES
     return bool(min(options.max_bond, reach ** (1 + is_mpo)) >= least)
 
 
@@ -98,8 +102,14 @@ class _Symmetry:
             search.require_of_state(tensors)
         return search.charges(states)
 
-    def _of_dynamics(self) -> ChargeSearch:
+    def _new_search(self) -> ChargeSearch:
         search = ChargeSearch(self._levels)
+        if not self._unraveling:
+            search.require_mirror()
+        return search
+
+    def _of_dynamics(self) -> ChargeSearch:
+        search = self._new_search()
         for op in self._ops():
             mixed = self._layers.mixed(op)
             kraus = mixed.kraus
@@ -130,7 +140,7 @@ class _Symmetry:
 
     def breaker(self) -> str:
         """Return what breaks the charge. Couplings are tried first, since they define it."""
-        search = ChargeSearch(self._levels)
+        search = self._new_search()
         for name, sites, kraus in sorted(self._named(), key=lambda each: len(each[1]) == 1):
             self._require(search, sites, kraus)
             if not search.charges():

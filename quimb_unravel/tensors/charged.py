@@ -23,6 +23,7 @@ from .kernels import indices_of, scale_, transposed, weight
 from .split import (
     ALLOWED_EXCESS,
     CANCELLATION,
+    Candidates,
     candidates,
     guided_split,
     is_as_expected,
@@ -33,6 +34,9 @@ from .types import Array
 
 #: Charges are integers modulo this prime, so that one of them can stand for several at once.
 MODULUS = 2**31 - 1
+# A state's weight grows with the square of time, and so by up to this factor during a trial of some
+# steps. One that is further behind gets none. The test of a long run of a wire checks it.
+_GROWTH_ON_TRIAL = 200
 
 
 class Block(NamedTuple):
@@ -44,6 +48,9 @@ class Block(NamedTuple):
     widths: Array
     #: This is its matrix, transposed if the rows are to become the orthonormal side.
     matrix: Array
+    #: In a Hermitian operator, this is the number of an earlier block that it mirrors, or else −1.
+    #: Its factors are then only copies of that one's, which `mirror.restore_` overwrites.
+    opposite: int
 
 
 @inner
@@ -71,7 +78,8 @@ def _first_from(labels: Array, label: int) -> int:
 
 
 @inner
-def _sector(labels: Array, label: int) -> tuple[int, int]:
+def sector(labels: Array, label: int) -> tuple[int, int]:
+    """Return the first index and the end of one label, among ascending ones."""
     return _first_from(labels, label), _first_from(labels, label + 1)
 
 
@@ -125,7 +133,7 @@ def _span(first: int, end: int) -> Array:
 def _widths(label: int, charges: Array, right_labels: Array) -> Array:
     widths = np.empty(len(charges), np.int64)
     for level in range(len(charges)):
-        first, end = _sector(right_labels, (label + charges[level]) % MODULUS)
+        first, end = sector(right_labels, (label + charges[level]) % MODULUS)
         widths[level] = end - first
     return widths
 
@@ -135,7 +143,7 @@ def expanded(tensor: Array, row_labels: Array, right_labels: Array) -> Array:
     """Return the dense matrix of ``tensor[row, :]``."""
     dense = np.zeros((len(tensor), len(right_labels)), tensor.dtype)
     for row in range(len(tensor)):
-        first, end = _sector(right_labels, row_labels[row])
+        first, end = sector(right_labels, row_labels[row])
         for b in range(first, end):
             dense[row, b] = tensor[row, b - first]
     return dense
@@ -150,7 +158,7 @@ def merged(
     end = 0
     while end < len(labels):
         label = labels[end]
-        first, end = _sector(labels, label)
+        first, end = sector(labels, label)
         rows = indices_of(row_labels, label)
         widths = _widths(label, charges, right_labels)
         right = _gathered(B, _span(first, end), widths)
@@ -161,7 +169,12 @@ def merged(
 
 @inner
 def blocks_of(
-    theta: Array, row_labels: Array, charges: Array, right_labels: Array, rightward: bool
+    theta: Array,
+    row_labels: Array,
+    charges: Array,
+    right_labels: Array,
+    rightward: bool,
+    is_hermitian: bool,
 ) -> list[Block]:
     """Return the blocks of ``θ[row, level, :]`` that are not empty, by ascending label."""
     blocks = []  # type: list[Block]
@@ -177,17 +190,30 @@ def blocks_of(
         rows = indices_of(row_labels, label)
         widths = _widths(label, charges, right_labels)
         matrix = _gathered(theta, rows, widths)
+        opposite = -1
+        for n in range(len(blocks) if is_hermitian else 0):
+            if blocks[n].label + label == MODULUS:
+                opposite = n
         if matrix.size:
-            blocks.append(Block(label, rows, widths, transposed(matrix) if rightward else matrix))
+            matrix = transposed(matrix) if rightward else matrix
+            blocks.append(Block(label, rows, widths, matrix, opposite))
+
+
+@inner
+def _no_factors(blocks: list[Block]) -> tuple[list[Array], list[Array]]:
+    """Return two empty lists, of a type that the compiler knows."""
+    return [block.matrix for block in blocks[:0]], [block.matrix for block in blocks[:0]]
 
 
 @inner
 def exact_factors(blocks: list[Block]) -> tuple[list[Array], list[Array]]:
     """Return each block's ``W`` and ``Q`` by QR, which drops nothing."""
-    Ws = []
-    Qs = []
+    Ws, Qs = _no_factors(blocks)
     for block in blocks:
-        W, Q = lq(block.matrix)
+        if block.opposite < 0:
+            W, Q = lq(block.matrix)
+        else:
+            W, Q = Ws[block.opposite].copy(), Qs[block.opposite]
         Ws.append(W)
         Qs.append(Q)
     return Ws, Qs
@@ -201,7 +227,7 @@ def guides(blocks: list[Block], old: Array, labels: Array, rightward: bool) -> l
     """
     found = []
     for block in blocks:
-        first, end = _sector(labels, block.label)
+        first, end = sector(labels, block.label)
         if end == first:
             found.append(np.empty((0, 0), old.dtype))
         elif rightward:
@@ -213,32 +239,99 @@ def guides(blocks: list[Block], old: Array, labels: Array, rightward: bool) -> l
 
 @inner
 def best_factors(
-    blocks: list[Block], guides: list[Array], max_bond: int, cutoff: float, usual: float
+    blocks: list[Block],
+    guides: list[Array],
+    max_bond: int,
+    cutoff: float,
+    usual: float,
+    trials: int,
 ) -> tuple[list[Array], list[Array], float]:
-    """Return each block's ``W`` and ``Q`` for the heaviest `candidates` of all, and the loss."""
+    """Return each block's ``W`` and ``Q`` for the heaviest `candidates` of all, and the loss.
+
+    Up to so many places go to states on trial, as `_start_trials_` says.
+    """
     for is_guided in True, False:
-        found = []
+        found: list[Candidates] = []
         spectra = []
         missed = 0.0
         for n, block in enumerate(blocks):
             guide = guides[n] if is_guided else np.empty((0, 0), block.matrix.dtype)
-            found.append(candidates(block.matrix, guide, max(cutoff, usual)))
+            if block.opposite < 0:
+                found.append(candidates(block.matrix, guide, max(cutoff, usual)))
+            else:
+                found.append(found[block.opposite])
             spectra.append(found[n].weights)
             missed += found[n].missed
         weights, owners = _merged_spectra(spectra)
         rank, lost = kept(weights, missed, max_bond, cutoff)
         if not missed or is_as_expected(lost, rank == max_bond, cutoff, usual):
             break
-    Ws = []
-    Qs = []
+    counts = np.zeros(len(blocks), np.int64)
+    for owner in owners[:rank]:
+        counts[owner] += 1
+    if lost > cutoff:
+        _start_trials_(counts, weights, owners, rank, trials)
+    _even_out_(counts, blocks, spectra, max_bond)
+    Ws, Qs = _no_factors(blocks)
     for n, block in enumerate(blocks):
-        count = len(indices_of(owners[:rank], n))
         W = Q = block.matrix[:0]
-        if count:
-            W, Q = leading_factors(block.matrix, found[n], count)
+        if block.opposite >= 0:
+            W, Q = Ws[block.opposite].copy(), Qs[block.opposite]
+        elif counts[n]:
+            W, Q = leading_factors(block.matrix, found[n], counts[n])
         Ws.append(W)
         Qs.append(Q)
-    return Ws, Qs, lost
+    return Ws, Qs, _lost_share(counts, spectra, missed)
+
+
+@inner
+def _start_trials_(counts: Array, weights: Array, owners: Array, rank: int, trials: int) -> None:
+    """Give the places of the lightest states that are kept to the heaviest that are not.
+
+    A new state has only the weight of one short step, so it would never win a place. A dense MPS
+    turns its states toward it instead, but no state can turn out of its sector. Without trials the
+    sizes of the sectors would freeze, and a long run would lose far more than a dense one.
+    """
+    for k in range(min(trials, len(weights) - rank)):
+        if weights[rank - 1 - k] < _GROWTH_ON_TRIAL * weights[rank + k]:
+            counts[owners[rank - 1 - k]] -= 1
+            counts[owners[rank + k]] += 1
+
+
+@inner
+def _even_out_(counts: Array, blocks: list[Block], spectra: list[Array], max_bond: int) -> None:
+    """Give opposite labels equally many states, as a Hermitian operator has.
+
+    Any place that this frees goes to the label zero.
+    """
+    room = max_bond
+    for count in counts:
+        room -= count
+    is_full = room == 0
+    for n, block in enumerate(blocks):
+        m = block.opposite
+        if m >= 0:
+            both = counts[n] + counts[m]
+            larger = max(counts[n], counts[m])
+            each = larger if 2 * larger - both <= room and not is_full else both // 2
+            room -= 2 * each - both
+            counts[n] = each
+            counts[m] = each
+    if is_full and blocks[0].label == 0:
+        counts[0] = min(counts[0] + room, len(spectra[0]))
+
+
+@inner
+def _lost_share(counts: Array, spectra: list[Array], missed: float) -> float:
+    lost = missed
+    remaining = 0.0
+    for n, spectrum in enumerate(spectra):
+        for i in range(len(spectrum)):
+            if i < counts[n]:
+                remaining += spectrum[i]
+            else:
+                lost += max(spectrum[i], 0.0)
+    return lost / (lost + remaining)
 
 
 @inner
@@ -267,16 +360,17 @@ def guided_factors(
     blocks: list[Block], guides: list[Array]
 ) -> tuple[list[Array], list[Array], float]:
     """Return the same as `best_factors`, with each sector as large as its guide has it."""
-    Ws = []
-    Qs = []
+    Ws, Qs = _no_factors(blocks)
     total = 0.0
     remaining = 0.0
     for n, block in enumerate(blocks):
         total += weight(block.matrix)
         W = Q = block.matrix[:0]
-        if guides[n].size:
+        if block.opposite >= 0:
+            W, Q = Ws[block.opposite].copy(), Qs[block.opposite]
+        elif guides[n].size:
             W, Q = guided_split(block.matrix, guides[n])
-            remaining += weight(W)
+        remaining += weight(W)
         Ws.append(W)
         Qs.append(Q)
     return Ws, Qs, 1 - remaining / total
@@ -310,10 +404,10 @@ def assembled(
         Q = Qs[n]
         if len(Q):
             scale_(W, 1 / np.sqrt(total))
-            sector = _span(first, first + len(Q))
+            indices = _span(first, first + len(Q))
             _scatter_(left, block.rows, _one(len(Q)), transposed(Q) if rightward else W)
-            _scatter_(right, sector, block.widths, transposed(W) if rightward else Q)
-            for index in sector:
+            _scatter_(right, indices, block.widths, transposed(W) if rightward else Q)
+            for index in indices:
                 labels[index] = block.label
             first += len(Q)
     return left, labels, right

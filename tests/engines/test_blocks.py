@@ -146,3 +146,33 @@ def test_a_growing_bond_keeps_to_its_cutoff_without_eigensolves(engine):
     found = h.run(*problem, **options, engine=engine)
     assert 96 < found.bond[-1] < 1.1 * by_svd.bond[-1]
     assert h.error(found, right) < 2 * h.error(by_svd, right)
+
+
+@pytest.mark.filterwarnings("ignore:Truncation")
+def test_a_truncated_mpo_stays_hermitian():
+    problem = xxz(7, h.LOWER, 0.02), "0110100", [12], {}
+    options = {"dt": 0.1, "max_bond": 15, "reweight": 2, "keep_final_states": True}
+    (rho,) = map(h.dense, qun.evolve_mpo(*problem, **options, engine="blocks").final_states)
+    assert np.abs(rho - rho.conj().T).max() < 1e-13
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Truncation")
+def test_the_sectors_of_a_wire_do_not_freeze_in_a_long_run():
+    """Sectors that keep their early sizes lose seven times more, and the current dies away."""
+    H = [qun.Term(p, (i, i + 1)) for i in range(19) for p in ("XX", "YY", "ZZ")]
+    wire = qun.Lindblad(H, [qun.Jump(h.LOWER, 0), qun.Jump(np.transpose(h.LOWER), 19)])
+    current = {"j": [qun.Term("XY", (9, 10), 2), qun.Term("YX", (9, 10), -2)]}
+    problem = wire, [(1, "0" * 20), (1, "1" * 20)], [40], current
+    blocks = qun.evolve_mpo(*problem, dt=0.1, max_bond=64)
+    dense = qun.evolve_mpo(*problem, dt=0.1, max_bond=64, engine="sweep")
+    assert blocks.settings["engine"] == "blocks"
+    assert blocks.discarded[-1] < 3 * dense.discarded[-1]
+    assert blocks.mean["j"] == pytest.approx(dense.mean["j"], rel=0.15)
+
+
+def test_a_bond_dimension_that_just_holds_the_state_starts_no_trials():
+    problem = xxz(10, rate=0), "01" * 5, [6], Z
+    options = {"dt": 0.05, "trajectories": 1, "unraveling": "jump"}
+    found = h.run(*problem, **options, engine="blocks", max_bond=32)
+    assert h.error(found, h.run(*problem, **options, engine="vector")) < 1e-4

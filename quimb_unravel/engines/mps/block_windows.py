@@ -1,11 +1,11 @@
 """Windows of tensors in blocks are opened and split again here, as `dense_windows` does it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...runtime.jit import inner
-from ...tensors import charged
+from ...tensors import charged, mirror
 from ...tensors.charged import MODULUS, labels_after
 from ...tensors.kernels import scale_, weight
 from ...tensors.truncation import LOG_NORM
@@ -15,6 +15,8 @@ from .store import note_loss_, put, swapped, tall
 # A guided split moves no states from one sector to another, so a bond gets a split that does after
 # so many of them. It is fitted, and tests/benchmarks/large_bonds.py shows the error that results.
 _GUIDED_IN_A_ROW = 7
+# Under small changes, two of so many states are on trial. That is fitted to the same benchmark.
+_STATES_PER_TWO_TRIALS = 30
 
 
 class Sectors(NamedTuple):
@@ -27,6 +29,8 @@ class Sectors(NamedTuple):
     sizes: Array
     #: This is how many guided splits each bond has had since states last changed sectors.
     guided: Array
+    #: This tells whether the state is a Hermitian operator, such as ``ρ``.
+    is_hermitian: bool
 
 
 @inner
@@ -56,6 +60,45 @@ def _row_labels(shapes: Array, sectors: Sectors, first: int, end: int) -> Array:
 
 
 @inner
+def _mirror(shapes: Array, first: int, end: int) -> Array:
+    """Return the mirror of each joint level of some neighbouring sites."""
+    total = np.zeros(1, np.int64)
+    for i in range(first, end):
+        total = mirror.joined(total, mirror.of_levels(shapes[i, 1]))
+    return total
+
+
+@inner
+def _row_mirror(shapes: Array, sectors: Sectors, first: int, end: int) -> Array:
+    return mirror.joined(mirror.of_bond(_labels(sectors, first)), _mirror(shapes, first, end))
+
+
+@inner
+def _to_factorise(
+    tensor: Array, shapes: Array, sectors: Sectors, first: int, bond: int, end: int
+) -> Array:
+    """Return the tensor of some sites as it is to be factorised. Its rows go up to ``bond``."""
+    if not sectors.is_hermitian:
+        return tensor
+    row_labels = _row_labels(shapes, sectors, first, bond)
+    rows = _row_mirror(shapes, sectors, first, bond)
+    return mirror.made_real(tensor, row_labels, rows, _mirror(shapes, bond, end))
+
+
+@inner
+def _restore_(
+    left: Array, labels: Array, right: Array, shapes: Array, sectors: Sectors, sites: Any
+) -> None:
+    """Undo `_to_factorise` in its two factors. ``sites`` are its last three arguments."""
+    first, bond, end = sites
+    if sectors.is_hermitian:
+        row_labels = _row_labels(shapes, sectors, first, bond)
+        rows = _row_mirror(shapes, sectors, first, bond)
+        mirror.restore_(left, row_labels, rows, _mirror(shapes, bond, bond))
+        mirror.restore_(right, labels, mirror.of_bond(labels), _mirror(shapes, bond, end))
+
+
+@inner
 def _tensor(store: Array, shapes: Array, i: int, levels: int) -> Array:
     """Return tensor ``i`` with its site among the columns, or among the rows for one level."""
     return tall(store, shapes, i).reshape(-1, levels, shapes[i, 2])
@@ -80,11 +123,15 @@ def _moved(store: Array, shapes: Array, sectors: Sectors, i: int, rightward: boo
     """Move the orthogonality centre from site ``i`` to its neighbour, by QR."""
     bond = i + 1 if rightward else i
     theta = _tensor(store, shapes, i, 1 if rightward else shapes[i, 1])
+    theta = _to_factorise(theta, shapes, sectors, i, bond, i + 1)
     rows = _row_labels(shapes, sectors, i, bond)
     charges = _charges(shapes, sectors, bond, i + 1)
-    blocks = charged.blocks_of(theta, rows, charges, _labels(sectors, i + 1), rightward)
+    blocks = charged.blocks_of(
+        theta, rows, charges, _labels(sectors, i + 1), rightward, sectors.is_hermitian
+    )
     Ws, Qs = charged.exact_factors(blocks)
     left, labels, right = charged.assembled(theta, blocks, Ws, Qs, rightward)
+    _restore_(left, labels, right, shapes, sectors, (i, bond, i + 1))
     if rightward:
         right = _times_site(right, labels, store, shapes, sectors, bond)
     else:
@@ -168,14 +215,17 @@ def _factors(
     old = np.empty((0, 0, 0), store.dtype)
     if has_guides and rightward:
         old = _tensor(store, shapes, bond, shapes[bond, 1])
+        old = _to_factorise(old, shapes, sectors, bond, bond, bond + 1)
     elif has_guides:
         old = _tensor(store, shapes, bond - 1, 1)
+        old = _to_factorise(old, shapes, sectors, bond - 1, bond, bond)
     guides = charged.guides(blocks, old, labels if has_guides else labels[:0], rightward)
     if has_guides and len(labels) == max_bond and sectors.guided[bond] < _GUIDED_IN_A_ROW:
         Ws, Qs, lost = charged.guided_factors(blocks, guides)
         if charged.is_good_guess(lost, usual, old):
             return Ws, Qs, lost, True
-    Ws, Qs, lost = charged.best_factors(blocks, guides, max_bond, cutoff, usual)
+    trials = 2 * round(max_bond / _STATES_PER_TWO_TRIALS) if has_guides else 0
+    Ws, Qs, lost = charged.best_factors(blocks, guides, max_bond, cutoff, usual, trials)
     return Ws, Qs, lost, False
 
 
@@ -208,7 +258,10 @@ def closed(
         rows = _row_labels(shapes, sectors, first, bond)
         charges = _charges(shapes, sectors, bond, end)
         rest = rest.reshape(len(rows), len(charges), -1)
-        blocks = charged.blocks_of(rest, rows, charges, _labels(sectors, end), rightward)
+        rest = _to_factorise(rest, shapes, sectors, first, bond, end)
+        blocks = charged.blocks_of(
+            rest, rows, charges, _labels(sectors, end), rightward, sectors.is_hermitian
+        )
         has_guides = guided and width == 2 and not swap
         Ws, Qs, lost, is_guided = _factors(
             store,
@@ -224,8 +277,10 @@ def closed(
         )
         sectors.guided[bond] = sectors.guided[bond] + 1 if is_guided else 0
         left, labels, right = charged.assembled(rest, blocks, Ws, Qs, rightward)
+        _restore_(left, labels, right, shapes, sectors, (first, bond, end))
         lost = max(lost, 0.0)
-        note_loss_(losses, truncation, bond, lost, is_guided or len(labels) == max_bond, cutoff)
+        # Only ``max_bond`` can make it lose more than the cutoff.
+        note_loss_(losses, truncation, bond, lost, True, cutoff)
         _relabel_(sectors, bond, labels)
         if rightward:
             store = _put(store, shapes, sectors, first, left)

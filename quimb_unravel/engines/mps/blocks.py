@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...tensors import chains
+from ...tensors import chains, mirror
 from ...tensors.charged import MODULUS
+from ...tensors.matrices import dagger
 from ...tensors.truncation import CAPPED, DISCARDED, truncation_rank
 from ...tensors.types import Array
 from ..route import Place, Window
@@ -29,8 +30,13 @@ class InBlocks(NamedTuple):
     lost: float
 
 
-def in_blocks(tensors: Sequence[Array], charges: Sequence[Array]) -> InBlocks:
-    """Return a normalised MPS in blocks. Its orthogonality centre must be on the first site."""
+def in_blocks(
+    tensors: Sequence[Array], charges: Sequence[Array], is_hermitian: bool = False
+) -> InBlocks:
+    """Return a normalised MPS in blocks. Its orthogonality centre must be on the first site.
+
+    The tensors of a Hermitian operator get the symmetry that `mirror` describes.
+    """
     found = []
     labels = [np.zeros(1, np.int64)]
     lost = 0.0
@@ -40,24 +46,56 @@ def in_blocks(tensors: Sequence[Array], charges: Sequence[Array]) -> InBlocks:
         row_labels = ((labels[-1][:, None] + own) % MODULUS).ravel()
         distinct = np.unique(row_labels)
         rows = [np.flatnonzero(row_labels == label) for label in distinct]
-        factors = [np.linalg.svd(matrix[some], full_matrices=False) for some in rows]
-        weights = np.concatenate([s**2 for _, s, _ in factors])
-        owners = np.repeat(np.arange(len(rows)), [len(s) for _, s, _ in factors])
-        order = np.argsort(-weights, kind="stable")
-        rank, dropped = truncation_rank(weights[order], tensor.shape[2], chains.ROUNDING)
-        counts = np.bincount(owners[order[:rank]], minlength=len(rows))
+        if is_hermitian:
+            mirrors = mirror.joined(mirror.of_bond(labels[-1]), mirror.of_levels(len(own)))
+            factors = [_mirrored_svd(matrix, row_labels, mirrors, some) for some in rows]
+        else:
+            factors = [np.linalg.svd(matrix[some], full_matrices=False)[:2] for some in rows]
+        spectra = [s**2 for _, s in factors]
+        counts = _counts(spectra, tensor.shape[2])
+        if is_hermitian:
+            counts = np.minimum(counts, counts[np.searchsorted(distinct, -distinct % MODULUS)])
+        lost += sum(weights[count:].sum() for weights, count in zip(spectra, counts, strict=True))
         left = np.zeros((len(matrix), counts.max()), complex)
         remainders = []
-        for some, (U, s, Vh), count in zip(rows, factors, counts, strict=True):
+        for some, (U, _), count in zip(rows, factors, counts, strict=True):
             left[some, :count] = U[:, :count]
-            remainders.append(s[:count, None] * Vh[:count])
+            remainders.append(dagger(U[:, :count]) @ matrix[some])
         carry = np.concatenate(remainders)
         carry = carry / np.linalg.norm(carry)
         found.append(left.reshape(len(labels[-1]), len(own), -1))
         labels.append(np.repeat(distinct, counts))
-        lost += dropped
-    found[-1] = found[-1] * carry.item()
+    found[-1] = found[-1] * (np.sign(carry.real) if is_hermitian else carry).item()
     return InBlocks(found, labels, lost)
+
+
+def _counts(spectra: Sequence[Array], max_bond: int) -> Array:
+    """Return how many values of each spectrum are among the largest of all, and above rounding."""
+    weights = np.concatenate(spectra)
+    owners = np.repeat(np.arange(len(spectra)), list(map(len, spectra)))
+    order = np.argsort(-weights, kind="stable")
+    rank, _ = truncation_rank(weights[order], max_bond, chains.ROUNDING)
+    return np.bincount(owners[order[:rank]], minlength=len(spectra))
+
+
+def _mirrored_svd(
+    matrix: Array, row_labels: Array, mirrors: Array, rows: Array
+) -> tuple[Array, Array]:
+    """Return ``U`` and ``s`` of the rows of one label, such that opposite labels are mirrored."""
+    label = row_labels[rows[0]]
+    if 2 * label > MODULUS:
+        opposite = np.sort(mirrors[rows])
+        U, s = _mirrored_svd(matrix, row_labels, mirrors, opposite)
+        return U[np.searchsorted(opposite, mirrors[rows])].conj(), s
+    if label:
+        U, s, _ = np.linalg.svd(matrix[rows], full_matrices=False)
+        return U, s
+    # The columns of this unitary are each their own mirror, so real sums of them are too.
+    one = np.eye(len(rows))
+    basis = ((1 + 1j) * one + (1 - 1j) * one[np.searchsorted(rows, mirrors[rows])]) / 2
+    turned = dagger(basis) @ matrix[rows]
+    U, s, _ = np.linalg.svd(np.hstack([turned.real, turned.imag]), full_matrices=False)
+    return basis @ U, s
 
 
 class BlockSweep(Sweep):
@@ -72,8 +110,9 @@ class BlockSweep(Sweep):
         dtype: Any,
         max_bond: int | None,
         cutoff: float,
+        is_hermitian: bool,
     ) -> None:
-        state = in_blocks(tensors, charges)
+        state = in_blocks(tensors, charges, is_hermitian)
         capacity = min(max_bond or _LARGEST_BOND_DIM, _LARGEST_BOND_DIM)
         super().__init__(state.tensors, dtype, capacity, cutoff)
         self._orthogonality_centre = len(tensors) - 1
@@ -84,6 +123,7 @@ class BlockSweep(Sweep):
             labels=np.empty((len(tensors) + 1, capacity), np.int64),
             sizes=np.array(list(map(len, state.labels))),
             guided=np.zeros(len(tensors) + 1, np.int64),
+            is_hermitian=is_hermitian,
         )
         for row, own in zip(self._sectors.charges, charges, strict=True):
             row[: len(own)] = own
