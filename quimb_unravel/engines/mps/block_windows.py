@@ -16,7 +16,7 @@ from .store import note_loss_, put, swapped, tall
 # so many of them. It is fitted, and tests/benchmarks/large_bonds.py shows the error that results.
 _GUIDED_IN_A_ROW = 7
 # Under small changes, two of so many states are on trial. That is fitted to the same benchmark.
-_STATES_PER_TWO_TRIALS = 30
+_STATES_PER_TWO_TRIALS = 32
 
 
 class Sectors(NamedTuple):
@@ -224,7 +224,7 @@ def _factors(
         Ws, Qs, lost = charged.guided_factors(blocks, guides)
         if charged.is_good_guess(lost, usual, old):
             return Ws, Qs, lost, True
-    trials = 2 * round(max_bond / _STATES_PER_TWO_TRIALS) if has_guides else 0
+    trials = 2 * (max_bond // _STATES_PER_TWO_TRIALS) if has_guides else 0
     Ws, Qs, lost = charged.best_factors(blocks, guides, max_bond, cutoff, usual, trials)
     return Ws, Qs, lost, False
 
