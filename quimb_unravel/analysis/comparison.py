@@ -119,7 +119,7 @@ class Comparison:
             return rows, columns, "error: rms against the reference. stderr: rms sampling error."
         rows = [row | {"change": row["error"]} for row in rows]
         columns[columns.index("error")] = "change"
-        caption = "No reference: change is the rms difference from the next larger max_bond."
+        caption = "No reference: change is the rms distance to the next larger bond dimension."
         return rows, columns, caption
 
     def __repr__(self) -> str:

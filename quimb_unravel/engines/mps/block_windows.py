@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...runtime.jit import inner
-from ...tensors import charged, mirror
+from ...tensors import block_factors, charged, mirror
 from ...tensors.charged import MODULUS, labels_after
 from ...tensors.kernels import scale_, weight
 from ...tensors.truncation import LOG_NORM
@@ -129,7 +129,7 @@ def _moved(store: Array, shapes: Array, sectors: Sectors, i: int, rightward: boo
     blocks = charged.blocks_of(
         theta, rows, charges, _labels(sectors, i + 1), rightward, sectors.is_hermitian
     )
-    Ws, Qs = charged.exact_factors(blocks)
+    Ws, Qs = block_factors.exact_factors(blocks)
     left, labels, right = charged.assembled(theta, blocks, Ws, Qs, rightward)
     _restore_(left, labels, right, shapes, sectors, (i, bond, i + 1))
     if rightward:
@@ -221,11 +221,11 @@ def _factors(
         old = _to_factorise(old, shapes, sectors, bond - 1, bond, bond)
     guides = charged.guides(blocks, old, labels if has_guides else labels[:0], rightward)
     if has_guides and len(labels) == max_bond and sectors.guided[bond] < _GUIDED_IN_A_ROW:
-        Ws, Qs, lost = charged.guided_factors(blocks, guides)
-        if charged.is_good_guess(lost, usual, old):
+        Ws, Qs, lost = block_factors.guided_factors(blocks, guides)
+        if block_factors.is_good_guess(lost, usual, old):
             return Ws, Qs, lost, True
     trials = 2 * (max_bond // _STATES_PER_TWO_TRIALS) if has_guides else 0
-    Ws, Qs, lost = charged.best_factors(blocks, guides, max_bond, cutoff, usual, trials)
+    Ws, Qs, lost = block_factors.best_factors(blocks, guides, max_bond, cutoff, usual, trials)
     return Ws, Qs, lost, False
 
 
