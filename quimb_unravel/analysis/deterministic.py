@@ -31,7 +31,8 @@ _TOLERABLE = 0.3
 _ERROR_FALL = 3
 # The backward run that checks a reweighted one costs so many times as much.
 _BACKFLOW_COST = 4
-# It is dense. Beside blocks that costs the bond dimension over this number.
+# It has no blocks. A dense run is as fast as blocks at this bond dimension, and falls behind in
+# proportion beyond it.
 _DENSE_AS_FAST = 16
 # A corrected mean costs so many forward runs, and the second number more for each value.
 _BOTH_WAYS_COST = 2

@@ -146,7 +146,8 @@ def _race(search: Search, exact: "_Exact", show: Callable[[str], None]) -> None:
         search.refinements = [x for x in search.refinements if x.label in _NOISELESS]
     elif math.prod(search.problem.dims) <= SMALL:  # Dense kets gain nothing by adapting.
         search.refinements = [x for x in search.refinements if x.label != "auto"]
-    elif min(search.problem.dims) >= FEWEST_LEVELS:  # There "auto" is the jump, or a better one.
+    elif min(search.problem.dims) >= FEWEST_LEVELS:
+        # Under one-site jumps "auto" is the projector there, which mostly equals the jump.
         search.refinements = [x for x in search.refinements if x.label != "jump"]
     search.race(worthwhile)
 

@@ -203,7 +203,8 @@ class TimeStep:
             return _USUAL_ERROR
         if draw_of(model) or is_time_dependent(model, problem.dims):
             return _USUAL_ERROR
-        ratio = problem.schedule(None).steps / problem.schedule(self.at(1).dt).steps
+        coarsest_steps = max(problem.schedule(self.at(1).dt).steps, 1)  # All times may be t0.
+        ratio = problem.schedule(None).steps / coarsest_steps
         return min(_USUAL_DEFAULT_ERROR * ratio**2, _USUAL_ERROR)
 
     def within(self, allowed: float, evidence: StepEvidence | None) -> Step:

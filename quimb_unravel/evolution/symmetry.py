@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..dynamics.boson_step import FEWEST_LEVELS
 from ..dynamics.circuit import NoisyCircuit
 from ..dynamics.lindblad import Lindblad, named_matrices
 from ..dynamics.schedule import Op
@@ -20,11 +21,10 @@ from .setup import RunSetup
 
 # Blocks are the faster from these bond dimensions, which are fitted to
 # tests/benchmarks/large_bonds.py. Below its own, an MPO of qubits would gain little, and would
-# drift off in a long run. Sites of so many levels have more sectors, and gain sooner.
+# drift off in a long run. Sites as large as a boson's have more sectors, and gain sooner.
 _BLOCKS_PAY = 32
 _BLOCKS_PAY_IN_AN_MPO = 64
 _BLOCKS_PAY_ON_LARGE_SITES = 16
-_LARGE_SITE = 4
 # On sites of more levels, the search for a charge could take longer than the run.
 _MOST_LEVELS = 16
 # So many doublings of the bond dimension surely reach that.
@@ -62,7 +62,7 @@ def _could_pay(setup: RunSetup, is_mpo: bool) -> bool:
     if not initial.operators:
         reach = min(reach, initial.bond_dim * 2 ** min(setup.schedule.growth, _ENOUGH_DOUBLINGS))
     least = _BLOCKS_PAY_IN_AN_MPO if is_mpo else _BLOCKS_PAY
-    if min(initial.dims) >= _LARGE_SITE:
+    if min(initial.dims) >= FEWEST_LEVELS:
         least = _BLOCKS_PAY_ON_LARGE_SITES
     return bool(min(options.max_bond, reach ** (1 + is_mpo)) >= least)
 

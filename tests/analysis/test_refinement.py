@@ -169,3 +169,13 @@ def test_a_jump_that_never_came_counts_but_a_double_jump_does_not(weak_rate, is_
     assert refinement.best.result.trajectories == 16
     assert refinement.best.result.settings["undrawn"]
     assert refinement.best.evidence.may_hide_rare == is_hidden
+
+
+def test_the_step_of_bosons_is_guessed_where_no_time_passes():
+    a = np.diag(np.sqrt([1, 2, 3]), 1)
+    H = [qun.Term([a + a.T, a + a.T], (i, i + 1)) for i in range(2)]
+    model = qun.Lindblad(H, [qun.Jump(a, 0, 0.5)])
+    search = race_of((model, "211", [0], {"n": qun.Term(a.T @ a, 0)}), "mpo")
+    (refinement,) = search.refinements
+    refinement.advance(in_reach=True)
+    assert refinement.best.result.mean["n"] == pytest.approx([2])
