@@ -13,12 +13,13 @@ from ..dynamics.grid import Steps
 from ..engines.means import Means
 from ..evolution.backflow import backflow
 from ..evolution.problem import Problem
+from ..evolution.symmetry import with_blocks
 from ..results.result import Result
 from ..runtime import deadline
 from ..runtime.threads import one_thread
 from ..solvers.pictures import FORWARD_REWEIGHT, corrected_means
 from ..tensors.types import Array, Sites
-from .methods import Task, is_mpo, lost_branch, rms
+from .methods import Task, is_mpo, lost_branch, reweight_for, rms
 
 #: A dense ket of this size costs about as much as a small MPS, and loses nothing.
 SMALL = 2**14
@@ -76,6 +77,8 @@ class Goal:
         options = {"max_bond": max_bond, "dt": step.dt, "trajectories": 1} | more
         if max_bond and self.tolerance < _EXACTING * self.norm(self.ranges):
             options["cutoff"] = _EXACTING_MPO_CUTOFF if is_mpo(method) else _EXACTING_KET_CUTOFF
+        if method == "mpo-reweighted":
+            options["reweight"] = reweight_for(self.problem.dims)
         if method == "mpo-both":
             setup = task.mpo_setup(method, **options)
             with one_thread():
@@ -125,15 +128,11 @@ class Goal:
         settings = run.result.settings
         options = {name: settings[name] for name in ("dt", "max_bond", "cutoff")}
         setup = self.task.mpo_setup("mpo-both", **options)
+        setup = dataclasses.replace(setup, engine=with_blocks(setup, settings["engine"]))
         means = Means(self.problem.measurements.probes, self.problem.dims)
         rng = np.random.default_rng([self.task.options["seed"], settings["max_bond"] or 0])
         with one_thread():
             effect, lost_share = backflow(setup, means.mpos, settings["reweight"], rng)
-        if settings["engine"] == "blocks":
-            # The backward run has judged a dense run, whose truncations were not quite these.
-            dense = self.task.run("mpo", **options, reweight=settings["reweight"], engine="sweep")
-            apart = self.norm(self.table(dense.mean) - run.evidence.values)
-            effect += apart / self.norm(self.ranges)
         return run._replace(
             evidence=dataclasses.replace(run.evidence, backflow=(effect, lost_share))
         )

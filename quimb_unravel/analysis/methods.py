@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from ..solvers.mpo import REWEIGHT, MPOSetup, evolve_mpo, mpo_problem, set_up
 from ..solvers.network import evolve_network, set_up_network
 from ..solvers.trajectories import evolve_trajectories
 from ..solvers.trajectory_setup import check_options, fill_defaults
-from ..tensors.types import Array
+from ..tensors.types import Array, Sites
 from ..unravelings import NAMED, resolve
 from ..unravelings import protocol as unravelings
 from ..unravelings.protocol import UserUnraveling
@@ -32,12 +33,21 @@ _NAMED_MPOS: dict[str, dict[str, Any]] = {"mpo": {}, "mpo-plain": {"reweight": 1
 # Only `evolve` races the last three.
 _MPO_OPTIONS: dict[str, dict[str, Any]] = {
     **_NAMED_MPOS,
-    "mpo-reweighted": {"reweight": REWEIGHT},
+    "mpo-reweighted": {},
     "mpo-both": {"picture": "both"},
     "network": {},
 }
 # An MPO has lost a branch if it lost so many times more trace than the amplitude that it discarded.
 _TRACE_PER_AMPLITUDE = 10
+
+
+def reweight_for(dims: Sites) -> float:
+    """Return the reweighting of "mpo-reweighted", which grows with the levels of a site.
+
+    In a pure state of one site, the other components weigh ``d − 1`` times as much as the identity.
+    This leaves them the share that they have on a qubit.
+    """
+    return REWEIGHT * math.sqrt(max(min(dims) - 1, 1))
 
 
 def is_mpo(method: Any) -> bool:

@@ -11,9 +11,10 @@ from ..tensors import chains
 from ..tensors.mpo import MPO
 from ..tensors.truncation import DISCARDED, LOG_NORM
 from ..tensors.types import Array, Sites
+from .components import Components
 from .overlaps import overlap
 from .selection import EngineOptions, new_real_vector
-from .vectorised import Components, Vectorised, real_components
+from .vectorised import Vectorised, hermitian_components, real_components
 
 # Noise can take an observable to zero, which an engine cannot normalise. So it evolves beside a
 # multiple of the identity, of this share of its norm. Every adjoint channel keeps that as it is,
@@ -29,9 +30,9 @@ class HeisenbergOperator(Vectorised):
     """This is the Hermitian part of an MPO on the whole chain, which must not be zero."""
 
     def __init__(self, operator: MPO, reweight: float, options: EngineOptions) -> None:
-        super().__init__(operator.dims, reweight, options.least_cutoff)
+        super().__init__(operator.dims, reweight, options.least_cutoff, not options.charges)
         self._options = options
-        own = chains.canonical(real_components(operator, reweight))
+        own = chains.canonical(hermitian_components(operator, reweight, options.charges))
         identity = _identity(operator.dims)
         #: Weights are counted in units of the squared norm that it began with.
         self._log_unit = own.log_norm
@@ -48,7 +49,8 @@ class HeisenbergOperator(Vectorised):
 
     def add_(self, operator: MPO) -> None:
         """Add the Hermitian part of another MPO, which must not be zero."""
-        new = chains.canonical(real_components(operator, self._reweight))
+        tensors = hermitian_components(operator, self._reweight, self._options.charges)
+        new = chains.canonical(tensors)
         new_norm = math.exp(new.log_norm - self._log_unit)
         self._given_weight += new_norm**2 * _traceless_share(new.tensors, _identity(self._dims))
         both = [self._vector.tensors(), new.tensors]
@@ -87,7 +89,8 @@ def _traceless_share(normalised: Sequence[Array], identity: Sequence[Array]) -> 
 
 def trace(rho: Components, dims: Sites) -> float:
     """Return the trace of an operator on sites of these dimensions."""
-    return overlap(Components(_identity(dims), _log_norm_of_one(dims)), rho)
+    labels = [np.zeros(1, np.int64) for _ in rho.labels]
+    return overlap(Components(_identity(dims), _log_norm_of_one(dims), rho.charges, labels), rho)
 
 
 def hermitian_parts(operator: MPO) -> list[tuple[complex, MPO]]:

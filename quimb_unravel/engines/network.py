@@ -28,7 +28,7 @@ from ..tensors.mpo import MPO
 from ..tensors.truncation import count_split_, truncation_rank
 from ..tensors.types import Array, Sites
 from .light_cone import check_time_for, contraction_tree, within_cone
-from .vectorised import real_components, real_superoperator
+from .vectorised import plain_superoperator, real_components
 
 # A share of a tensor's weight below this is rounding.
 _ROUNDING = 1e-28
@@ -184,4 +184,4 @@ def _bond(sites: Sequence[int]) -> str:
 
 @functools.lru_cache(maxsize=16)
 def _matrices_on(dims: Sites) -> Callable[[Array], Array]:
-    return per_channel(lambda kraus: real_superoperator(kraus, dims))
+    return per_channel(lambda kraus: plain_superoperator(kraus, dims))

@@ -7,6 +7,7 @@
     [ρ]──[ρ]──[ρ]──[ρ]──[ρ]
 
 Gates that stay within two neighbouring sites are one matrix. All others become an MPO.
+Operators in blocks are contracted sector by sector, unless such an MPO lies between them.
 """
 
 import functools
@@ -21,7 +22,8 @@ from ..dynamics.schedule import Op
 from ..tensors.matrices import LEAST_BLOCKED_ROWS, diagonal_blocks, embed
 from ..tensors.mpo import MPO
 from ..tensors.types import Array, Sites
-from .vectorised import Components, real_superoperator
+from .components import Components
+from .vectorised import plain_superoperator
 
 
 class Piece(NamedTuple):
@@ -31,6 +33,8 @@ class Piece(NamedTuple):
     matrix: Array
     #: These are the rows and the entries of each diagonal block of a large matrix.
     blocks: Sequence[tuple[Array, Array]] = ()
+    #: This tells whether it is one tensor of an MPO.
+    has_bonds: bool = False
 
     def applied(self, theta: Array) -> Array:
         """Return its image of ``θ[left, columns, right]``."""
@@ -46,7 +50,7 @@ class Piece(NamedTuple):
 _NOTHING = Piece(1, np.zeros(0))
 
 
-def pieces_of(ops: Sequence[Op], dims: Sites) -> list[Piece]:
+def pieces_of(ops: Sequence[Op], dims: Sites, is_real: bool) -> list[Piece]:
     """Return the action of a slice on `Components`, from the first site to the last."""
     crossed = {site for op in ops for site in range(op.sites[0], op.sites[-1])}
     ends = [site + 1 for site in range(len(dims)) if site not in crossed]
@@ -62,20 +66,22 @@ def pieces_of(ops: Sequence[Op], dims: Sites) -> list[Piece]:
         own_dims = dims[span.start : span.stop]
         content = own_dims, *((op.sites, op.kraus.tobytes()) for op in own)
         if content not in known:
-            known[content] = _as_matrix(own, own_dims) if len(span) <= 2 else _as_mpo(own, own_dims)
+            as_pieces = _as_matrix if len(span) <= 2 else _as_mpo
+            known[content] = as_pieces(own, own_dims, is_real)
         pieces += known[content]
     return pieces
 
 
-def _superoperator(ops: Sequence[Op], sites: Sites, dims: Sites) -> Array:
+def _superoperator(ops: Sequence[Op], sites: Sites, dims: Sites, is_real: bool) -> Array:
     """Return the matrix of some ops in turn, which all lie within these sites."""
     own_dims = tuple(dims[site] for site in sites)
-    factors = [real_superoperator(embed(op.kraus, op.sites, sites, dims), own_dims) for op in ops]
+    channels = [embed(op.kraus, op.sites, sites, dims) for op in ops]
+    factors = [plain_superoperator(kraus, own_dims, is_real) for kraus in channels]
     return functools.reduce(np.matmul, factors[::-1] or [np.eye(math.prod(own_dims) ** 2)])
 
 
-def _as_matrix(ops: Sequence[Op], dims: Sites) -> list[Piece]:
-    matrix = _superoperator(ops, tuple(range(len(dims))), dims)
+def _as_matrix(ops: Sequence[Op], dims: Sites, is_real: bool) -> list[Piece]:
+    matrix = _superoperator(ops, tuple(range(len(dims))), dims, is_real)
     blocks = []
     if len(matrix) >= LEAST_BLOCKED_ROWS:
         labels = diagonal_blocks(matrix != 0)
@@ -85,7 +91,7 @@ def _as_matrix(ops: Sequence[Op], dims: Sites) -> list[Piece]:
     return [Piece(len(dims), matrix, blocks)]
 
 
-def _as_mpo(ops: Sequence[Op], dims: Sites) -> list[Piece]:
+def _as_mpo(ops: Sequence[Op], dims: Sites, is_real: bool) -> list[Piece]:
     levels = tuple(d * d for d in dims)
     tensors = list(MPO.identity(levels).tensors)
     grouped = Blocks()
@@ -94,35 +100,69 @@ def _as_mpo(ops: Sequence[Op], dims: Sites) -> list[Piece]:
     for block in grouped.blocks:
         sites = block[0].sites
         span = range(sites[0], sites[-1] + 1)
-        mpo = MPO.from_matrix(_superoperator(block, sites, dims), levels, sites).padded(
-            levels, span
-        )
+        matrix = _superoperator(block, sites, dims, is_real)
+        mpo = MPO.from_matrix(matrix, levels, sites).padded(levels, span)
         tensors[span.start : span.stop] = mpo.applied_to(tensors[span.start : span.stop])
     return [
-        Piece(1, W.transpose(1, 3, 0, 2).reshape(W.shape[1] * W.shape[3], -1))
+        Piece(1, W.transpose(1, 3, 0, 2).reshape(W.shape[1] * W.shape[3], -1), has_bonds=True)
         for W in MPO.on_chain(tensors).opened
     ]
 
 
 def overlap(observable: Components, rho: Components, across: Sequence[Piece] = ()) -> float:
     """Return ``⟨O|ρ⟩``, or ``⟨O| G |ρ⟩`` across the `pieces_of` a slice ``G``."""
+    if any(piece.has_bonds for piece in across):
+        observable = observable.with_zeros()
+        rho = rho.with_zeros()
     log_size = observable.log_factor + rho.log_factor
     environment = np.ones((1, 1))
     first = 0
     for piece in across or [_NOTHING] * len(rho.tensors):
-        sites = slice(first, first + piece.width)
-        for B in rho.tensors[sites]:
-            environment = environment.reshape(-1, len(B)) @ B.reshape(len(B), -1)
+        sites = range(first, first + piece.width)
+        for site in sites:
+            environment = _with_rho(environment, observable, rho, first, site)
         if piece is not _NOTHING:
             left = len(observable.tensors[first])
-            environment = piece.applied(environment.reshape(left, -1, B.shape[2]))
-        for A in observable.tensors[sites]:
-            tall = A.reshape(-1, A.shape[2])
-            environment = tall.T @ environment.reshape(len(tall), -1)
+            right = rho.tensors[sites[-1]].shape[2]
+            environment = piece.applied(environment.reshape(left, -1, right))
+        for site in sites:
+            environment = _with_observable(environment, observable, site)
         size = np.abs(environment).max()
         if size == 0:
             return 0.0
         environment /= size
         log_size += math.log(size)
         first = sites.stop
-    return float(environment.item() * np.exp(log_size))
+    return float(environment.item().real * np.exp(log_size))
+
+
+def _with_rho(
+    environment: Array, observable: Components, rho: Components, first: int, site: int
+) -> Array:
+    """Take in a tensor of ``ρ``. The rows are O's bond before ``first``, and the sites since."""
+    B = rho.tensors[site]
+    columns = B.reshape(len(B), -1)
+    if not rho.labels:
+        return np.asarray(environment.reshape(-1, len(B)) @ columns)
+    row_labels = observable.row_labels(first, site)
+    environment = environment.reshape(len(row_labels), -1)
+    out = np.zeros((len(row_labels), columns.shape[1]), complex)
+    for label, sector in rho.sectors(site):
+        rows = np.flatnonzero(row_labels == label)
+        out[rows] = environment[rows, : sector.stop - sector.start] @ columns[sector]
+    return out
+
+
+def _with_observable(environment: Array, observable: Components, site: int) -> Array:
+    """Take in a tensor of the observable, whose left bond and site are the first two indices."""
+    A = observable.tensors[site]
+    adjoint = A.reshape(-1, A.shape[2]).conj().T
+    environment = environment.reshape(adjoint.shape[1], -1)
+    if not observable.labels:
+        return np.asarray(adjoint @ environment)
+    row_labels = observable.row_labels(site, site + 1)
+    parts = []
+    for label, sector in observable.sectors(site + 1):
+        rows = np.flatnonzero(row_labels == label)
+        parts.append(adjoint[: sector.stop - sector.start, rows] @ environment[rows])
+    return np.concatenate(parts)

@@ -20,7 +20,9 @@ from ..tensors.mpo import MPO
 from ..tensors.superoperators import apply_kraus, charged_basis, hermitian_basis, superoperator
 from ..tensors.truncation import CAPPED, DISCARDED, LOG_NORM
 from ..tensors.types import Array, Sites
+from .components import Components
 from .mpo_ops import WithMPOOps
+from .mps.blocks import in_blocks, neutral_part
 from .protocol import Choice, Program, Transform
 from .route import Route
 
@@ -53,13 +55,6 @@ class _Basis(NamedTuple):
     out_of: Any
 
 
-class Components(NamedTuple):
-    """These are the real tensors of an operator with no reweighting, times ``exp(log_factor)``."""
-
-    tensors: list[Array]
-    log_factor: float
-
-
 class Vectorised:
     """This is an operator to which whole channels are applied. `restart_` gives it its value.
 
@@ -84,8 +79,11 @@ class Vectorised:
 
     def components(self) -> Components:
         """Return a copy of it as it stands."""
-        tensors = _unweighted(self._vector.tensors(), self._reweight)
-        return Components(tensors, float(self.truncation[LOG_NORM]))
+        log_norm = float(self.truncation[LOG_NORM])
+        if self._is_real:
+            return Components(_unweighted(self._vector.tensors(), self._reweight), log_norm)
+        tensors, charges, labels = self._vector.blocks()
+        return Components(_unweighted(tensors, self._reweight), log_norm, charges, labels)
 
     def prepare(self, ops: Sequence[Op], choices: Sequence[Choice], route: Route) -> _Program:
         superoperators = []
@@ -141,17 +139,34 @@ def charged_components(operator: MPO, reweight: float) -> list[Array]:
     return [_on_each_site([_basis(d, reweight, False).into], W) for d, W in pairs]
 
 
-def components_of(operator: MPO) -> Components:
+def hermitian_components(operator: MPO, reweight: float, charges: Sequence[Array]) -> list[Array]:
+    """Return `real_components`, or with some ``charges`` the `charged_components` of that part.
+
+    Then only what has the charge zero is kept. So has ``ρ``, and the rest has no mean in it.
+    """
+    real = real_components(operator, reweight)
+    if not charges:
+        return real
+    changes = [_basis(d, 1.0, False).into @ _basis(d, 1.0).out_of for d in operator.dims]
+    pairs = zip(changes, real, strict=True)
+    return neutral_part([_on_each_site([change], A) for change, A in pairs], charges)
+
+
+def components_of(operator: MPO, charges: Sequence[Array] = ()) -> Components:
     """Return the components of an operator's Hermitian part, with nothing but rounding dropped."""
-    tensors = _unweighted(real_components(operator, 1), 1)
+    tensors = _unweighted(hermitian_components(operator, 1, charges), 1)
     found = chains.canonical(tensors, None, chains.ACCUMULATED_ROUNDING)
-    return Components(found.tensors, found.log_norm)
+    if not charges:
+        return Components(found.tensors, found.log_norm)
+    blocks = in_blocks(found.tensors, charges)
+    return Components(blocks.tensors, found.log_norm, charges, blocks.labels)
 
 
-def real_superoperator(kraus: Array, dims: Sites) -> Array:
+def plain_superoperator(kraus: Array, dims: Sites, is_real: bool = True) -> Array:
     """Return the matrix of a channel on `Components`."""
-    into = _joint([hermitian_basis(d).toarray() for d in dims])
-    return np.asarray((into @ superoperator(kraus, dims) @ into.conj().T).real)
+    into = _joint([(hermitian_basis if is_real else charged_basis)(d).toarray() for d in dims])
+    matrix = np.asarray(into @ superoperator(kraus, dims) @ into.conj().T)
+    return matrix.real if is_real else matrix
 
 
 def channel_on(kraus: Array, dims: Sites, theta: Array) -> Array:

@@ -15,10 +15,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..convergence.truncation_error import MOST_LOSS
 from ..engines import heisenberg
+from ..engines.components import Components
 from ..engines.heisenberg import HeisenbergOperator
 from ..engines.overlaps import overlap
-from ..engines.vectorised import Components
 from ..tensors.mpo import MPO, compressed_sum
 from .setup import RunSetup
 from .slices import Moving, SlicedRun
@@ -27,10 +28,8 @@ from .slices import Moving, SlicedRun
 _SUMS = 2
 # Stored states may take so many numbers, which is 130 MB.
 _SPARE_ENTRIES = 2**24
-# The observables first go back at half the bond dimension, if that is at least this one. That is
-# enough if they lose no more than this share.
+# The observables first go back at half the bond dimension, if that is at least this one.
 _LEAST_BOND_DIM = 8
-_LITTLE_LOST = 0.2
 
 
 def backflow(
@@ -40,19 +39,20 @@ def backflow(
     run = SlicedRun(setup)
     half = (setup.engine.max_bond or 0) // 2
     if half >= _LEAST_BOND_DIM:
-        effect, lost_share = _backflow(run, mpos, reweight, rng, half)
-        if lost_share <= _LITTLE_LOST:
+        effect, lost_share = backflow_at(run, mpos, reweight, rng, half)
+        if lost_share <= MOST_LOSS:
             return effect, lost_share
-    return _backflow(run, mpos, reweight, rng, None)
+    return backflow_at(run, mpos, reweight, rng, None)
 
 
-def _backflow(
+def backflow_at(
     run: SlicedRun,
     mpos: Sequence[MPO],
     reweight: float,
     rng: np.random.Generator,
     max_bond: int | None,
 ) -> tuple[float, float]:
+    """Return `backflow` with the observables at this bond dimension, or else at the run's."""
     dims = run.dims
     outputs_at = Counter(end for end in run.ends if end)
     scaled = [1 / spread * mpo for mpo in mpos if (spread := mpo.spread())]
@@ -61,7 +61,9 @@ def _backflow(
     sums = []
     for _ in range(_SUMS):
         weights = rng.normal(size=(len(scaled), 2)) @ [1, 1j]
-        operator = compressed_sum(list(zip(weights, scaled, strict=True)), dims).padded(dims)
+        # The identity has no effect. It keeps the part that blocks hold from being zero.
+        terms = [(1, MPO.identity(dims)), *zip(weights, scaled, strict=True)]
+        operator = compressed_sum(terms, dims).padded(dims)
         signs = {end: rng.choice([-1, 1]) * math.sqrt(n) for end, n in outputs_at.items()}
         sums.append(_RandomSum(run, operator, signs, max_bond))
     for step, rho in run.states_in_reverse(run.ends[-1] + 1, reweight, _SPARE_ENTRIES):

@@ -21,9 +21,9 @@ import numpy as np
 
 from ..dynamics.adjoint import Slice, ways_back
 from ..engines import heisenberg
+from ..engines.components import Components
 from ..engines.heisenberg import HeisenbergOperator
 from ..engines.overlaps import Piece, overlap
-from ..engines.vectorised import Components
 from ..tensors import chains
 from ..tensors.mpo import MPO
 from ..tensors.truncation import CAPPED, DISCARDED

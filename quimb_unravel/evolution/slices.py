@@ -11,9 +11,10 @@ import numpy as np
 
 from ..dynamics.adjoint import Adjoint, Slice, Sliced
 from ..engines import selection as engines
+from ..engines.components import Components
 from ..engines.heisenberg import HeisenbergOperator
 from ..engines.overlaps import Piece, pieces_of
-from ..engines.vectorised import Components, Vectorised, components_of
+from ..engines.vectorised import Vectorised, components_of
 from ..runtime import deadline
 from ..tensors.mpo import MPO
 from .layers import Layers
@@ -27,6 +28,8 @@ Operator = TypeVar("Operator", bound=Vectorised)
 _STORED_STATES = 9
 # Each stored state is one more level of recursion, of which Python has a thousand.
 _MOST_STORED_STATES = 200
+# An MPO in blocks takes about this share of the memory of a dense one, although it is complex.
+_SIZE_IN_BLOCKS = 0.5
 # The pieces of so many slices are kept, which is enough for the period of most circuits.
 _SLICES_KEPT = 16
 
@@ -68,7 +71,7 @@ class SlicedRun:
         self.slices, self.ends = self._forward.in_order()
         rho, self.initial_loss = engines.initial_density(setup.engine, setup.initial)
         #: This is the initial state, before ``max_bond`` has truncated it.
-        self.initial = components_of(rho)
+        self.initial = components_of(rho, setup.engine.charges)
 
     def backward(
         self, operator: MPO, reweight: float = 1, max_bond: int | None = None
@@ -91,6 +94,7 @@ class SlicedRun:
             engines.new_density(options, self._setup.initial, reweight), self._forward_layers
         )
         entries = sum(d * d for d in self.dims) * (options.max_bond or math.inf) ** 2
+        entries *= _SIZE_IN_BLOCKS if options.charges else 1
         stored = max(_STORED_STATES, min(int(spare_entries / entries), _MOST_STORED_STATES))
         for step, moving in in_reverse(start, range(count), self._advanced, stored):
             yield step, moving.operator.components()
@@ -100,7 +104,7 @@ class SlicedRun:
         return self._pieces_of(self.slices[step])
 
     def _new_pieces(self, key: Slice) -> list[Piece]:
-        return pieces_of(self._forward.layer(key), self.dims)
+        return pieces_of(self._forward.layer(key), self.dims, not self._setup.engine.charges)
 
     def _advanced(self, moving: Moving[Operator], steps: range) -> Moving[Operator]:
         return moving.advanced(self.slices[steps.start : steps.stop])

@@ -146,31 +146,59 @@ def indices_of(labels: Array, label: int) -> Array:
 
 
 @inner
+def _filled_widths(theta: Array, levels: Array) -> Array:
+    """Return, for each ``a``, how far along ``b`` some of these levels are not zero."""
+    widths = np.zeros(len(theta), np.int64)
+    for a in range(len(theta)):
+        width = 0
+        for level in levels:
+            row = theta[a, level]
+            for b in range(len(row) - 1, width - 1, -1):
+                if row[b] != 0:
+                    width = b + 1
+                    break
+        widths[a] = width
+    return widths
+
+
+@inner
 def act_by_blocks(matrix: Array, theta: Array, blocks: Array) -> Array:
-    """Return `act` of a block-diagonal matrix. Row ``s`` is in block number ``blocks[s]``."""
-    left, size, right = theta.shape
-    out = np.empty(theta.shape, theta.dtype)
-    for block in range(size):
+    """Return `act` of a block-diagonal matrix. Row ``s`` is in block number ``blocks[s]``.
+
+    It skips the zeros that pad a tensor in blocks of a charge, which are most of it.
+    """
+    out = np.zeros(theta.shape, theta.dtype)
+    for block in range(len(matrix)):
         levels = indices_of(blocks, block)
         if not len(levels):
             break
+        widths = _filled_widths(theta, levels)
+        columns = 0
+        for width in widths:
+            columns += width
+        if not columns:
+            continue
         part = np.empty((len(levels), len(levels)), theta.dtype)
-        rows = np.empty((len(levels), left * right), theta.dtype)
+        rows = np.empty((len(levels), columns), theta.dtype)
         for i in range(len(levels)):
             for j in range(len(levels)):
                 part[i, j] = matrix[levels[i], levels[j]]
-            for a in range(left):
+            first = 0
+            for a in range(len(theta)):
                 source = theta[a, levels[i]]
-                target = rows[i, a * right :]
-                for b in range(right):
+                target = rows[i, first:]
+                for b in range(widths[a]):
                     target[b] = source[b]
+                first += widths[a]
         rows = product(part, rows)
         for i in range(len(levels)):
-            for a in range(left):
-                source = rows[i, a * right :]
+            first = 0
+            for a in range(len(theta)):
+                source = rows[i, first:]
                 target = out[a, levels[i]]
-                for b in range(right):
+                for b in range(widths[a]):
                     target[b] = source[b]
+                first += widths[a]
     return out
 
 

@@ -1,11 +1,19 @@
 """The block engine beside the dense sweep, on seeded problems that conserve a charge."""
 
+import dataclasses
+import types
+
 import numpy as np
 import pytest
 import quimb.tensor as qtn
 import scipy.linalg
 
 import quimb_unravel as qun
+from quimb_unravel.engines.means import Means
+from quimb_unravel.evolution.backflow import backflow_at
+from quimb_unravel.evolution.slices import SlicedRun
+from quimb_unravel.evolution.symmetry import with_blocks
+from quimb_unravel.solvers.mpo import mpo_problem, set_up
 from tests import helpers as h
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some jumps were never drawn")
@@ -176,3 +184,43 @@ def test_a_bond_dimension_that_just_holds_the_state_starts_no_trials():
     options = {"dt": 0.05, "trajectories": 1, "unraveling": "jump"}
     found = h.run(*problem, **options, engine="blocks", max_bond=32)
     assert h.error(found, h.run(*problem, **options, engine="vector")) < 1e-4
+
+
+def backflow_of(problem, observables, engine, backward_bond, **options):
+    """Return the effect of truncation on the plain sum of the observables, over all outputs."""
+    ones = types.SimpleNamespace(normal=lambda size: np.ones(size), choice=max)
+    setup = set_up(
+        mpo_problem(*problem, observables, None, options.pop("dims", None)),
+        picture="both",
+        engine="sweep",
+        **options,
+    )
+    setup = dataclasses.replace(setup, engine=with_blocks(setup, engine))
+    mpos = Means(setup.problem.measurements.probes, setup.problem.dims).mpos
+    effect, _ = backflow_at(SlicedRun(setup), mpos, 2.0, ones, backward_bond)
+    return effect * np.sqrt(len(mpos) * len(problem[2]))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_backward_run_in_blocks_sees_no_effect_where_nothing_is_truncated(seed):
+    """These have distant gates, and observables that do not keep the charge."""
+    problem, options = draw_problem(seed, [-1, 0, 1])
+    probes = h.as_terms(h.probes(np.random.default_rng(0), options["dims"]))
+    assert backflow_of(problem, probes, "blocks", None, **options, cutoff=1e-26) < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::quimb_unravel.TruncationWarning")
+@pytest.mark.parametrize("engine", ["sweep", "blocks"])
+def test_a_backward_run_that_loses_nothing_finds_the_error_of_the_forward_one(engine):
+    a = np.diag(np.sqrt([1, 2]), 1)
+    hop = np.exp(0.4j) * np.kron(a.T, a)
+    H = [qun.Term(hop + hop.conj().T, (i, i + 1)) for i in range(3)]
+    problem = qun.Lindblad(H, [qun.Jump(a, i, 0.2) for i in range(4)]), "1201", [0.5, 1]
+    x = {"x": qun.Term(a.T @ a + a + a.T, 1)}
+    options = {"dt": 0.25, "max_bond": 8}
+    rough = qun.evolve_mpo(*problem, x, **options, reweight=2, engine=engine).mean["x"]
+    error = np.sum(qun.evolve_mpo(*problem, x, dt=0.25).mean["x"] - rough)
+    spread = mpo_problem(*problem, x, None, None).measurements.spreads[0]
+    assert abs(error) > 1e-3
+    assert backflow_of(problem, x, engine, 81, **options) == pytest.approx(abs(error) / spread)
+    assert backflow_of(problem, {"a": qun.Term(a, 1)}, "blocks", 81, **options) < 1e-12

@@ -69,6 +69,32 @@ def in_blocks(
     return InBlocks(found, labels, lost)
 
 
+def neutral_part(tensors: Sequence[Array], charges: Sequence[Array]) -> list[Array]:
+    """Return the part of an MPS whose total charge is zero, as dense tensors. It must have one."""
+    whole = chains.canonical(tensors)
+    found = []
+    labels = np.zeros(1, np.int64)
+    carry = np.ones((1, 1))
+    for tensor, own in zip(whole.tensors, charges, strict=True):
+        matrix = np.tensordot(carry, tensor, 1).reshape(-1, tensor.shape[2])
+        row_labels = ((labels[:, None] + own) % MODULUS).ravel()
+        columns = []
+        new_labels = []
+        for label in np.unique(row_labels):
+            rows = row_labels == label
+            U, s, _ = np.linalg.svd(matrix[rows], full_matrices=False)
+            for vector in U.T[s**2 > chains.ACCUMULATED_ROUNDING]:
+                columns.append(np.zeros(len(matrix), complex))
+                columns[-1][rows] = vector
+                new_labels.append(label)
+        left = np.transpose(columns)
+        found.append(left.reshape(len(labels), len(own), -1))
+        labels = np.array(new_labels)
+        carry = dagger(left) @ matrix
+    found[-1] = found[-1] @ (carry * (labels == 0)[:, None])
+    return chains.scaled(found, whole.log_norm)
+
+
 def _counts(spectra: Sequence[Array], max_bond: int) -> Array:
     """Return how many values of each spectrum are among the largest of all, and above rounding."""
     weights = np.concatenate(spectra)
@@ -129,6 +155,14 @@ class BlockSweep(Sweep):
             row[: len(own)] = own
         for row, labels in zip(self._sectors.labels, state.labels, strict=True):
             row[: len(labels)] = labels
+
+    def blocks(self) -> tuple[list[Array], list[Array], list[Array]]:
+        """Return its tensors as they are stored, each site's charges and each bond's labels."""
+        sectors = self._sectors
+        tensors = [Sweep._site(self, i) for i in range(len(self.dims))]
+        charges = [row[:d].copy() for row, d in zip(sectors.charges, self.dims, strict=True)]
+        labels = [row[:n].copy() for row, n in zip(sectors.labels, sectors.sizes, strict=True)]
+        return tensors, charges, labels
 
     def _site(self, i: int) -> Array:
         return self._whole(Window(i, 1), super()._site(i).ravel())
