@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..tensors.charged import MODULUS
+from ..runtime.jit import kernel
+from ..tensors.charged import MODULUS, expanded
 from ..tensors.types import Array
+
+_expanded = kernel(expanded)
 
 
 class Components(NamedTuple):
@@ -21,18 +24,13 @@ class Components(NamedTuple):
     charges: Sequence[Array] = ()
     labels: Sequence[Array] = ()
 
+    def joint_charges(self, first: int, end: int) -> Array:
+        """Return the charge of each joint level of some neighbouring sites."""
+        return _sums(np.zeros(1, np.int64), self.charges[first:end])
+
     def row_labels(self, first: int, end: int) -> Array:
         """Return the label of each row that joins a bond with the levels of some sites after it."""
-        labels = self.labels[first]
-        for charges in self.charges[first:end]:
-            labels = np.add.outer(labels, charges).ravel() % MODULUS
-        return labels
-
-    def sectors(self, bond: int) -> list[tuple[int, slice]]:
-        """Return each label of a bond, and where its indices lie."""
-        labels = self.labels[bond].tolist()
-        firsts = {label: labels.index(label) for label in dict.fromkeys(labels)}
-        return [(label, slice(n, n + labels.count(label))) for label, n in firsts.items()]
+        return _sums(self.labels[first], self.charges[first:end])
 
     def with_zeros(self) -> "Components":
         """Return the same operator in the same basis, with dense tensors."""
@@ -40,10 +38,13 @@ class Components(NamedTuple):
             return self
         tensors = []
         for site, tensor in enumerate(self.tensors):
-            row_labels = self.row_labels(site, site + 1).reshape(tensor.shape[:2])
-            dense = np.zeros((*tensor.shape[:2], len(self.labels[site + 1])), tensor.dtype)
-            for label, sector in self.sectors(site + 1):
-                rows = row_labels == label
-                dense[rows, sector] = tensor[rows, : sector.stop - sector.start]
-            tensors.append(dense)
+            rows = tensor.reshape(-1, tensor.shape[2])
+            dense = _expanded(rows, self.row_labels(site, site + 1), self.labels[site + 1])
+            tensors.append(dense.reshape(*tensor.shape[:2], -1))
         return Components(tensors, self.log_factor)
+
+
+def _sums(labels: Array, charges_of_sites: Sequence[Array]) -> Array:
+    for charges in charges_of_sites:
+        labels = np.add.outer(labels, charges).ravel() % MODULUS
+    return labels

@@ -89,8 +89,9 @@ def _traceless_share(normalised: Sequence[Array], identity: Sequence[Array]) -> 
 
 def trace(rho: Components, dims: Sites) -> float:
     """Return the trace of an operator on sites of these dimensions."""
+    tensors = [tensor.astype(rho.tensors[0].dtype) for tensor in _identity(dims)]
     labels = [np.zeros(1, np.int64) for _ in rho.labels]
-    return overlap(Components(_identity(dims), _log_norm_of_one(dims), rho.charges, labels), rho)
+    return overlap(Components(tensors, _log_norm_of_one(dims), rho.charges, labels), rho)
 
 
 def hermitian_parts(operator: MPO) -> list[tuple[complex, MPO]]:

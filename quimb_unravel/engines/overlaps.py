@@ -19,11 +19,19 @@ import numpy as np
 
 from ..dynamics.adjoint import Blocks
 from ..dynamics.schedule import Op
+from ..runtime.jit import kernel
+from ..tensors import charged, kernels
 from ..tensors.matrices import LEAST_BLOCKED_ROWS, diagonal_blocks, embed
 from ..tensors.mpo import MPO
 from ..tensors.types import Array, Sites
 from .components import Components
 from .vectorised import plain_superoperator
+
+_act_by_blocks_ = kernel(kernels.act_by_blocks_)
+_full_widths = kernel(kernels.full_widths)
+_merged = kernel(charged.merged)
+_narrow_widths_ = kernel(charged.narrow_widths_)
+_projected = kernel(charged.projected)
 
 
 class Piece(NamedTuple):
@@ -31,20 +39,10 @@ class Piece(NamedTuple):
 
     width: int
     matrix: Array
-    #: These are the rows and the entries of each diagonal block of a large matrix.
-    blocks: Sequence[tuple[Array, Array]] = ()
+    #: If the matrix is large, this is the number of each row's diagonal block.
+    blocks: Array | None = None
     #: This tells whether it is one tensor of an MPO.
     has_bonds: bool = False
-
-    def applied(self, theta: Array) -> Array:
-        """Return its image of ``θ[left, columns, right]``."""
-        if not self.blocks:
-            return np.asarray(self.matrix @ theta)
-        levels = theta.swapaxes(0, 1).reshape(len(self.matrix), -1)
-        out = np.empty_like(levels)
-        for rows, entries in self.blocks:
-            out[rows] = entries @ levels[rows]
-        return out.reshape(len(out), len(theta), -1).swapaxes(0, 1)
 
 
 _NOTHING = Piece(1, np.zeros(0))
@@ -82,12 +80,10 @@ def _superoperator(ops: Sequence[Op], sites: Sites, dims: Sites, is_real: bool) 
 
 def _as_matrix(ops: Sequence[Op], dims: Sites, is_real: bool) -> list[Piece]:
     matrix = _superoperator(ops, tuple(range(len(dims))), dims, is_real)
-    blocks = []
+    blocks = None
     if len(matrix) >= LEAST_BLOCKED_ROWS:
-        labels = diagonal_blocks(matrix != 0)
-        for label in np.unique(labels):
-            rows = np.flatnonzero(labels == label)
-            blocks.append((rows, matrix[np.ix_(rows, rows)]))
+        matrix = np.ascontiguousarray(matrix)
+        blocks = diagonal_blocks(matrix != 0).astype(np.int64)
     return [Piece(len(dims), matrix, blocks)]
 
 
@@ -115,16 +111,14 @@ def overlap(observable: Components, rho: Components, across: Sequence[Piece] = (
         observable = observable.with_zeros()
         rho = rho.with_zeros()
     log_size = observable.log_factor + rho.log_factor
-    environment = np.ones((1, 1))
+    environment = np.ones((1, 1), complex if rho.labels else float)
     first = 0
     for piece in across or [_NOTHING] * len(rho.tensors):
         sites = range(first, first + piece.width)
         for site in sites:
             environment = _with_rho(environment, observable, rho, first, site)
         if piece is not _NOTHING:
-            left = len(observable.tensors[first])
-            right = rho.tensors[sites[-1]].shape[2]
-            environment = piece.applied(environment.reshape(left, -1, right))
+            environment = _with_piece(environment, piece, observable, rho, sites)
         for site in sites:
             environment = _with_observable(environment, observable, site)
         size = np.abs(environment).max()
@@ -141,28 +135,36 @@ def _with_rho(
 ) -> Array:
     """Take in a tensor of ``ρ``. The rows are O's bond before ``first``, and the sites since."""
     B = rho.tensors[site]
-    columns = B.reshape(len(B), -1)
     if not rho.labels:
-        return np.asarray(environment.reshape(-1, len(B)) @ columns)
+        return np.asarray(environment.reshape(-1, len(B)) @ B.reshape(len(B), -1))
     row_labels = observable.row_labels(first, site)
-    environment = environment.reshape(len(row_labels), -1)
-    out = np.zeros((len(row_labels), columns.shape[1]), complex)
-    for label, sector in rho.sectors(site):
-        rows = np.flatnonzero(row_labels == label)
-        out[rows] = environment[rows, : sector.stop - sector.start] @ columns[sector]
-    return out
+    rows = environment.reshape(len(row_labels), 1, -1)
+    return _merged(rows, row_labels, B, rho.labels[site], rho.charges[site], rho.labels[site + 1])
+
+
+def _with_piece(
+    environment: Array, piece: Piece, observable: Components, rho: Components, sites: range
+) -> Array:
+    """Apply a piece to the levels of its sites, which may overwrite the environment."""
+    left = len(observable.tensors[sites.start])
+    theta = environment.reshape(left, -1, rho.tensors[sites[-1]].shape[2])
+    if piece.blocks is None:
+        return np.asarray(piece.matrix @ theta)
+    widths = _full_widths(theta, piece.blocks)
+    if rho.labels:
+        charges = rho.joint_charges(sites.start, sites.stop)
+        left_labels = observable.labels[sites.start]
+        _narrow_widths_(widths, piece.blocks, left_labels, charges, rho.labels[sites.stop])
+    _act_by_blocks_(piece.matrix.astype(theta.dtype, copy=False), theta, piece.blocks, widths)
+    return theta
 
 
 def _with_observable(environment: Array, observable: Components, site: int) -> Array:
     """Take in a tensor of the observable, whose left bond and site are the first two indices."""
     A = observable.tensors[site]
-    adjoint = A.reshape(-1, A.shape[2]).conj().T
-    environment = environment.reshape(adjoint.shape[1], -1)
+    tall = A.reshape(-1, A.shape[2])
     if not observable.labels:
-        return np.asarray(adjoint @ environment)
+        return np.asarray(tall.conj().T @ environment.reshape(len(tall), -1))
     row_labels = observable.row_labels(site, site + 1)
-    parts = []
-    for label, sector in observable.sectors(site + 1):
-        rows = np.flatnonzero(row_labels == label)
-        parts.append(adjoint[: sector.stop - sector.start, rows] @ environment[rows])
-    return np.concatenate(parts)
+    rows = environment.reshape(len(tall), 1, -1)
+    return _projected(tall[:, None], row_labels, rows, observable.labels[site + 1])

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import inner
-from .blas import product
+from .blas import ADJOINT, PLAIN, product
 from .kernels import indices_of, scale_, transposed, weight
 from .types import Array
 
@@ -125,6 +125,20 @@ def _widths(label: int, charges: Array, right_labels: Array) -> Array:
 
 
 @inner
+def narrow_widths_(
+    widths: Array, blocks: Array, left_labels: Array, charges: Array, right_labels: Array
+) -> None:
+    """Cut the ``widths`` of `act_by_blocks_` down to the sectors that ``θ[a, level, :]`` holds."""
+    done = np.zeros(len(widths), np.int64)
+    for level in range(len(blocks)):
+        if not done[blocks[level]]:
+            done[blocks[level]] = 1
+            own = _widths(charges[level], left_labels, right_labels)
+            for a in range(len(own)):
+                widths[blocks[level], a] = own[a]
+
+
+@inner
 def expanded(tensor: Array, row_labels: Array, right_labels: Array) -> Array:
     """Return the dense matrix of ``tensor[row, :]``."""
     dense = np.zeros((len(tensor), len(right_labels)), tensor.dtype)
@@ -150,6 +164,23 @@ def merged(
         right = _gathered(B, _span(first, end), widths)
         if len(rows) and right.size:
             _scatter_(out, rows, widths, product(_gathered(A, rows, _one(end - first)), right))
+    return out
+
+
+@inner
+def projected(A: Array, row_labels: Array, theta: Array, labels: Array) -> Array:
+    """Return ``Σ A*[row, 0, bond] θ[row, 0, :]``, where the bond after the rows has ``labels``."""
+    out = np.zeros((len(labels), 1, theta.shape[2]), theta.dtype)
+    whole = _one(theta.shape[2])
+    end = 0
+    while end < len(labels):
+        label = labels[end]
+        first, end = sector(labels, label)
+        rows = indices_of(row_labels, label)
+        if len(rows):
+            left = _gathered(A, rows, _one(end - first))
+            part = product(left, _gathered(theta, rows, whole), ADJOINT, PLAIN)
+            _scatter_(out, _span(first, end), whole, part)
     return out
 
 

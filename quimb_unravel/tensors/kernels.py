@@ -146,60 +146,73 @@ def indices_of(labels: Array, label: int) -> Array:
 
 
 @inner
-def _filled_widths(theta: Array, levels: Array) -> Array:
-    """Return, for each ``a``, how far along ``b`` some of these levels are not zero."""
-    widths = np.zeros(len(theta), np.int64)
-    for a in range(len(theta)):
-        width = 0
-        for level in levels:
-            row = theta[a, level]
-            for b in range(len(row) - 1, width - 1, -1):
-                if row[b] != 0:
-                    width = b + 1
-                    break
-        widths[a] = width
-    return widths
+def inner_product(first: Array, second: Array) -> complex:
+    """Return ``⟨first|second⟩`` of two matrices."""
+    left = first.ravel()
+    right = second.ravel()
+    total = np.conj(left[0]) * right[0]
+    for n in range(1, len(left)):
+        total += np.conj(left[n]) * right[n]
+    return complex(total)
 
 
 @inner
-def act_by_blocks(matrix: Array, theta: Array, blocks: Array) -> Array:
-    """Return `act` of a block-diagonal matrix. Row ``s`` is in block number ``blocks[s]``.
+def act_by_blocks_(matrix: Array, theta: Array, blocks: Array, widths: Array) -> float:
+    """Do `act` in place with a block-diagonal matrix, and return the fidelity with the old ``θ``.
 
-    It skips the zeros that pad a tensor in blocks of a charge, which are most of it.
+    Row ``s`` is in block number ``blocks[s]``. On those levels ``θ[a]`` is zero past the column
+    ``widths[block, a]``, which saves most of the work on a tensor in blocks of a charge.
     """
-    out = np.zeros(theta.shape, theta.dtype)
-    for block in range(len(matrix)):
+    overlap = 0j
+    old_weight = 0.0
+    new_weight = 0.0
+    for block in range(len(widths)):
         levels = indices_of(blocks, block)
-        if not len(levels):
-            break
-        widths = _filled_widths(theta, levels)
+        own = widths[block]
         columns = 0
-        for width in widths:
+        for width in own:
             columns += width
         if not columns:
             continue
         part = np.empty((len(levels), len(levels)), theta.dtype)
-        rows = np.empty((len(levels), columns), theta.dtype)
+        old = np.empty((len(levels), columns), theta.dtype)
         for i in range(len(levels)):
             for j in range(len(levels)):
                 part[i, j] = matrix[levels[i], levels[j]]
-            first = 0
-            for a in range(len(theta)):
+        first = 0
+        for a in range(len(theta)):
+            for i in range(len(levels)):
                 source = theta[a, levels[i]]
-                target = rows[i, first:]
-                for b in range(widths[a]):
+                target = old[i, first:]
+                for b in range(own[a]):
                     target[b] = source[b]
-                first += widths[a]
-        rows = product(part, rows)
-        for i in range(len(levels)):
-            first = 0
-            for a in range(len(theta)):
-                source = rows[i, first:]
-                target = out[a, levels[i]]
-                for b in range(widths[a]):
+            first += own[a]
+        new = product(part, old)
+        first = 0
+        for a in range(len(theta)):
+            for i in range(len(levels)):
+                source = new[i, first:]
+                target = theta[a, levels[i]]
+                for b in range(own[a]):
                     target[b] = source[b]
-                first += widths[a]
-    return out
+            first += own[a]
+        overlap += inner_product(old, new)
+        old_weight += weight(old)
+        new_weight += weight(new)
+    return (overlap.real**2 + overlap.imag**2) / (old_weight * new_weight) if new_weight else 0.0
+
+
+@inner
+def full_widths(theta: Array, blocks: Array) -> Array:
+    """Return the ``widths`` with which `act_by_blocks_` skips nothing."""
+    count = 0
+    for block in blocks:
+        count = max(count, block + 1)
+    widths = np.empty((count, len(theta)), np.int64)
+    for block in range(count):
+        for a in range(len(theta)):
+            widths[block, a] = theta.shape[2]
+    return widths
 
 
 @inner

@@ -85,24 +85,22 @@ def _turn_label_zero_(
 
 
 @inner
-def made_real(tensor: Array, row_labels: Array, rows: Array, levels: Array) -> Array:
-    """Return ``tensor[row, level, :]`` with its block of label zero in the real basis.
+def make_real_(tensor: Array, row_labels: Array, rows: Array, levels: Array) -> None:
+    """Turn the block of label zero of ``tensor[row, level, :]`` into the real basis.
 
     ``rows`` and ``levels`` are the mirrors of those two indices.
     """
-    out = tensor.copy()
-    _turn_label_zero_(out, row_labels, rows, levels, False)
+    _turn_label_zero_(tensor, row_labels, rows, levels, False)
     for row in range(len(rows)):
         if row_labels[row] == 0:
-            entries = out[row].ravel()
+            entries = tensor[row].ravel()
             for n in range(len(entries)):
                 entries[n] = entries[n].real
-    return out
 
 
 @inner
 def restore_(tensor: Array, row_labels: Array, rows: Array, levels: Array) -> None:
-    """Undo `made_real` in a factor, and write the upper labels as the mirror of the lower."""
+    """Undo `make_real_` in a factor, and write the upper labels as the mirror of the lower."""
     _turn_label_zero_(tensor, row_labels, rows, levels, True)
     for row in range(len(rows)):
         if 2 * row_labels[row] > MODULUS:

@@ -1,6 +1,6 @@
 """Windows of tensors in blocks are opened and split again here, as `dense_windows` does it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,22 +74,27 @@ def _row_mirror(shapes: Array, sectors: Sectors, first: int, end: int) -> Array:
 
 
 @inner
-def _to_factorise(
-    tensor: Array, shapes: Array, sectors: Sectors, first: int, bond: int, end: int
-) -> Array:
-    """Return the tensor of some sites as it is to be factorised. Its rows go up to ``bond``."""
-    if not sectors.is_hermitian:
-        return tensor
-    row_labels = _row_labels(shapes, sectors, first, bond)
-    rows = _row_mirror(shapes, sectors, first, bond)
-    return mirror.made_real(tensor, row_labels, rows, _mirror(shapes, bond, end))
+def _ready_to_factorise_(
+    tensor: Array, shapes: Array, sectors: Sectors, sites: tuple[int, int, int]
+) -> None:
+    """Change the tensor of some ``sites``, which are the first, the bond to be cut and the end."""
+    first, bond, end = sites
+    if sectors.is_hermitian:
+        row_labels = _row_labels(shapes, sectors, first, bond)
+        rows = _row_mirror(shapes, sectors, first, bond)
+        mirror.make_real_(tensor, row_labels, rows, _mirror(shapes, bond, end))
 
 
 @inner
 def _restore_(
-    left: Array, labels: Array, right: Array, shapes: Array, sectors: Sectors, sites: Any
+    left: Array,
+    labels: Array,
+    right: Array,
+    shapes: Array,
+    sectors: Sectors,
+    sites: tuple[int, int, int],
 ) -> None:
-    """Undo `_to_factorise` in its two factors. ``sites`` are its last three arguments."""
+    """Undo `_ready_to_factorise_` in the two factors."""
     first, bond, end = sites
     if sectors.is_hermitian:
         row_labels = _row_labels(shapes, sectors, first, bond)
@@ -123,7 +128,7 @@ def _moved(store: Array, shapes: Array, sectors: Sectors, i: int, rightward: boo
     """Move the orthogonality centre from site ``i`` to its neighbour, by QR."""
     bond = i + 1 if rightward else i
     theta = _tensor(store, shapes, i, 1 if rightward else shapes[i, 1])
-    theta = _to_factorise(theta, shapes, sectors, i, bond, i + 1)
+    _ready_to_factorise_(theta, shapes, sectors, (i, bond, i + 1))
     rows = _row_labels(shapes, sectors, i, bond)
     charges = _charges(shapes, sectors, bond, i + 1)
     blocks = charged.blocks_of(
@@ -171,6 +176,16 @@ def dense_window(shapes: Array, sectors: Sectors, theta: Array, start: int, widt
 
 
 @inner
+def narrow_widths_(
+    widths: Array, blocks: Array, shapes: Array, sectors: Sectors, start: int, width: int
+) -> None:
+    """Do `charged.narrow_widths_` for a gate on a whole window."""
+    end = start + width
+    charges = _charges(shapes, sectors, start, end)
+    charged.narrow_widths_(widths, blocks, _labels(sectors, start), charges, _labels(sectors, end))
+
+
+@inner
 def _change(matrix: Array, charges: Array) -> int:
     """Return the charge that a matrix adds."""
     for s in range(len(matrix)):
@@ -215,10 +230,10 @@ def _factors(
     old = np.empty((0, 0, 0), store.dtype)
     if has_guides and rightward:
         old = _tensor(store, shapes, bond, shapes[bond, 1])
-        old = _to_factorise(old, shapes, sectors, bond, bond, bond + 1)
+        _ready_to_factorise_(old, shapes, sectors, (bond, bond, bond + 1))
     elif has_guides:
         old = _tensor(store, shapes, bond - 1, 1)
-        old = _to_factorise(old, shapes, sectors, bond - 1, bond, bond)
+        _ready_to_factorise_(old, shapes, sectors, (bond - 1, bond, bond))
     guides = charged.guides(blocks, old, labels if has_guides else labels[:0], rightward)
     if has_guides and len(labels) == max_bond and sectors.guided[bond] < _GUIDED_IN_A_ROW:
         Ws, Qs, lost = block_factors.guided_factors(blocks, guides)
@@ -258,7 +273,7 @@ def closed(
         rows = _row_labels(shapes, sectors, first, bond)
         charges = _charges(shapes, sectors, bond, end)
         rest = rest.reshape(len(rows), len(charges), -1)
-        rest = _to_factorise(rest, shapes, sectors, first, bond, end)
+        _ready_to_factorise_(rest, shapes, sectors, (first, bond, end))
         blocks = charged.blocks_of(
             rest, rows, charges, _labels(sectors, end), rightward, sectors.is_hermitian
         )

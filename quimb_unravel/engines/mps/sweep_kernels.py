@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import caller, inner, kernel
-from ...tensors.kernels import act, act_by_blocks, pick, reduced, weight
+from ...tensors.kernels import (
+    act,
+    act_by_blocks_,
+    full_widths,
+    inner_product,
+    pick,
+    reduced,
+    weight,
+)
 from ...tensors.truncation import is_bond_limited
 from ...tensors.types import Array
 from ...unravelings.mixing import kind, mix
@@ -88,9 +96,7 @@ def _is_small_change(matrix: Array, old: Array, new: Array) -> bool:
             return True
     if len(matrix) <= _TWO_QUBITS:
         return False
-    overlap = np.conj(old[0, 0]) * new[0, 0]
-    for n in range(1, old.size):
-        overlap += np.conj(old[0, n]) * new[0, n]
+    overlap = inner_product(old, new)
     return bool(overlap.real**2 + overlap.imag**2 > _NEAR_IDENTITY * weight(old) * weight(new))
 
 
@@ -202,19 +208,26 @@ def sweep(
                 if len(stack) > 1:
                     drawn[0, 0, number], matrix = pick(stack, reduced(tensor), uniforms[number])
             first = start + offset
+            is_small = True
             if op[MODE] == BY_BLOCKS:
                 blocks = label_pool[op[LABELS_BEGIN] : op[LABELS_END]]
-                theta = act_by_blocks(matrix, tensor, blocks).ravel()
+                if width == 1:  # One site is not merged, so it is still the stored tensor.
+                    tensor = tensor.copy()
+                widths = full_widths(tensor, blocks)
+                if sectors is not None and span == width:
+                    block_windows.narrow_widths_(widths, blocks, shapes, sectors, start, width)
+                is_small = act_by_blocks_(matrix, tensor, blocks, widths) > _NEAR_IDENTITY
+                theta = tensor.ravel()
             else:
                 theta = act(matrix, tensor).ravel()
+                if span > 1 and cursor[GUIDED]:
+                    is_small = _is_small_change(matrix, tensor.reshape(1, -1), theta.reshape(1, -1))
             if sectors is not None:
                 cursor[GUIDED] &= block_windows.keeps_charge_(shapes, sectors, matrix, first, span)
             if span == 1:
                 _follow_(store, shapes, first, matrix)
-            elif cursor[GUIDED]:
-                cursor[GUIDED] = _is_small_change(
-                    matrix, tensor.reshape(1, -1), theta.reshape(1, -1)
-                )
+            else:
+                cursor[GUIDED] &= is_small
         window = start, width, swap > 0, rightward > 0, cursor[GUIDED] > 0
         if sectors is None:
             store = close_window(store, shapes, losses, truncation, theta, window, max_bond, cutoff)
