@@ -31,9 +31,6 @@ _TOLERABLE = 0.3
 _ERROR_FALL = 3
 # The backward run that checks a reweighted one costs so many times as much.
 _BACKFLOW_COST = 4
-# It has no blocks. A dense run is as fast as blocks at this bond dimension, and falls behind in
-# proportion beyond it.
-_DENSE_AS_FAST = 16
 # A corrected mean costs so many forward runs, and the second number more for each value.
 _BOTH_WAYS_COST = 2
 _BOTH_WAYS_COST_PER_VALUE = 1.0
@@ -61,7 +58,21 @@ class DeterministicRefinement(Refinement):
     def _allowed(self) -> float:
         """This is what the step leaves of the tolerance, or could be made to."""
         goal = self._goal
+        if self._step_error_may_be_blur:
+            return goal.tolerance - self.step_error
         return goal.tolerance - min(self.step_error, _LEAST_STEP_SHARE * goal.tolerance)
+
+    @property
+    def _step_error_may_be_blur(self) -> bool:
+        """This tells whether the runs at other steps may differ only by their truncations.
+
+        A finer step would then gain nothing, and a larger bond dimension would lower both errors.
+        """
+        evidence = self._step_evidence() if self.best else None
+        if evidence is None or self.step_error > self._hoped_for:
+            return False
+        (series,) = evidence.series
+        return len(series) == 3 and series[-1].is_truncated and not self._step.show_order(series)
 
     def advance(self, in_reach: bool) -> None:
         if not (work := self._missing()):
@@ -195,10 +206,7 @@ class DeterministicRefinement(Refinement):
             return goal.first_seconds * (cost if self.method == "mpo-both" else 1)
         evidence = self.best.evidence
         is_reweighted = evidence.law is truncation_error.REWEIGHTED
-        backflow_cost = _BACKFLOW_COST if is_reweighted else 0.0
-        if self.best.result.settings.get("engine") == "blocks":
-            backflow_cost *= max(self._bond_dim / _DENSE_AS_FAST, 1)
-        seconds = self.best.seconds * (1 + backflow_cost)
+        seconds = self.best.seconds * (1 + _BACKFLOW_COST * is_reweighted)
         if self._bond_is_enough or evidence.max_bond is None:
             return seconds
         return seconds * self._dearer(evidence.max_bond, self._doublings())

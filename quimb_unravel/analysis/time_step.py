@@ -4,7 +4,6 @@ For trajectories they are also the evidence of its error, since sampling noise w
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -29,7 +28,7 @@ _NEGLIGIBLE = 0.1
 # The coarsest step and the solvers' default one usually err by these shares of the ranges.
 _USUAL_ERROR = 0.004
 _USUAL_DEFAULT_ERROR = 0.001
-# Pilots have these bond dimensions. An MPO gets twice as much on large sites, which lose more.
+# Pilots have these bond dimensions. They get twice as much on large sites, which lose more.
 _MPO_BOND_DIM = 8
 _KET_BOND_DIM = 16
 # The search for a step shortens it by this factor at a time, down to the last number.
@@ -76,8 +75,22 @@ class TimeStep:
         #: This tells whether the layers are the model itself.
         self.is_exact = self._sizes is None or self._sizes.is_exact
         self.phase = self._sizes.phase if self._sizes else 0.0
+        self._boson_step = self._default_step_of_bosons()
         #: No coarser relative step could be certified. It stays a little inside that limit.
-        self.coarsest = min(_SHORTER * math.sqrt(MOST_PHASE / self.phase) if self.phase else 1, 1)
+        self.coarsest = max(self._boson_step or 1, 1)
+        if self.phase:
+            self.coarsest = min(self.coarsest, _SHORTER * math.sqrt(MOST_PHASE / self.phase))
+
+    def _default_step_of_bosons(self) -> float | None:
+        """Return the solvers' own step as a relative one. It passes 1 if top levels stay empty."""
+        problem = self._goal.problem
+        model = problem.dynamics
+        if not isinstance(model, Lindblad) or max(problem.dims) < FEWEST_LEVELS:
+            return None
+        if draw_of(model) or is_time_dependent(model, problem.dims) or self._largest:
+            return None
+        default_steps = problem.schedule(None).steps  # There are none if all times are t0.
+        return problem.schedule(self.at(1).dt).steps / default_steps if default_steps else None
 
     def at(self, relative_step: float) -> Step:
         """Return the step that is nearest to a relative one, and no longer."""
@@ -134,9 +147,10 @@ class TimeStep:
             return False
         # Pilots that do not show the order would ask for a far finer step than is needed.
         is_settled = len(runs) >= _MOST_PILOTS or change < _NEGLIGIBLE * goal.tolerance
-        return is_settled or self._show_order([run.evidence for run in runs[-3:]])
+        return is_settled or self.show_order([run.evidence for run in runs[-3:]])
 
-    def _show_order(self, series: Sequence[Evidence]) -> bool:
+    def show_order(self, series: Sequence[Evidence]) -> bool:
+        """Return whether three runs differ as the square of their steps."""
         steps = [run.step for run in series]
         values = [run.values for run in series]
         return step_error.has_expected_order(steps, values, self._goal.norm)
@@ -145,13 +159,15 @@ class TimeStep:
         """Make the next pilot."""
         pilots = self._pilots[-1]
         dims = self._goal.problem.dims
-        max_bond: int | None = None if math.prod(dims) <= SMALL else _KET_BOND_DIM
-        if pilots.method != "jump":
-            max_bond = _MPO_BOND_DIM * (2 if min(dims) >= FEWEST_LEVELS else 1)
+        is_ket = pilots.method == "jump"
+        max_bond: int | None = None
+        if not is_ket or math.prod(dims) > SMALL:
+            max_bond = _KET_BOND_DIM if is_ket else _MPO_BOND_DIM
+            max_bond *= 2 if min(dims) >= FEWEST_LEVELS else 1
         step = self._next_step(pilots)
         pilots.runs.append(self._goal.run(pilots.method, max_bond, step, pilots.task))
         pilots.runs.sort(key=lambda run: -run.evidence.step)
-        if pilots.method != "jump" and self._are_enough(pilots) and pilots.is_truncated:
+        if not is_ket and self._are_enough(pilots) and pilots.is_truncated:
             self._add_noiseless()
 
     def _next_step(self, pilots: _Pilots) -> Step:
@@ -161,7 +177,7 @@ class TimeStep:
         pilot takes a longer step, whose own error stands out more.
         """
         if not pilots.runs:
-            return self.at(min(4 * self.coarsest, 1))
+            return self.at(min(4 * self.coarsest, max(self.coarsest, 1)))
         last = pilots.runs[-1].evidence.step
         if len(pilots.runs) == 1 and pilots.is_truncated:
             longer = self.at(2 * last)
@@ -190,22 +206,16 @@ class TimeStep:
             return usual
         series = evidence.series[0]
         first = evidence._replace(series=[series])
-        if self._show_order(series) or not series[-1].is_truncated:
+        if self.show_order(series) or not series[-1].is_truncated:
             return first
         return min(first, usual, key=lambda x: scale.norm(error_of_step(self.coarsest, x, scale)))
 
-    @functools.cached_property
+    @property
     def _usual_error(self) -> float:
-        """This is the coarsest step's usual error. Bosons have less, as top levels stay empty."""
-        problem = self._goal.problem
-        model = problem.dynamics
-        if not isinstance(model, Lindblad) or max(problem.dims) < FEWEST_LEVELS:
+        """This is the usual error of the relative step 1. Bosons have less."""
+        if self._boson_step is None:
             return _USUAL_ERROR
-        if draw_of(model) or is_time_dependent(model, problem.dims):
-            return _USUAL_ERROR
-        coarsest_steps = max(problem.schedule(self.at(1).dt).steps, 1)  # All times may be t0.
-        ratio = problem.schedule(None).steps / coarsest_steps
-        return min(_USUAL_DEFAULT_ERROR * ratio**2, _USUAL_ERROR)
+        return min(_USUAL_DEFAULT_ERROR / self._boson_step**2, _USUAL_ERROR)
 
     def within(self, allowed: float, evidence: StepEvidence | None) -> Step:
         """Return the coarsest step whose error is ``allowed``, as far as the evidence tells."""
