@@ -30,7 +30,7 @@ _TOLERABLE = 0.3
 # Where the loss says nothing of the error, a doubling is taken to divide the error by this.
 _ERROR_FALL = 3
 # The backward run that checks a reweighted one costs so many times as much.
-_BACKFLOW_COST = 4
+_BACKFLOW_COST = 3
 # A corrected mean costs so many forward runs, and the second number more for each value.
 _BOTH_WAYS_COST = 2
 _BOTH_WAYS_COST_PER_VALUE = 1.0
@@ -96,9 +96,8 @@ class DeterministicRefinement(Refinement):
         run = self._runs.get((bond_dim, self._dt.relative))
         if run is None:
             return functools.partial(self._make, bond_dim, self._dt)
-        for smaller in (bond_dim // 4, bond_dim // 2) if run.evidence.is_truncated else ():
-            if smaller >= FIRST_BOND_DIM and (smaller, self._dt.relative) not in self._runs:
-                return functools.partial(self._make, smaller, self._dt)
+        if smaller := self._missing_bond_dim():
+            return functools.partial(self._make, smaller, self._dt)
         if not self._bond_is_enough:
             return None
         for its_bond_dim, step in self._series():
@@ -111,6 +110,22 @@ class DeterministicRefinement(Refinement):
             if is_reweighted and has_room and not run.evidence.backflow
             else None
         )
+
+    def _missing_bond_dim(self) -> int | None:
+        """Return the next companion of the present run at a smaller bond dimension, if any.
+
+        The half comes first. A run below the quarter may stand in for that one, if it will do.
+        """
+        step = self._dt.relative
+        if not self._runs[self._bond_dim, step].evidence.is_truncated:
+            return None
+        made = [bond_dim for bond_dim, its_step in self._runs if its_step == step]
+        half = self._bond_dim // 2
+        quarter = half // 2
+        if half >= FIRST_BOND_DIM and half not in made:
+            return half
+        may_do_without = quarter in made or (min(made) < quarter and self._bond_is_enough)
+        return quarter if quarter >= FIRST_BOND_DIM and not may_do_without else None
 
     @property
     def _bond_is_enough(self) -> bool:
@@ -207,7 +222,7 @@ class DeterministicRefinement(Refinement):
         evidence = self.best.evidence
         is_reweighted = evidence.law is truncation_error.REWEIGHTED
         seconds = self.best.seconds * (1 + _BACKFLOW_COST * is_reweighted)
-        if self._bond_is_enough or evidence.max_bond is None:
+        if self._bond_is_enough or evidence.max_bond is None or self._missing_bond_dim():
             return seconds
         return seconds * self._dearer(evidence.max_bond, self._doublings())
 

@@ -76,10 +76,12 @@ class TimeStep:
         self.is_exact = self._sizes is None or self._sizes.is_exact
         self.phase = self._sizes.phase if self._sizes else 0.0
         self._boson_step = self._default_step_of_bosons()
-        #: No coarser relative step could be certified. It stays a little inside that limit.
-        self.coarsest = max(self._boson_step or 1, 1)
-        if self.phase:
-            self.coarsest = min(self.coarsest, _SHORTER * math.sqrt(MOST_PHASE / self.phase))
+        #: No longer relative step could be certified. It stays a little inside that limit.
+        self._certifiable = (
+            _SHORTER * math.sqrt(MOST_PHASE / self.phase) if self.phase else math.inf
+        )
+        #: This is the longest relative step that a method tries.
+        self.coarsest = min(self._certifiable, max(self._boson_step or 1, 1))
 
     def _default_step_of_bosons(self) -> float | None:
         """Return the solvers' own step as a relative one. It passes 1 if top levels stay empty."""
@@ -180,10 +182,12 @@ class TimeStep:
             return self.at(min(4 * self.coarsest, max(self.coarsest, 1)))
         last = pilots.runs[-1].evidence.step
         if len(pilots.runs) == 1 and pilots.is_truncated:
-            longer = self.at(2 * last)
-            is_longer = longer.relative >= step_error.LEAST_RATIO * last
-            if is_longer and self.phase * (last / 2) ** 2 <= MOST_PHASE:
-                return longer
+            # The certificate reads the widest pair only if both of its steps could be certified.
+            for wanted in min(2 * last, self._certifiable), 2 * last:
+                longer = self.at(wanted)
+                is_longer = longer.relative >= step_error.LEAST_RATIO * last
+                if is_longer and self.phase * (last / 2) ** 2 <= MOST_PHASE:
+                    return longer
         return self.at(last / 2)
 
     @property

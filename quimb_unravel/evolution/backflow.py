@@ -7,11 +7,16 @@ measured, as in an echo, and no forward run can see that. With the notation of `
 
 One backward run serves all observables at all times: ``O`` is a random sum of them, which is added
 again with a random factor at each output. So the mean of ``effect²`` is their mean squared error.
+
+``O`` mostly needs a smaller bond dimension than ``ρ``. So it goes first and is stored, and ``ρ``
+then runs only once.
 """
 
+import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,15 +26,33 @@ from ..engines.components import Components
 from ..engines.heisenberg import HeisenbergOperator
 from ..engines.overlaps import overlap
 from ..tensors.mpo import MPO, compressed_sum
+from ..tensors.types import Array, Sites
+from .reversal import in_reverse
 from .setup import RunSetup
-from .slices import Moving, SlicedRun
+from .slices import STORED_STATES, Moving, SlicedRun
 
 # One random sum is ten times too small in 8 of 100 draws. Both of two are so in 1 of 100.
 _SUMS = 2
-# Stored states may take so many numbers, which is 130 MB.
+# Stored operators may take so many numbers, which is 130 MB. In blocks they take about this share
+# of what they would if dense, although they are complex.
 _SPARE_ENTRIES = 2**24
-# The observables first go back at half the bond dimension, if that is at least this one.
+_SIZE_IN_BLOCKS = 0.5
+# Each stored operator is one more level of recursion, of which Python has a thousand.
+_MOST_STORED = 200
+# The observables first try the run's bond dimension over each of these divisors, which is enough if
+# they lose at most the share beside it. A heavy loss makes the effect noisy, and hides some of it.
+_LOSS_ALLOWED_AT = {4: 0.1, 2: MOST_LOSS}
+# Below this bond dimension a run is too cheap for that to pay.
 _LEAST_BOND_DIM = 8
+
+_Operators = list[Moving[HeisenbergOperator]]
+
+
+class RandomSum(NamedTuple):
+    """This operator is added with ``factors[n]`` after the first n slices."""
+
+    operator: MPO
+    factors: dict[int, float]
 
 
 def backflow(
@@ -37,23 +60,6 @@ def backflow(
 ) -> tuple[float, float]:
     """Return the rms effect on the means as a share of their ranges, and the share of O lost."""
     run = SlicedRun(setup)
-    half = (setup.engine.max_bond or 0) // 2
-    if half >= _LEAST_BOND_DIM:
-        effect, lost_share = backflow_at(run, mpos, reweight, rng, half)
-        if lost_share <= MOST_LOSS:
-            return effect, lost_share
-    return backflow_at(run, mpos, reweight, rng, None)
-
-
-def backflow_at(
-    run: SlicedRun,
-    mpos: Sequence[MPO],
-    reweight: float,
-    rng: np.random.Generator,
-    max_bond: int | None,
-) -> tuple[float, float]:
-    """Return `backflow` with the observables at this bond dimension, or else at the run's."""
-    dims = run.dims
     outputs_at = Counter(end for end in run.ends if end)
     scaled = [1 / spread * mpo for mpo in mpos if (spread := mpo.spread())]
     if not outputs_at or not scaled:
@@ -62,47 +68,73 @@ def backflow_at(
     for _ in range(_SUMS):
         weights = rng.normal(size=(len(scaled), 2)) @ [1, 1j]
         # The identity has no effect. It keeps the part that blocks hold from being zero.
-        terms = [(1, MPO.identity(dims)), *zip(weights, scaled, strict=True)]
-        operator = compressed_sum(terms, dims).padded(dims)
+        terms = [(1, MPO.identity(run.dims)), *zip(weights, scaled, strict=True)]
         signs = {end: rng.choice([-1, 1]) * math.sqrt(n) for end, n in outputs_at.items()}
-        sums.append(_RandomSum(run, operator, signs, max_bond))
-    for step, rho in run.states_in_reverse(run.ends[-1] + 1, reweight, _SPARE_ENTRIES):
-        # Means are divided by the trace, which truncation does not keep.
-        trace = heisenberg.trace(rho, dims)
-        if trace <= 0:
-            return 1.0, 1.0
-        normalised = rho._replace(log_factor=rho.log_factor - math.log(trace))
-        for each in sums:
-            each.step_back_(step, normalised)
-    mean_square = sum(each.effect**2 for each in sums) / (_SUMS * len(scaled) * outputs_at.total())
-    return math.sqrt(mean_square), max(each.moving.operator.lost_share for each in sums)
+        sums.append(RandomSum(compressed_sum(terms, run.dims).padded(run.dims), signs))
+    for max_bond, allowed in _bond_dims(setup.engine.max_bond):
+        history = way_back(run, sums, max_bond)
+        earliest = next(history)
+        lost_share = max(each.operator.lost_share for each in earliest)
+        if lost_share <= allowed:
+            break
+    found = effects(run, itertools.chain([earliest], history), reweight)
+    if found is None:
+        return 1.0, 1.0
+    return math.sqrt(np.mean(found**2) / (len(scaled) * outputs_at.total())), lost_share
 
 
-class _RandomSum:
-    """This takes an operator back, and adds it with ``factors[n]`` after the first n slices."""
+def _bond_dims(most: int | None) -> Iterator[tuple[int | None, float]]:
+    """Yield the bond dimensions that the observables try in turn, and what each may lose."""
+    for divisor, allowed in _LOSS_ALLOWED_AT.items():
+        if most and most // divisor >= _LEAST_BOND_DIM:
+            yield most // divisor, allowed
+    yield most, 1.0
 
-    def __init__(
-        self, run: SlicedRun, operator: MPO, factors: dict[int, float], max_bond: int | None
-    ) -> None:
-        self._run = run
-        self._operator = operator
-        self._factors = factors
-        self._last = run.ends[-1]
-        self.moving: Moving[HeisenbergOperator] = run.backward(
-            factors[self._last] * operator, max_bond=max_bond
-        )
-        self._components = self.moving.operator.components()
-        self.effect = 0.0
 
-    def step_back_(self, step: int, rho: Components) -> None:
-        """Go back to before the slice ``step``, where the forward run had ``rho``."""
-        run = self._run
-        if step < self._last:
-            self.effect += overlap(self._components, rho, run.pieces(step))
-            self.moving.advance_([run.slices[step]])
-            if step in self._factors:
-                self.moving.operator.add_(self._factors[step] * self._operator)
-            self._components = self.moving.operator.components()
-        self.effect -= overlap(self._components, rho)
-        if step == 0:
-            self.effect += overlap(self._components, run.initial)
+def way_back(
+    run: SlicedRun, sums: Sequence[RandomSum], max_bond: int | None
+) -> Iterator[_Operators]:
+    """Take the sums back through all slices, and yield them before each slice and at the end."""
+    last = run.ends[-1]
+
+    def gone_back(operators: _Operators, steps: range) -> _Operators:
+        copies = [each.advanced([]) for each in operators]
+        for moving, (operator, factors) in zip(copies, sums, strict=True):
+            for step in steps:
+                moving.advance_([run.slices[step - 1]])
+                if step - 1 in factors:
+                    moving.operator.add_(factors[step - 1] * operator)
+        return copies
+
+    latest = [run.backward(each.factors[last] * each.operator, max_bond=max_bond) for each in sums]
+    entries = len(sums) * sum(d * d for d in run.dims) * (max_bond or math.inf) ** 2
+    entries *= _SIZE_IN_BLOCKS if run.is_in_blocks else 1
+    stored = max(STORED_STATES, min(int(_SPARE_ENTRIES / entries), _MOST_STORED))
+    for _, operators in in_reverse(latest, range(last, -1, -1), gone_back, stored):
+        yield operators
+
+
+def effects(run: SlicedRun, history: Iterator[_Operators], reweight: float) -> Array | None:
+    """Return the effect on each operator of a `way_back`, or None if ``ρ`` loses all its trace."""
+    forward = run.forward(reweight)
+    before = run.initial
+    total = np.zeros(1)
+    for step, operators in enumerate(history):
+        across = run.pieces(step - 1) if step else []
+        if step:
+            forward.advance_([run.slices[step - 1]])
+        after = _with_trace_one(forward.operator.components(), run.dims)
+        if after is None:
+            return None
+        observables = [each.operator.components() for each in operators]
+        total = total + [
+            overlap(each, before, across) - overlap(each, after) for each in observables
+        ]
+        before = after
+    return total
+
+
+def _with_trace_one(rho: Components, dims: Sites) -> Components | None:
+    """Return ``ρ`` as means see it. They are divided by the trace, which truncation changes."""
+    trace = heisenberg.trace(rho, dims)
+    return rho._replace(log_factor=rho.log_factor - math.log(trace)) if trace > 0 else None

@@ -21,7 +21,7 @@ def in_reverse(
     """
     while len(steps) > 1:
         later = steps[-_longest_tail(len(steps), stored) :]
-        steps = range(steps.start, later.start)
+        steps = steps[: -len(later)]
         yield from in_reverse(advanced(first, steps), later, advanced, stored - 1)
     if steps:
         yield steps.start, first

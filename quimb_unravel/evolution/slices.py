@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import math
 from collections.abc import Iterator, Sequence
 from typing import Generic, TypeVar
 
@@ -12,6 +11,7 @@ import numpy as np
 from ..dynamics.adjoint import Adjoint, Slice, Sliced
 from ..engines import selection as engines
 from ..engines.components import Components
+from ..engines.density import Density
 from ..engines.heisenberg import HeisenbergOperator
 from ..engines.overlaps import Piece, pieces_of
 from ..engines.vectorised import Vectorised, components_of
@@ -23,13 +23,9 @@ from .setup import RunSetup
 
 Operator = TypeVar("Operator", bound=Vectorised)
 
-# So many copies of ρ are stored. With four observables and all working copies that stays within
-# thirty, and 200 slices take under three forward runs.
-_STORED_STATES = 9
-# Each stored state is one more level of recursion, of which Python has a thousand.
-_MOST_STORED_STATES = 200
-# An MPO in blocks takes about this share of the memory of a dense one, although it is complex.
-_SIZE_IN_BLOCKS = 0.5
+#: So many copies of ρ are stored. With four observables and all working copies that stays within
+#: thirty, and 200 slices take under three forward runs.
+STORED_STATES = 9
 # The pieces of so many slices are kept, which is enough for the period of most circuits.
 _SLICES_KEPT = 16
 
@@ -64,6 +60,7 @@ class SlicedRun:
     def __init__(self, setup: RunSetup) -> None:
         self._setup = setup
         self.dims = setup.initial.dims
+        self.is_in_blocks = setup.engine.engine == "blocks"
         self._forward = Sliced(setup.schedule)
         self._forward_layers = Layers(self._forward)
         self._backward_layers = Layers(Adjoint(setup.schedule))
@@ -82,21 +79,15 @@ class SlicedRun:
         begun = HeisenbergOperator(operator, reweight, options)
         return Moving(begun, self._backward_layers)
 
-    def states_in_reverse(
-        self, count: int, reweight: float, spare_entries: int = 0
-    ) -> Iterator[tuple[int, Components]]:
-        """Yield the first ``count`` slices' numbers, last first, with the ``ρ`` before each.
+    def forward(self, reweight: float) -> Moving[Density]:
+        """Return the forward run of ``ρ``, before its first slice."""
+        rho = engines.new_density(self._setup.engine, self._setup.initial, reweight)
+        return Moving(rho, self._forward_layers)
 
-        More states are stored, and fewer found twice, if they fit in the ``spare_entries``.
-        """
-        options = self._setup.engine
-        start = Moving(
-            engines.new_density(options, self._setup.initial, reweight), self._forward_layers
-        )
-        entries = sum(d * d for d in self.dims) * (options.max_bond or math.inf) ** 2
-        entries *= _SIZE_IN_BLOCKS if options.charges else 1
-        stored = max(_STORED_STATES, min(int(spare_entries / entries), _MOST_STORED_STATES))
-        for step, moving in in_reverse(start, range(count), self._advanced, stored):
+    def states_in_reverse(self, count: int, reweight: float) -> Iterator[tuple[int, Components]]:
+        """Yield the first ``count`` slices' numbers, last first, with the ``ρ`` before each."""
+        start = self.forward(reweight)
+        for step, moving in in_reverse(start, range(count), self._advanced, STORED_STATES):
             yield step, moving.operator.components()
 
     def pieces(self, step: int) -> list[Piece]:
@@ -104,7 +95,7 @@ class SlicedRun:
         return self._pieces_of(self.slices[step])
 
     def _new_pieces(self, key: Slice) -> list[Piece]:
-        return pieces_of(self._forward.layer(key), self.dims, not self._setup.engine.charges)
+        return pieces_of(self._forward.layer(key), self.dims, not self.is_in_blocks)
 
     def _advanced(self, moving: Moving[Operator], steps: range) -> Moving[Operator]:
         return moving.advanced(self.slices[steps.start : steps.stop])

@@ -1,7 +1,6 @@
 """The block engine beside the dense sweep, on seeded problems that conserve a charge."""
 
 import dataclasses
-import types
 
 import numpy as np
 import pytest
@@ -9,8 +8,7 @@ import quimb.tensor as qtn
 import scipy.linalg
 
 import quimb_unravel as qun
-from quimb_unravel.engines.means import Means
-from quimb_unravel.evolution.backflow import backflow_at
+from quimb_unravel.evolution.backflow import RandomSum, backflow, effects, way_back
 from quimb_unravel.evolution.slices import SlicedRun
 from quimb_unravel.evolution.symmetry import with_blocks
 from quimb_unravel.solvers.mpo import mpo_problem, set_up
@@ -186,19 +184,14 @@ def test_a_bond_dimension_that_just_holds_the_state_starts_no_trials():
     assert h.error(found, h.run(*problem, **options, engine="vector")) < 1e-4
 
 
-def backflow_of(problem, observables, engine, backward_bond, **options):
-    """Return the effect of truncation on the plain sum of the observables, over all outputs."""
-    ones = types.SimpleNamespace(normal=lambda size: np.ones(size), choice=max)
-    setup = set_up(
-        mpo_problem(*problem, observables, None, options.pop("dims", None)),
-        picture="both",
-        engine="sweep",
-        **options,
-    )
-    setup = dataclasses.replace(setup, engine=with_blocks(setup, engine))
-    mpos = Means(setup.problem.measurements.probes, setup.problem.dims).mpos
-    effect, _ = backflow_at(SlicedRun(setup), mpos, 2.0, ones, backward_bond)
-    return effect * np.sqrt(len(mpos) * len(problem[2]))
+def backward_setup(problem, observables, engine, dims=None, **options):
+    problem = mpo_problem(*problem, observables, None, dims)
+    setup = set_up(problem, picture="both", engine="sweep", **options)
+    return dataclasses.replace(setup, engine=with_blocks(setup, engine))
+
+
+def backflow_of(setup):
+    return backflow(setup, setup.problem.measurements.probes.mpos, 2.0, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -206,7 +199,7 @@ def test_a_backward_run_in_blocks_sees_no_effect_where_nothing_is_truncated(seed
     """These have distant gates, and observables that do not keep the charge."""
     problem, options = draw_problem(seed, [-1, 0, 1])
     probes = h.as_terms(h.probes(np.random.default_rng(0), options["dims"]))
-    assert backflow_of(problem, probes, "blocks", None, **options, cutoff=1e-26) < 1e-9
+    assert backflow_of(backward_setup(problem, probes, "blocks", **options, cutoff=1e-26))[0] < 1e-9
 
 
 @pytest.mark.filterwarnings("ignore::quimb_unravel.TruncationWarning")
@@ -220,7 +213,14 @@ def test_a_backward_run_that_loses_nothing_finds_the_error_of_the_forward_one(en
     options = {"dt": 0.25, "max_bond": 8}
     rough = qun.evolve_mpo(*problem, x, **options, reweight=2, engine=engine).mean["x"]
     error = np.sum(qun.evolve_mpo(*problem, x, dt=0.25).mean["x"] - rough)
-    spread = mpo_problem(*problem, x, None, None).measurements.spreads[0]
+    run = SlicedRun(setup := backward_setup(problem, x, engine, **options))
+    operator = setup.problem.measurements.probes.mpos[0].padded(run.dims)
+    history = way_back(run, [RandomSum(operator, dict.fromkeys(run.ends, 1))], 81)
     assert abs(error) > 1e-3
-    assert backflow_of(problem, x, engine, 81, **options) == pytest.approx(abs(error) / spread)
-    assert backflow_of(problem, {"a": qun.Term(a, 1)}, "blocks", 81, **options) < 1e-12
+    assert effects(run, history, 2.0) == pytest.approx([error])
+
+
+def test_an_observable_with_no_neutral_part_has_no_error_in_blocks():
+    problem = xxz(6, h.LOWER), "010101", [1]
+    setup = backward_setup(problem, {"x": qun.Term("X", 2)}, "blocks", dt=0.25, max_bond=8)
+    assert backflow_of(setup) == pytest.approx((0, 0), abs=1e-12)
