@@ -1,13 +1,15 @@
 """An operator is copied out of an engine in this form, to be contracted with another."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime.jit import kernel
+from ..tensors import mirror
 from ..tensors.charged import MODULUS, expanded
-from ..tensors.types import Array
+from ..tensors.types import Array, Sites
 
 _expanded = kernel(expanded)
 
@@ -15,7 +17,7 @@ _expanded = kernel(expanded)
 class Components(NamedTuple):
     """These are the tensors of an operator with no reweighting, times ``exp(log_factor)``.
 
-    They are real and dense, or else they are in the blocks that `tensors.charged` describes.
+    They are real and dense, or else they are in blocks, as `charged` and `mirror` describe.
     """
 
     tensors: list[Array]
@@ -24,9 +26,10 @@ class Components(NamedTuple):
     charges: Sequence[Array] = ()
     labels: Sequence[Array] = ()
 
-    def joint_charges(self, first: int, end: int) -> Array:
-        """Return the charge of each joint level of some neighbouring sites."""
-        return _sums(np.zeros(1, np.int64), self.charges[first:end])
+    def joint_levels(self, first: int, end: int) -> tuple[Array, Array]:
+        """Return the charge and the mirror of each joint level of some neighbouring sites."""
+        charges = self.charges[first:end]
+        return _sums(np.zeros(1, np.int64), charges), _mirrors(tuple(map(len, charges)))
 
     def row_labels(self, first: int, end: int) -> Array:
         """Return the label of each row that joins a bond with the levels of some sites after it."""
@@ -48,3 +51,8 @@ def _sums(labels: Array, charges_of_sites: Sequence[Array]) -> Array:
     for charges in charges_of_sites:
         labels = np.add.outer(labels, charges).ravel() % MODULUS
     return labels
+
+
+@functools.cache
+def _mirrors(levels: Sites) -> Array:
+    return functools.reduce(mirror.joined, map(mirror.of_levels, levels))

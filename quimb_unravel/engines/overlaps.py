@@ -20,17 +20,16 @@ import numpy as np
 from ..dynamics.adjoint import Blocks
 from ..dynamics.schedule import Op
 from ..runtime.jit import kernel
-from ..tensors import charged, kernels
+from ..tensors import charged, large_gates
 from ..tensors.matrices import LEAST_BLOCKED_ROWS, diagonal_blocks, embed
 from ..tensors.mpo import MPO
 from ..tensors.types import Array, Sites
 from .components import Components
 from .vectorised import plain_superoperator
 
-_act_by_blocks_ = kernel(kernels.act_by_blocks_)
-_full_widths = kernel(kernels.full_widths)
+_act_by_blocks_ = kernel(large_gates.act_by_blocks_)
+_act_on_sectors_ = kernel(large_gates.act_on_sectors_)
 _merged = kernel(charged.merged)
-_narrow_widths_ = kernel(charged.narrow_widths_)
 _projected = kernel(charged.projected)
 
 
@@ -146,16 +145,20 @@ def _with_piece(
     environment: Array, piece: Piece, observable: Components, rho: Components, sites: range
 ) -> Array:
     """Apply a piece to the levels of its sites, which may overwrite the environment."""
-    left = len(observable.tensors[sites.start])
-    theta = environment.reshape(left, -1, rho.tensors[sites[-1]].shape[2])
+    theta = environment.reshape(
+        len(observable.tensors[sites.start]), -1, rho.tensors[sites[-1]].shape[2]
+    )
     if piece.blocks is None:
         return np.asarray(piece.matrix @ theta)
-    widths = _full_widths(theta, piece.blocks)
+    matrix = piece.matrix.astype(theta.dtype, copy=False)
     if rho.labels:
-        charges = rho.joint_charges(sites.start, sites.stop)
-        left_labels = observable.labels[sites.start]
-        _narrow_widths_(widths, piece.blocks, left_labels, charges, rho.labels[sites.stop])
-    _act_by_blocks_(piece.matrix.astype(theta.dtype, copy=False), theta, piece.blocks, widths)
+        charges, mirrors = rho.joint_levels(sites.start, sites.stop)
+        left = observable.labels[sites.start]
+        _act_on_sectors_(
+            matrix, theta, piece.blocks, left, charges, rho.labels[sites.stop], mirrors
+        )
+    else:
+        _act_by_blocks_(matrix, theta, piece.blocks)
     return theta
 
 

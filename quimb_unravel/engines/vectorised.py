@@ -158,7 +158,7 @@ def components_of(operator: MPO, charges: Sequence[Array] = ()) -> Components:
     found = chains.canonical(tensors, None, chains.ACCUMULATED_ROUNDING)
     if not charges:
         return Components(found.tensors, found.log_norm)
-    blocks = in_blocks(found.tensors, charges)
+    blocks = in_blocks(found.tensors, charges, is_hermitian=True)
     return Components(blocks.tensors, found.log_norm, charges, blocks.labels)
 
 

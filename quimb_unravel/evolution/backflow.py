@@ -33,9 +33,9 @@ from .slices import STORED_STATES, Moving, SlicedRun
 
 # One random sum is ten times too small in 8 of 100 draws. Both of two are so in 1 of 100.
 _SUMS = 2
-# Stored operators may take so many numbers, which is 130 MB. In blocks they take about this share
+# Stored operators may take so many numbers, which is 270 MB. In blocks they take about this share
 # of what they would if dense, although they are complex.
-_SPARE_ENTRIES = 2**24
+_SPARE_ENTRIES = 2**25
 _SIZE_IN_BLOCKS = 0.5
 # Each stored operator is one more level of recursion, of which Python has a thousand.
 _MOST_STORED = 200

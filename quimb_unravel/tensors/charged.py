@@ -125,20 +125,6 @@ def _widths(label: int, charges: Array, right_labels: Array) -> Array:
 
 
 @inner
-def narrow_widths_(
-    widths: Array, blocks: Array, left_labels: Array, charges: Array, right_labels: Array
-) -> None:
-    """Cut the ``widths`` of `act_by_blocks_` down to the sectors that ``θ[a, level, :]`` holds."""
-    done = np.zeros(len(widths), np.int64)
-    for level in range(len(blocks)):
-        if not done[blocks[level]]:
-            done[blocks[level]] = 1
-            own = _widths(charges[level], left_labels, right_labels)
-            for a in range(len(own)):
-                widths[blocks[level], a] = own[a]
-
-
-@inner
 def expanded(tensor: Array, row_labels: Array, right_labels: Array) -> Array:
     """Return the dense matrix of ``tensor[row, :]``."""
     dense = np.zeros((len(tensor), len(right_labels)), tensor.dtype)

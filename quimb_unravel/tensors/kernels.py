@@ -157,65 +157,6 @@ def inner_product(first: Array, second: Array) -> complex:
 
 
 @inner
-def act_by_blocks_(matrix: Array, theta: Array, blocks: Array, widths: Array) -> float:
-    """Do `act` in place with a block-diagonal matrix, and return the fidelity with the old ``θ``.
-
-    Row ``s`` is in block number ``blocks[s]``. On those levels ``θ[a]`` is zero past the column
-    ``widths[block, a]``, which saves most of the work on a tensor in blocks of a charge.
-    """
-    overlap = 0j
-    old_weight = 0.0
-    new_weight = 0.0
-    for block in range(len(widths)):
-        levels = indices_of(blocks, block)
-        own = widths[block]
-        columns = 0
-        for width in own:
-            columns += width
-        if not columns:
-            continue
-        part = np.empty((len(levels), len(levels)), theta.dtype)
-        old = np.empty((len(levels), columns), theta.dtype)
-        for i in range(len(levels)):
-            for j in range(len(levels)):
-                part[i, j] = matrix[levels[i], levels[j]]
-        first = 0
-        for a in range(len(theta)):
-            for i in range(len(levels)):
-                source = theta[a, levels[i]]
-                target = old[i, first:]
-                for b in range(own[a]):
-                    target[b] = source[b]
-            first += own[a]
-        new = product(part, old)
-        first = 0
-        for a in range(len(theta)):
-            for i in range(len(levels)):
-                source = new[i, first:]
-                target = theta[a, levels[i]]
-                for b in range(own[a]):
-                    target[b] = source[b]
-            first += own[a]
-        overlap += inner_product(old, new)
-        old_weight += weight(old)
-        new_weight += weight(new)
-    return (overlap.real**2 + overlap.imag**2) / (old_weight * new_weight) if new_weight else 0.0
-
-
-@inner
-def full_widths(theta: Array, blocks: Array) -> Array:
-    """Return the ``widths`` with which `act_by_blocks_` skips nothing."""
-    count = 0
-    for block in blocks:
-        count = max(count, block + 1)
-    widths = np.empty((count, len(theta)), np.int64)
-    for block in range(count):
-        for a in range(len(theta)):
-            widths[block, a] = theta.shape[2]
-    return widths
-
-
-@inner
 def reduced(theta: Array) -> Array:
     """Return ``ρ[s, t] = Σ_ab θ[a, s, b] θ*[a, t, b]``."""
     left, size, right = theta.shape

@@ -8,6 +8,7 @@ from ...runtime.jit import inner
 from ...tensors import block_factors, charged, mirror
 from ...tensors.charged import MODULUS, labels_after
 from ...tensors.kernels import scale_, weight
+from ...tensors.large_gates import act_on_sectors_
 from ...tensors.truncation import LOG_NORM
 from ...tensors.types import Array
 from .store import note_loss_, put, swapped, tall
@@ -176,13 +177,20 @@ def dense_window(shapes: Array, sectors: Sectors, theta: Array, start: int, widt
 
 
 @inner
-def narrow_widths_(
-    widths: Array, blocks: Array, shapes: Array, sectors: Sectors, start: int, width: int
-) -> None:
-    """Do `charged.narrow_widths_` for a gate on a whole window."""
-    end = start + width
-    charges = _charges(shapes, sectors, start, end)
-    charged.narrow_widths_(widths, blocks, _labels(sectors, start), charges, _labels(sectors, end))
+def act_on_window_(
+    matrix: Array,
+    theta: Array,
+    blocks: Array,
+    shapes: Array,
+    sectors: Sectors,
+    first: int,
+    end: int,
+) -> float:
+    """Do `act_on_sectors_` with a large gate on all sites of a window."""
+    charges = _charges(shapes, sectors, first, end)
+    mirrors = _mirror(shapes, first, end) if sectors.is_hermitian else charges[:0]
+    left = _labels(sectors, first)
+    return act_on_sectors_(matrix, theta, blocks, left, charges, _labels(sectors, end), mirrors)
 
 
 @inner

@@ -11,15 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import caller, inner, kernel
-from ...tensors.kernels import (
-    act,
-    act_by_blocks_,
-    full_widths,
-    inner_product,
-    pick,
-    reduced,
-    weight,
-)
+from ...tensors.kernels import act, inner_product, pick, reduced, weight
+from ...tensors.large_gates import act_by_blocks_
 from ...tensors.truncation import is_bond_limited
 from ...tensors.types import Array
 from ...unravelings.mixing import kind, mix
@@ -213,10 +206,13 @@ def sweep(
                 blocks = label_pool[op[LABELS_BEGIN] : op[LABELS_END]]
                 if width == 1:  # One site is not merged, so it is still the stored tensor.
                     tensor = tensor.copy()
-                widths = full_widths(tensor, blocks)
                 if sectors is not None and span == width:
-                    block_windows.narrow_widths_(widths, blocks, shapes, sectors, start, width)
-                is_small = act_by_blocks_(matrix, tensor, blocks, widths) > _NEAR_IDENTITY
+                    fidelity = block_windows.act_on_window_(
+                        matrix, tensor, blocks, shapes, sectors, start, start + width
+                    )
+                else:
+                    fidelity = act_by_blocks_(matrix, tensor, blocks)
+                is_small = fidelity > _NEAR_IDENTITY
                 theta = tensor.ravel()
             else:
                 theta = act(matrix, tensor).ravel()
