@@ -10,7 +10,7 @@ from . import blas
 from .blas import ADJOINT, PLAIN, gram, product, times_lower
 from .types import Array
 
-# Up to so many rows, calling LAPACK and the triangular products costs more than they save.
+# Up to so many rows, calling LAPACK costs more than it saves.
 _SMALL = 20
 # A Cholesky pivot below this means dependent rows.
 _SINGULAR = 1e-30
@@ -55,12 +55,11 @@ def _small_cholesky_(lower: Array, inverse: Array) -> bool:
 @inner
 def _cholesky(rows: Array) -> tuple[Array, Array, float]:
     """Return ``L`` and ``L⁻¹`` for ``rows rows† = L L†``, and how much they magnify rounding."""
-    is_small = len(rows) <= _SMALL
-    lower = product(rows, rows, PLAIN, ADJOINT) if is_small else gram(rows, True)
+    lower = gram(rows, True)
     squared_norms = np.empty(len(rows))
     for i in range(len(rows)):
         squared_norms[i] = lower[i, i].real
-    if is_small:
+    if len(rows) <= _SMALL:
         inverse = np.zeros(lower.shape, lower.dtype)
         if not _small_cholesky_(lower, inverse):
             return lower, lower, np.inf
@@ -87,7 +86,7 @@ def _rows_and_factor(matrix: Array) -> tuple[Array, Array]:
         lower, inverse, growth = _cholesky(rows)
         if not growth * rounding(matrix) < _LOST_ORTHOGONALITY:
             break
-        rows = product(inverse, rows) if len(rows) <= _SMALL else times_lower(inverse, rows)
+        rows = times_lower(inverse, rows)
         if growth < _WELL_CONDITIONED:
             return rows, lower[:0] if attempt else lower
     return blas.householder_rows(matrix), matrix[:0]

@@ -15,6 +15,8 @@ from .types import Array
 
 # From so many multiplications, a BLAS call repays its overhead.
 _BLAS_WORK = 512
+# From so many columns, BLAS is the quicker on two qubits.
+_LONG_ROW = 48
 # Past so many rows, a reduced density matrix is quicker as one matrix product.
 _LOOPED_ROWS = 8
 # Past so many rows, reading a matrix once repays reordering θ.
@@ -111,9 +113,32 @@ def _is_sparse(matrix: Array) -> bool:
 
 
 @inner
+def _act_on_qubits(matrix: Array, theta: Array) -> Array:
+    """Return `act` on one qubit or two. Writing each entry only once halves its time."""
+    left, size, right = theta.shape
+    out = np.empty(theta.shape, theta.dtype)
+    for s in range(size):
+        m0 = matrix[s, 0]
+        m1 = matrix[s, 1]
+        m2 = matrix[s, size - 2]
+        m3 = matrix[s, size - 1]
+        for a in range(left):
+            if size == 2:
+                for b in range(right):
+                    out[a, s, b] = m0 * theta[a, 0, b] + m1 * theta[a, 1, b]
+            else:
+                for b in range(right):
+                    first_half = m0 * theta[a, 0, b] + m1 * theta[a, 1, b]
+                    out[a, s, b] = first_half + m2 * theta[a, 2, b] + m3 * theta[a, 3, b]
+    return out
+
+
+@inner
 def act(matrix: Array, theta: Array) -> Array:
     """Return ``Σ_t matrix[s, t] θ[a, t, b]``."""
     left, size, right = theta.shape
+    if size == 2 or (size == 4 and right < _LONG_ROW):
+        return _act_on_qubits(matrix, theta)
     if size * size * right >= _BLAS_WORK and not _is_sparse(matrix):
         if size > _LARGE_MATRIX:
             rows = product(matrix, _outer_swapped(theta).reshape(size, left * right))

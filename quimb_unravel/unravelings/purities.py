@@ -13,6 +13,7 @@ from ..tensors.types import Array
 
 # Up to so many levels, ``W`` is cheaper than the overlaps themselves.
 _LEVELS = 4
+_ROOT_HALF = np.sqrt(0.5)
 
 
 @inner
@@ -33,20 +34,30 @@ def summary(theta: Array, dims: Array) -> Array:
     n = min(left, right)
     is_left = n == left
     G = gram(theta.reshape(left * d, right) if is_left else theta.reshape(left, d * right), is_left)
-    N = np.empty((d * d, n * n), np.complex128)
+    # N_st is θ_s θ_t†, or else θ_t† θ_s. It is the adjoint of N_ts, so half of each is enough.
+    N = np.empty((d * d, n * (n + 1) // 2), np.complex128)
     form = np.zeros((d * d + 1, d * d), np.complex128)
-    # N_st is θ_s θ_t†, or else θ_t† θ_s. Only the lower triangle of G is known.
     for s in range(d):
         for t in range(d):
+            place = 0
             for a in range(n):
                 i = a * d + s if is_left else t * n + a
-                for b in range(n):
+                for b in range(a + 1):
                     j = b * d + t if is_left else s * n + b
-                    N[s * d + t, a * n + b] = G[i, j] if j <= i else np.conj(G[j, i])
-                form[d * d, s * d + t] += N[s * d + t, a * n + a]
-    W = product(N, N, PLAIN, ADJOINT)
-    for s, t, u, v in np.ndindex(d, d, d, d):
-        form[s * d + t, u * d + v] = W[s * d + t, v * d + u] + W[s * d + v, t * d + u]
+                    # Only the lower triangle of G is known.
+                    N[s * d + t, place + b] = G[i, j] if j <= i else np.conj(G[j, i])
+                place += a + 1
+                form[d * d, s * d + t] += N[s * d + t, place - 1]
+                N[s * d + t, place - 1] *= _ROOT_HALF  # Both halves hold the diagonal.
+    half = product(N, N, PLAIN, ADJOINT)
+    for s in range(d):
+        for t in range(d):
+            for u in range(d):
+                for v in range(d):
+                    W = half[s * d + t, v * d + u] + half[u * d + v, t * d + s]
+                    form[s * d + t, u * d + v] += W
+                    form[s * d + v, u * d + t] += W
+    return form
     return form
 
 
@@ -81,6 +92,17 @@ def purities(R: Array, form: Array, theta: Array, dims: Array) -> tuple[Array, A
 
 
 @inner
+def _add_effect_(flat: Array, first: Array, second: Array) -> None:
+    """Add the transpose of ``second† first`` to a flat matrix."""
+    d = len(first)
+    for r in range(d):
+        for s in range(d):
+            if first[r, s] != 0:
+                for t in range(d):
+                    flat[s * d + t] += first[r, s] * np.conj(second[r, t])
+
+
+@inner
 def of_summary(R: Array, form: Array) -> tuple[Array, Array]:
     """Return `purities`, where there is a `summary`."""
     k = len(R)
@@ -88,9 +110,9 @@ def of_summary(R: Array, form: Array) -> tuple[Array, Array]:
     traces = np.zeros(k * k, np.complex128)
     products = np.zeros((k * k, k * k), np.complex128)
     effects = np.zeros((k * k, d * d), np.complex128)
-    for ab in range(k * k):
-        for r, s, t in np.ndindex(d, d, d):
-            effects[ab, s * d + t] += R[ab // k, r, s] * np.conj(R[ab % k, r, t])
+    for a in range(k):
+        for b in range(k):
+            _add_effect_(effects[a * k + b], R[a], R[b])
     for ab in range(k * k):
         for st in range(d * d):
             traces[ab] += effects[ab, st] * form[d * d, st]

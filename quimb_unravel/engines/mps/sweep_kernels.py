@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from ...runtime.jit import caller, inner, kernel
+from ...tensors.blas import product
 from ...tensors.kernels import act, inner_product, pick, reduced, weight
 from ...tensors.large_gates import act_by_blocks_
 from ...tensors.truncation import is_bond_limited
 from ...tensors.types import Array
-from ...unravelings.mixing import kind, mix
+from ...unravelings.mixing import kind
 from ...unravelings.protocol import RULE
 from . import block_windows
 from .dense_windows import close_window, drops_some, one_site, open_window
@@ -104,25 +105,18 @@ _call_rule = caller(RULE)
 
 
 @inner
-def _cast(array: Array, like: Array) -> Array:
-    """Return a flat copy of ``array``, of the type of ``like``."""
-    out = np.empty(array.size, like.dtype)
-    for n, entry in enumerate(array.ravel()):
-        out[n] = entry
-    return out
-
-
-@inner
 def _ruled(
     op: Array, rule_pool: Array, label_pool: Array, stack: Array, seen: Array, dims: Array
 ) -> tuple[Array, int]:
     """Return the matrices that an op's rule makes of ``stack``, and the kind of its choice."""
     data = rule_pool[op[DATA_BEGIN] : op[DATA_END]]
     labels = label_pool[op[LABELS_BEGIN] : op[LABELS_END]]
-    kraus = _cast(stack, data).reshape(stack.shape)
-    theta = _cast(seen, data).reshape(seen.shape)
+    kraus = np.asarray(stack, np.complex128)
+    theta = np.asarray(seen, np.complex128)
     isometry = _call_rule(op[ADDRESS], (kraus, data, labels, theta, dims))
-    matrices = _cast(mix(isometry, kraus), stack).reshape(-1, stack.shape[1], stack.shape[2])
+    # This is `mix`, by the product that is compiled anyway.
+    mixed = product(isometry, kraus.reshape(len(kraus), -1))
+    matrices = np.asarray(mixed, stack.dtype).reshape(-1, stack.shape[1], stack.shape[2])
     return matrices, kind(isometry, op[PIVOT])
 
 
