@@ -23,8 +23,8 @@ MOST_LOSS = 0.35
 # Doubling the bond dimension must bring wᵖ down to this share, since the estimate divides by the
 # fall.
 _LEAST_FALL = 0.8
-# A backward run that has lost more than this share sees too little to vouch for a forward one.
-_MOST_UNSEEN = 0.7
+#: A backward run that has lost more than this share sees too little to vouch for a forward one.
+MOST_UNSEEN = 0.7
 # A fall to this share is so steep that it cannot be a plateau.
 _STEEP_RATIO = 0.05
 # An estimate from an earlier pair of runs is less accurate, and is divided by this.
@@ -122,7 +122,7 @@ def error_from_backflow(
 
     The backward run that found it sees only the part of the observables that it has not lost.
     """
-    if lost_share > _MOST_UNSEEN:
+    if lost_share > MOST_UNSEEN:
         return ranges
     estimates = [ranges * effect / (1 - lost_share)]
     for age, (later, earlier) in enumerate(itertools.pairwise(values[::-1]), 1):

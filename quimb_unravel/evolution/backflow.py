@@ -16,7 +16,6 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,8 +24,9 @@ from ..engines import heisenberg
 from ..engines.components import Components
 from ..engines.heisenberg import HeisenbergOperator
 from ..engines.overlaps import overlap
-from ..tensors.mpo import MPO, compressed_sum
+from ..tensors.mpo import MPO
 from ..tensors.types import Array, Sites
+from .random_sums import RandomSum, loses_a_value
 from .reversal import in_reverse
 from .setup import RunSetup
 from .slices import STORED_STATES, Moving, SlicedRun
@@ -42,17 +42,12 @@ _MOST_STORED = 200
 # The observables first try the run's bond dimension over each of these divisors, which is enough if
 # they lose at most the share beside it. A heavy loss makes the effect noisy, and hides some of it.
 _LOSS_ALLOWED_AT = {4: 0.1, 2: MOST_LOSS}
-# Below this bond dimension a run is too cheap for that to pay.
+# Below this bond dimension a run is too cheap for a smaller one to pay.
 _LEAST_BOND_DIM = 8
+# This is the effect and the lost share of a check that can vouch for nothing.
+_SEES_NOTHING = 1.0, 1.0
 
 _Operators = list[Moving[HeisenbergOperator]]
-
-
-class RandomSum(NamedTuple):
-    """This operator is added with ``factors[n]`` after the first n slices."""
-
-    operator: MPO
-    factors: dict[int, float]
 
 
 def backflow(
@@ -64,14 +59,16 @@ def backflow(
     scaled = [1 / spread * mpo for mpo in mpos if (spread := mpo.spread())]
     if not outputs_at or not scaled:
         return 0.0, 0.0
+    most = setup.engine.max_bond
+    least = _least_bond_dim(run, scaled, sorted(outputs_at), most, rng) if most else 0
+    if least is None:
+        return _SEES_NOTHING
     sums = []
     for _ in range(_SUMS):
         weights = rng.normal(size=(len(scaled), 2)) @ [1, 1j]
-        # The identity has no effect. It keeps the part that blocks hold from being zero.
-        terms = [(1, MPO.identity(run.dims)), *zip(weights, scaled, strict=True)]
         signs = {end: rng.choice([-1, 1]) * math.sqrt(n) for end, n in outputs_at.items()}
-        sums.append(RandomSum(compressed_sum(terms, run.dims).padded(run.dims), signs))
-    for max_bond, allowed in _bond_dims(setup.engine.max_bond):
+        sums.append(RandomSum.of(run, scaled, weights, signs))
+    for max_bond, allowed in _bond_dims(least, most):
         history = way_back(run, sums, max_bond)
         earliest = next(history)
         lost_share = max(each.operator.lost_share for each in earliest)
@@ -79,14 +76,26 @@ def backflow(
             break
     found = effects(run, itertools.chain([earliest], history), reweight)
     if found is None:
-        return 1.0, 1.0
+        return _SEES_NOTHING
     return math.sqrt(np.mean(found**2) / (len(scaled) * outputs_at.total())), lost_share
 
 
-def _bond_dims(most: int | None) -> Iterator[tuple[int | None, float]]:
+def _least_bond_dim(
+    run: SlicedRun, mpos: Sequence[MPO], ends: Sequence[int], most: int, rng: np.random.Generator
+) -> int | None:
+    """Return a bond dimension at which no value is lost, or None if even ``most`` loses one."""
+    bond_dim = min(_LEAST_BOND_DIM, most)
+    while loses_a_value(run, mpos, ends, bond_dim, rng):
+        if bond_dim == most:
+            return None
+        bond_dim = min(2 * bond_dim, most)
+    return bond_dim
+
+
+def _bond_dims(least: int, most: int | None) -> Iterator[tuple[int | None, float]]:
     """Yield the bond dimensions that the observables try in turn, and what each may lose."""
     for divisor, allowed in _LOSS_ALLOWED_AT.items():
-        if most and most // divisor >= _LEAST_BOND_DIM:
+        if most and most // divisor >= least:
             yield most // divisor, allowed
     yield most, 1.0
 
@@ -95,22 +104,18 @@ def way_back(
     run: SlicedRun, sums: Sequence[RandomSum], max_bond: int | None
 ) -> Iterator[_Operators]:
     """Take the sums back through all slices, and yield them before each slice and at the end."""
-    last = run.ends[-1]
 
     def gone_back(operators: _Operators, steps: range) -> _Operators:
         copies = [each.advanced([]) for each in operators]
-        for moving, (operator, factors) in zip(copies, sums, strict=True):
-            for step in steps:
-                moving.advance_([run.slices[step - 1]])
-                if step - 1 in factors:
-                    moving.operator.add_(factors[step - 1] * operator)
+        for each, moving in zip(sums, copies, strict=True):
+            each.go_back_(run, moving, steps)
         return copies
 
-    latest = [run.backward(each.factors[last] * each.operator, max_bond=max_bond) for each in sums]
+    latest = [each.begun(run, max_bond) for each in sums]
     entries = len(sums) * sum(d * d for d in run.dims) * (max_bond or math.inf) ** 2
     entries *= _SIZE_IN_BLOCKS if run.is_in_blocks else 1
     stored = max(STORED_STATES, min(int(_SPARE_ENTRIES / entries), _MOST_STORED))
-    for _, operators in in_reverse(latest, range(last, -1, -1), gone_back, stored):
+    for _, operators in in_reverse(latest, range(run.ends[-1], -1, -1), gone_back, stored):
         yield operators
 
 

@@ -1,5 +1,7 @@
 """`evolve` believes a run only beside one that is finer in every step, and less truncated."""
 
+import warnings
+
 import numpy as np
 import pytest
 import quimb.tensor as qtn
@@ -63,7 +65,7 @@ def test_the_steps_between_close_outputs_are_refined_too():
     assert np.sqrt(np.mean((result.mean["z"] - right) ** 2)) < 1e-3
 
 
-def hot_echo(L):
+def hot_echo(L, spectators=0):
     """One spin along x in a fully mixed chain becomes a long string, until H changes sign."""
 
     def sign(t):
@@ -71,8 +73,10 @@ def hot_echo(L):
 
     hop = np.kron(h.X, h.X) + qun.Term("YY", (0, 1)).matrix
     strengths = [np.sqrt((i + 1) * (L - 1 - i)) / 4 for i in range(L - 1)]
-    model = qun.Lindblad([qun.Term(J * hop, (i, i + 1), sign) for i, J in enumerate(strengths)])
-    state = qtn.MPO_product_operator([(np.eye(2) + h.X * (i == L // 2)) / 2 for i in range(L)])
+    H = [qun.Term(J * hop, (i, i + 1), sign) for i, J in enumerate(strengths)]
+    model = qun.Lindblad(H + [qun.Term("Z", L + i, 0.3) for i in range(spectators)])
+    sites = range(L + spectators)
+    state = qtn.MPO_product_operator([(np.eye(2) + h.X * (i == L // 2)) / 2 for i in sites])
     return model, state, [2 * np.pi], {"x": qun.Term("X", L // 2)}
 
 
@@ -81,6 +85,32 @@ def test_an_echo_that_every_reweighted_run_drops():
     result = qun.evolve(*hot_echo(13), tolerance=0.05, seed=0, workers=1)
     assert result.converged
     assert result.mean["x"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("place", [0, 7, 20])
+def test_a_value_that_is_lost_whole_does_not_hide_among_calm_ones(place):
+    """The echo is one value in 63, so a sum of them all loses next to nothing."""
+    model, state, _, echo = hot_echo(9, spectators=20)
+    calm = [(f"calm {i}", qun.Term("X", 9 + i)) for i in range(20)]
+    for observables, is_lost in (
+        (calm, False),
+        ([*calm[:place], *echo.items(), *calm[place:]], True),
+    ):
+        problem = mpo_problem(model, state, [0.01, 0.02, 2 * np.pi], dict(observables), None, None)
+        setup = set_up(problem, dt=np.pi / 8, max_bond=4, picture="both")
+        mpos = problem.measurements.probes.mpos
+        _, lost_share = backflow(setup, mpos, 2.0, np.random.default_rng(place))
+        assert lost_share == pytest.approx(float(is_lost), abs=1e-9)
+
+
+@pytest.mark.slow
+def test_an_echo_among_calm_observables_is_right_or_loud():
+    model, state, times, echo = hot_echo(13, spectators=20)
+    calm = {f"calm {i}": qun.Term("X", 13 + i) for i in range(20)}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = qun.evolve(model, state, times, echo | calm, tolerance=0.05, seed=0, budget=10)
+    assert abs(result.mean["x"][0] - 1) < 0.2 if result.converged else caught
 
 
 def test_a_backward_run_sees_what_the_forward_one_has_lost():

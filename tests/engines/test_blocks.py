@@ -8,7 +8,8 @@ import quimb.tensor as qtn
 import scipy.linalg
 
 import quimb_unravel as qun
-from quimb_unravel.evolution.backflow import RandomSum, backflow, effects, way_back
+from quimb_unravel.evolution.backflow import backflow, effects, way_back
+from quimb_unravel.evolution.random_sums import RandomSum
 from quimb_unravel.evolution.slices import SlicedRun
 from quimb_unravel.evolution.symmetry import with_blocks
 from quimb_unravel.solvers.mpo import mpo_problem, set_up
