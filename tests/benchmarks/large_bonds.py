@@ -21,6 +21,7 @@ from pathlib import Path
 import numpy as np
 
 import quimb_unravel as qun
+from quimb_unravel.runtime import deadline
 
 N = np.diag([0, 1])
 A = np.diag(np.sqrt(np.arange(1, 5)), 1)
@@ -135,16 +136,23 @@ def bosons():
 
 
 def studies():
-    """`evolve` to 0.01 over three hopping times, on one core and on all. Compiling is not timed."""
-    header("Study", "Rate", "Cores", "Converged", "Seconds", "Method", "Bond dimension")
-    for study in lossy_bosons, dephased_fermions:
-        qun.evolve(*study(1)[:2], [0.2], study(1)[3], workers=1)
-        for rate, workers in (1, 1), (0.5, 1), (0.5, os.cpu_count()):
-            options = {"tolerance": 0.01, "seed": 0, "workers": workers, "budget": 300}
-            seconds, result = timed(qun.evolve, *study(rate), **options)
+    """`evolve` to 0.01 over three hopping times, on one core. Compiling is not timed.
+
+    Its error is the rms distance from an MPO with half the step, and about twice the bond dimension.
+    """
+    header("Study", "Rate", "Converged", "Seconds", "Method", "Bond dimension", "Error")
+    for study, bond_dim, dt in (lossy_bosons, 96, 0.025), (dephased_fermions, 256, 0.0625):
+        qun.evolve(*study(1)[:2], [0.5], study(1)[3], workers=1)
+        for rate in 1, 0.5, 0.2, 0.1:
+            options = {"tolerance": 0.01, "seed": 0, "workers": 1, "budget": 240}
+            started = deadline.clock()
+            result = qun.evolve(*study(rate), **options)
+            seconds = deadline.clock() - started
+            right = qun.evolve_mpo(*study(rate), dt=dt, max_bond=bond_dim, reweight=4)
+            (error,) = (rms(result.mean[name] - right.mean[name]) for name in right.mean)
             method = result.settings.get("unraveling", "mpo"), result.settings["engine"]
-            found = result.converged, seconds, " on ".join(method), result.bond.max()
-            row(study.__name__, rate, workers, *found)
+            found = result.converged, seconds, " on ".join(method), result.bond.max(), error
+            row(study.__name__, rate, *found)
 
 
 RELEASE = "0def016"
