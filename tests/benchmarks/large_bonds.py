@@ -138,7 +138,7 @@ def bosons():
 def studies():
     """`evolve` to 0.01 over three hopping times, on one core. Compiling is not timed.
 
-    Its error is the rms distance from an MPO with half the step, and about twice the bond dimension.
+    Its error is the rms distance from an MPO with half the step and twice the bond dimension.
     """
     header("Study", "Rate", "Converged", "Seconds", "Method", "Bond dimension", "Error")
     for study, bond_dim, dt in (lossy_bosons, 96, 0.025), (dephased_fermions, 256, 0.0625):
