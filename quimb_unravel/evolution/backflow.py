@@ -6,7 +6,7 @@ measured, as in an echo, and no forward run can see that. With the notation of `
     effect = Σ_l ⟨O_(l+1)| G_l ρ_l − ρ_(l+1)⟩
 
 One backward run serves all observables at all times: ``O`` is a random sum of them, which is added
-again with a random factor at each output. So the mean of ``effect²`` is their mean squared error.
+again with a random factor at each output. So the mean of ``|effect|²`` is their mean squared error.
 
 ``O`` mostly needs a smaller bond dimension than ``ρ``. So it goes first and is stored, and ``ρ``
 then runs only once.
@@ -31,8 +31,9 @@ from .reversal import in_reverse
 from .setup import RunSetup
 from .slices import STORED_STATES, Moving, SlicedRun
 
-# One random sum is ten times too small in 8 of 100 draws. Both of two are so in 1 of 100.
-_SUMS = 2
+# The square of a weight's size is even between these. With a size that could be near zero, as a
+# Gaussian's, one wrong value could hide. With a fixed size, two equal ones would cancel too often.
+_SQUARED_SIZES = 0.4, 1.6
 # Stored operators may take so many numbers, which is 270 MB. In blocks they take about this share
 # of what they would if dense, although they are complex.
 _SPARE_ENTRIES = 2**25
@@ -63,11 +64,11 @@ def backflow(
     least = _least_bond_dim(run, scaled, sorted(outputs_at), most, rng) if most else 0
     if least is None:
         return _SEES_NOTHING
-    sums = []
-    for _ in range(_SUMS):
-        weights = rng.normal(size=(len(scaled), 2)) @ [1, 1j]
-        signs = {end: rng.choice([-1, 1]) * math.sqrt(n) for end, n in outputs_at.items()}
-        sums.append(RandomSum.of(run, scaled, weights, signs))
+    weights = _random_weights(rng, len(scaled))
+    sizes = np.sqrt(list(outputs_at.values()))
+    factors = dict(zip(outputs_at, sizes * _random_weights(rng, len(sizes)), strict=True))
+    # A backward run keeps the Hermitian part, so these two give the real and the imaginary effect.
+    sums = [RandomSum.of(run, scaled, phase * weights, factors) for phase in (1, -1j)]
     for max_bond, allowed in _bond_dims(least, most):
         history = way_back(run, sums, max_bond)
         earliest = next(history)
@@ -77,7 +78,13 @@ def backflow(
     found = effects(run, itertools.chain([earliest], history), reweight)
     if found is None:
         return _SEES_NOTHING
-    return math.sqrt(np.mean(found**2) / (len(scaled) * outputs_at.total())), lost_share
+    return math.sqrt(np.sum(found**2) / (len(scaled) * outputs_at.total())), lost_share
+
+
+def _random_weights(rng: np.random.Generator, count: int) -> Array:
+    """Return numbers with random phases, whose mean square is one."""
+    sizes = np.sqrt(rng.uniform(*_SQUARED_SIZES, count))
+    return np.asarray(sizes * np.exp(2j * np.pi * rng.random(count)))
 
 
 def _least_bond_dim(

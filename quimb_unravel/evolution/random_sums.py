@@ -20,11 +20,11 @@ class RandomSum(NamedTuple):
     """This operator is added with ``factors[n]`` after the first n slices."""
 
     operator: MPO
-    factors: Mapping[int, float]
+    factors: Mapping[int, complex]
 
     @classmethod
     def of(
-        cls, run: SlicedRun, mpos: Sequence[MPO], weights: Array, factors: Mapping[int, float]
+        cls, run: SlicedRun, mpos: Sequence[MPO], weights: Array, factors: Mapping[int, complex]
     ) -> "RandomSum":
         """Return the sum of some MPOs with these complex weights."""
         # The identity is never lost. It keeps the part that blocks hold from being zero.

@@ -113,6 +113,21 @@ def test_an_echo_among_calm_observables_is_right_or_loud():
     assert abs(result.mean["x"][0] - 1) < 0.2 if result.converged else caught
 
 
+def test_no_draw_of_weights_hides_one_wrong_value():
+    """CNOTs spread a coherence over the chain and gather it again, but reweighting drops it."""
+    ladder = [qun.Channel(np.eye(4)[[0, 1, 3, 2]], (i, i + 1)) for i in range(11)]
+    circuit = qun.NoisyCircuit([ladder, ladder[::-1]])
+    state = qtn.MPS_computational_state("+" + "0" * 11)
+    problem = mpo_problem(circuit, state, [1, 2], {"x": qun.Profile("X", range(2))}, None, None)
+    setup = set_up(problem, max_bond=4, cutoff=1e-10, picture="both")
+    true_share = np.sqrt(1 / 4) / 2
+    for seed in range(30):
+        effect, _ = backflow(
+            setup, problem.measurements.probes.mpos, 8.0, np.random.default_rng(seed)
+        )
+        assert 0.4 < effect / true_share < 1.6
+
+
 def test_a_backward_run_sees_what_the_forward_one_has_lost():
     """Where it loses nothing itself, it gives a random multiple of the true error."""
     problem = qun.models.xx(8, 0.05), "01100101", [0, 0.5, 1.5], {"z": qun.Profile("Z")}
