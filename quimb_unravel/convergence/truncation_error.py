@@ -25,6 +25,8 @@ MOST_LOSS = 0.35
 _LEAST_FALL = 0.8
 #: A backward run that has lost more than this share sees too little to vouch for a forward one.
 MOST_UNSEEN = 0.7
+# The effect that it finds rests on a few random draws, so it counts so many times.
+_DRAW_MARGIN = 1.2
 # A fall to this share is so steep that it cannot be a plateau.
 _STEEP_RATIO = 0.05
 # An estimate from an earlier pair of runs is less accurate, and is divided by this.
@@ -120,11 +122,12 @@ def error_from_backflow(
 ) -> Array:
     """Return the error of the last of some reweighted runs, whose truncations had this ``effect``.
 
-    The backward run that found it sees only the part of the observables that it has not lost.
+    The backward run that found it sees only the part of the observables that it has not lost. The
+    unseen part of the effect goes with the lost amplitude, which is the root of ``lost_share``.
     """
     if lost_share > MOST_UNSEEN:
         return ranges
-    estimates = [ranges * effect / (1 - lost_share)]
+    estimates = [ranges * _DRAW_MARGIN * effect / (1 - math.sqrt(lost_share))]
     for age, (later, earlier) in enumerate(itertools.pairwise(values[::-1]), 1):
         estimates.append(envelope(later - earlier, ranges) / _REWEIGHTED_FALL**age)
     return max(estimates, key=norm)

@@ -5,8 +5,8 @@ measured, as in an echo, and no forward run can see that. With the notation of `
 
     effect = Σ_l ⟨O_(l+1)| G_l ρ_l − ρ_(l+1)⟩
 
-One backward run serves all observables at all times: ``O`` is a random sum of them, which is added
-again with a random factor at each output. So the mean of ``|effect|²`` is their mean squared error.
+One backward run serves all observables at all times: ``O`` is a random sum of them, and another
+is added to it at each output. So the mean of ``|effect|²`` is their mean squared error.
 
 ``O`` mostly needs a smaller bond dimension than ``ρ``. So it goes first and is stored, and ``ρ``
 then runs only once.
@@ -26,11 +26,17 @@ from ..engines.heisenberg import HeisenbergOperator
 from ..engines.overlaps import overlap
 from ..tensors.mpo import MPO
 from ..tensors.types import Array, Sites
-from .random_sums import RandomSum, loses_a_value
+from .random_sums import RandomSum, Values, loses_a_value
 from .reversal import in_reverse
 from .setup import RunSetup
 from .slices import STORED_STATES, Moving, SlicedRun
 
+# The effect is found for so many draws of the weights. One comes out ten times too small once in a
+# hundred, and two do so once in five thousand.
+_DRAWS = 2
+# With the same weights at every output, an error that keeps its pattern could cancel at all of them
+# at once. So up to so many rows of weights take turns.
+_MOST_ROWS = 3
 # The square of a weight's size is even between these. With a size that could be near zero, as a
 # Gaussian's, one wrong value could hide. With a fixed size, two equal ones would cancel too often.
 _SQUARED_SIZES = 0.4, 1.6
@@ -42,7 +48,7 @@ _SIZE_IN_BLOCKS = 0.5
 _MOST_STORED = 200
 # The observables first try the run's bond dimension over each of these divisors, which is enough if
 # they lose at most the share beside it. A heavy loss makes the effect noisy, and hides some of it.
-_LOSS_ALLOWED_AT = {4: 0.1, 2: MOST_LOSS}
+_LOSS_ALLOWED_AT = {4: 0.05, 2: MOST_LOSS}
 # Below this bond dimension a run is too cheap for a smaller one to pay.
 _LEAST_BOND_DIM = 8
 # This is the effect and the lost share of a check that can vouch for nothing.
@@ -60,25 +66,31 @@ def backflow(
     scaled = [1 / spread * mpo for mpo in mpos if (spread := mpo.spread())]
     if not outputs_at or not scaled:
         return 0.0, 0.0
-    most = setup.engine.max_bond
-    least = _least_bond_dim(run, scaled, sorted(outputs_at), most, rng) if most else 0
-    if least is None:
-        return _SEES_NOTHING
-    weights = _random_weights(rng, len(scaled))
-    sizes = np.sqrt(list(outputs_at.values()))
-    factors = dict(zip(outputs_at, sizes * _random_weights(rng, len(sizes)), strict=True))
-    # A backward run keeps the Hermitian part, so these two give the real and the imaginary effect.
-    sums = [RandomSum.of(run, scaled, phase * weights, factors) for phase in (1, -1j)]
-    for max_bond, allowed in _bond_dims(least, most):
-        history = way_back(run, sums, max_bond)
-        earliest = next(history)
-        lost_share = max(each.operator.lost_share for each in earliest)
-        if lost_share <= allowed:
-            break
+    max_bond = setup.engine.max_bond
+    if max_bond is not None:
+        max_bond = _enough_bond_dim(Values(scaled, sorted(outputs_at)), run, max_bond, rng)
+        if max_bond is None:
+            return _SEES_NOTHING
+    sums = [each for _ in range(_DRAWS) for each in _draw(run, scaled, outputs_at, rng)]
+    history = way_back(run, sums, max_bond)
+    earliest = next(history)
+    lost_share = max(each.operator.lost_share for each in earliest)
     found = effects(run, itertools.chain([earliest], history), reweight)
     if found is None:
         return _SEES_NOTHING
-    return math.sqrt(np.sum(found**2) / (len(scaled) * outputs_at.total())), lost_share
+    mean_square = np.sum(found**2) / (_DRAWS * len(scaled) * outputs_at.total())
+    return math.sqrt(mean_square), lost_share
+
+
+def _draw(
+    run: SlicedRun, mpos: Sequence[MPO], outputs_at: Counter[int], rng: np.random.Generator
+) -> list[RandomSum]:
+    """Return one random sum as two, whose effects are its real and its imaginary part."""
+    rows = min(len(outputs_at), _MOST_ROWS)
+    weights = _random_weights(rng, rows * len(mpos)).reshape(rows, -1)
+    sizes = np.sqrt(list(outputs_at.values()))
+    factors = dict(zip(outputs_at, sizes * _random_weights(rng, len(sizes)), strict=True))
+    return [RandomSum.of(run, mpos, phase * weights, factors) for phase in (1, -1j)]
 
 
 def _random_weights(rng: np.random.Generator, count: int) -> Array:
@@ -87,24 +99,20 @@ def _random_weights(rng: np.random.Generator, count: int) -> Array:
     return np.asarray(sizes * np.exp(2j * np.pi * rng.random(count)))
 
 
-def _least_bond_dim(
-    run: SlicedRun, mpos: Sequence[MPO], ends: Sequence[int], most: int, rng: np.random.Generator
+def _enough_bond_dim(
+    values: Values, run: SlicedRun, most: int, rng: np.random.Generator
 ) -> int | None:
-    """Return a bond dimension at which no value is lost, or None if even ``most`` loses one."""
-    bond_dim = min(_LEAST_BOND_DIM, most)
-    while loses_a_value(run, mpos, ends, bond_dim, rng):
-        if bond_dim == most:
+    """Return the bond dimension for the observables, or None if even ``most`` loses a value."""
+    least = min(_LEAST_BOND_DIM, most)
+    while loses_a_value(values, run, least, rng):
+        if least == most:
             return None
-        bond_dim = min(2 * bond_dim, most)
-    return bond_dim
-
-
-def _bond_dims(least: int, most: int | None) -> Iterator[tuple[int | None, float]]:
-    """Yield the bond dimensions that the observables try in turn, and what each may lose."""
+        least = min(2 * least, most)
     for divisor, allowed in _LOSS_ALLOWED_AT.items():
-        if most and most // divisor >= least:
-            yield most // divisor, allowed
-    yield most, 1.0
+        bond_dim = most // divisor
+        if bond_dim >= least and values.lost(run, bond_dim, rng) <= allowed * values.size:
+            return bond_dim
+    return most
 
 
 def way_back(

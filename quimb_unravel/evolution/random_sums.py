@@ -4,6 +4,7 @@ A *value* is one observable at one output. Truncation takes a share of the sum, 
 small even if it is the whole of one value among many. `loses_a_value` looks for such a value.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,38 +18,42 @@ from .slices import Moving, SlicedRun
 
 
 class RandomSum(NamedTuple):
-    """This operator is added with ``factors[n]`` after the first n slices."""
+    """This holds the operator that is added after each number of slices."""
 
-    operator: MPO
-    factors: Mapping[int, complex]
+    added: Mapping[int, MPO]
 
     @classmethod
     def of(
         cls, run: SlicedRun, mpos: Sequence[MPO], weights: Array, factors: Mapping[int, complex]
     ) -> "RandomSum":
-        """Return the sum of some MPOs with these complex weights."""
+        """Return sums of some MPOs. Each output has a factor, and the next row of ``weights``."""
         # The identity is never lost. It keeps the part that blocks hold from being zero.
-        terms = [(1, MPO.identity(run.dims)), *zip(weights, mpos, strict=True)]
-        return cls(compressed_sum(terms, run.dims).padded(run.dims), factors)
+        identity = 1, MPO.identity(run.dims)
+        operators = [
+            compressed_sum([identity, *zip(row, mpos, strict=True)], run.dims).padded(run.dims)
+            for row in weights
+        ]
+        pairs = zip(factors.items(), itertools.cycle(operators))
+        return cls({end: factor * operator for (end, factor), operator in pairs})
 
     @property
     def last(self) -> int:
         """This is the number of slices before its last output."""
-        return max(self.factors)
+        return max(self.added)
 
     def begun(self, run: SlicedRun, max_bond: int | None) -> Moving[HeisenbergOperator]:
         """Return its backward run, at its last output."""
-        return run.backward(self.factors[self.last] * self.operator, max_bond=max_bond)
+        return run.backward(self.added[self.last], max_bond=max_bond)
 
     def go_back_(self, run: SlicedRun, moving: Moving[HeisenbergOperator], steps: range) -> None:
         """Take its backward run on. Step ``n`` goes from after n slices to after n − 1."""
         for step in steps:
             moving.advance_([run.slices[step - 1]])
-            if step - 1 in self.factors:
-                moving.operator.add_(self.factors[step - 1] * self.operator)
+            if step - 1 in self.added:
+                moving.operator.add_(self.added[step - 1])
 
 
-class _Values(NamedTuple):
+class Values(NamedTuple):
     """These are some observables, each at the outputs that come after so many slices."""
 
     mpos: Sequence[MPO]
@@ -56,9 +61,10 @@ class _Values(NamedTuple):
 
     @property
     def size(self) -> int:
+        """This is the number of values."""
         return len(self.mpos) * len(self.ends)
 
-    def halves(self) -> tuple["_Values", "_Values"]:
+    def halves(self) -> tuple["Values", "Values"]:
         """Split the outputs, the earlier first, or else the observables."""
         if middle := len(self.ends) // 2:
             return self._replace(ends=self.ends[:middle]), self._replace(ends=self.ends[middle:])
@@ -67,7 +73,7 @@ class _Values(NamedTuple):
 
     def lost(self, run: SlicedRun, max_bond: int, rng: np.random.Generator) -> float:
         """Return how many values' worth a backward run loses. All have the same weight in it."""
-        weights = rng.choice([-1, 1], (len(self.mpos), 2)) @ [1, 1j]
+        weights = rng.choice([-1, 1], (1, len(self.mpos), 2)) @ [1, 1j]
         factors = {end: rng.choice([-1, 1]) for end in self.ends}
         whole = RandomSum.of(run, self.mpos, weights, factors)
         moving = whole.begun(run, max_bond)
@@ -75,19 +81,12 @@ class _Values(NamedTuple):
         return self.size * moving.operator.lost_share
 
 
-def loses_a_value(
-    run: SlicedRun,
-    mpos: Sequence[MPO],
-    ends: Sequence[int],
-    max_bond: int,
-    rng: np.random.Generator,
-) -> bool:
+def loses_a_value(values: Values, run: SlicedRun, max_bond: int, rng: np.random.Generator) -> bool:
     """Return whether some value loses more than `MOST_UNSEEN` on its way back.
 
     It follows the half that loses the larger share, until the loss is too small to be most of one
     value. So it can miss a value only if the others around it lose much too.
     """
-    values = _Values(mpos, ends)
     lost = values.lost(run, max_bond, rng)
     is_measured = True
     while lost > MOST_UNSEEN and values.size > 1:

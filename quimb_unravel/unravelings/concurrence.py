@@ -10,7 +10,7 @@ from ..tensors.kernels import weight
 from ..tensors.types import Array, Sites
 from . import decomposition
 from .mixing import diffusion, identity, mix, pivot_of, rotation
-from .protocol import Adaptive, BuiltIn, CompiledRule
+from .protocol import Adaptive, BuiltIn, CompiledRule, Sees
 from .purities import has_summary, of_summary, purities, summary
 from .roof import best_angles
 
@@ -34,14 +34,15 @@ class Concurrence(BuiltIn):
         pivot = pivot_of(kraus)
         is_small_site = has_summary(np.array(dims))
         if len(kraus) == 2 and is_small_site:
-            return Adaptive(CompiledRule(_rule_of_two), pivot)
+            return Adaptive(CompiledRule(_rule_of_two, sees=Sees.LEADING), pivot)
         start = diffusion(pivot, np.zeros(len(kraus)))
         wootters = np.zeros(0, complex)
         if dims == (2,) and len(kraus) > 2:
             start, wootters = decomposition.prepared(kraus)
         data = np.concatenate([start, wootters], axis=None)
         labels = np.array([pivot, len(start)], np.int64)
-        return Adaptive(CompiledRule(_rule, data, labels, sees_truncated=not is_small_site), pivot)
+        sees = Sees.ALL if is_small_site else Sees.TRUNCATED
+        return Adaptive(CompiledRule(_rule, data, labels, sees), pivot)
 
 
 @kernel

@@ -18,7 +18,7 @@ from ..tensors.matrices import is_hermitian, per_channel
 from ..tensors.types import Array, Sites
 from .entropies import mean_entropy, slope_of_log, weighted_entropy
 from .mixing import diffusion, identity, mix, pivot_of
-from .protocol import Adaptive, BuiltIn, CompiledRule
+from .protocol import Adaptive, BuiltIn, CompiledRule, Sees
 from .view import View
 
 # Rates this close are equal, so that rounding never decides.
@@ -139,7 +139,7 @@ def _rule_of(plan: _Plan) -> CompiledRule:
     """Return the plan as a rule, in the order in which `_beside` reads it."""
     data = np.concatenate([plan.phases, plan.probes], axis=None)
     labels = np.array([plan.pivot, plan.all_of_rank_one, *plan.status], np.int64)
-    return CompiledRule(_rule, data, labels, sees_truncated=True)
+    return CompiledRule(_rule, data, labels, sees=Sees.TRUNCATED)
 
 
 @inner

@@ -15,7 +15,7 @@ from .concurrence import Concurrence
 from .gedo import GEDO
 from .landscape import Landscape
 from .mixing import diffusion, identity, pivot_of, rotation
-from .protocol import Adaptive, BuiltIn, CompiledRule
+from .protocol import Adaptive, BuiltIn, CompiledRule, Sees
 from .view import View
 
 # A search over more outcomes than this would cost more than it could save.
@@ -73,7 +73,7 @@ class GEO(BuiltIn):
 
     def _choice(self, kraus: Array, dims: Sites) -> Adaptive:
         plain = (len(kraus), self.outcomes, self.cut) == (2, 2, None)
-        rule = CompiledRule(two_outcomes.rule, sees_truncated=True)
+        rule = CompiledRule(two_outcomes.rule, sees=Sees.TRUNCATED)
         return Adaptive(rule if plain else self._search, pivot_of(kraus))
 
     def _search(self, kraus: Array, view: View, /) -> Array:

@@ -1,6 +1,7 @@
 """An unraveling chooses an isometry for each channel. This is how the engines ask it."""
 
 import abc
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -30,6 +31,16 @@ _INTEGERS = numba.int64[::1]
 RULE = numba.complex128[:, ::1](_TENSOR, numba.complex128[::1], _INTEGERS, _TENSOR, _INTEGERS)
 
 
+class Sees(enum.IntEnum):
+    """A rule may see a rough state, since a rough choice is still unbiased."""
+
+    ALL = 0
+    #: It costs so much that it gets its own site, truncated to ``max_bond``.
+    TRUNCATED = 1
+    #: It depends on the heaviest states, so the sweep gives it the first half of each bond.
+    LEADING = 2
+
+
 class CompiledRule(NamedTuple):
     """This is a choice in compiled code, with what it has worked out about one channel beforehand.
 
@@ -40,12 +51,12 @@ class CompiledRule(NamedTuple):
     #: These are its complex numbers, and its integers such as the pivot and each operator's status.
     data: Array = np.zeros(0, complex)
     labels: Array = np.zeros(0, np.int64)
-    #: This tells whether it costs so much that it should see a state with no more than
-    #: ``max_bond``.
-    sees_truncated: bool = False
+    #: This says how much of a window it sees, once the next split must truncate that.
+    sees: Sees = Sees.ALL
 
     def __call__(self, kraus: Array, view: View, /) -> Array:
-        theta = view._theta() if self.sees_truncated else np.array(view._exact, complex, order="C")
+        is_truncated = self.sees is Sees.TRUNCATED
+        theta = view._theta() if is_truncated else np.array(view._exact, complex, order="C")
         kraus = np.array(kraus, complex, order="C")
         data = np.array(self.data, complex)
         return self.kernel(kraus, data, self.labels, theta, np.array(view.dims, np.int64))

@@ -55,7 +55,7 @@ def test_reweighted_runs_that_agree_wait_for_a_backward_run():
     smaller, best = (run(0, n, 1e-3 / n, law=laws.REWEIGHTED) for n in (8, 16))
     assert error(best, smaller) == error(replace(best, capped=False)) == 2
     assert error(replace(best, backflow=(1e-4, 0.2)), smaller) < 1e-3
-    assert error(replace(best, backflow=(0.25, 0.5)), smaller) == pytest.approx(1)
+    assert error(replace(best, backflow=(0.25, 0.25)), smaller) == pytest.approx(1.2)
     assert error(replace(best, backflow=(0, 0.99)), smaller) == 2
 
 

@@ -216,7 +216,7 @@ def test_a_backward_run_that_loses_nothing_finds_the_error_of_the_forward_one(en
     error = np.sum(qun.evolve_mpo(*problem, x, dt=0.25).mean["x"] - rough)
     run = SlicedRun(setup := backward_setup(problem, x, engine, **options))
     operator = setup.problem.measurements.probes.mpos[0].padded(run.dims)
-    history = way_back(run, [RandomSum(operator, dict.fromkeys(run.ends, 1))], 81)
+    history = way_back(run, [RandomSum(dict.fromkeys(run.ends, operator))], 81)
     assert abs(error) > 1e-3
     assert effects(run, history, 2.0) == pytest.approx([error])
 

@@ -11,6 +11,10 @@ from ...tensors.truncation import LOG_NORM
 from ...tensors.types import Array
 from .store import fat, note_loss_, put, swapped, tall
 
+# A rule that reads only the heavier half of each bond still gets at least so many of its states.
+# With fewer it would save no time. `faithful.py` among the benchmarks shows what it then discards.
+_FEWEST_LEADING = 8
+
 
 @inner
 def _move(store: Array, shapes: Array, orthogonality_centre: int, target: int) -> None:
@@ -56,6 +60,26 @@ def one_site(store: Array, shapes: Array, start: int, theta: Array, offset: int)
     scale_(W, 1 / np.sqrt(weight(W)))
     i = start + offset
     return W.reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
+
+
+@inner
+def leading_part(theta: Array, left: int, right: int) -> Array:
+    """Return a flat window as ``θ[left, sites, right]``, with only the first half of each bond.
+
+    Splits leave the states of a bond nearly in order of their weight.
+    """
+    whole = theta.reshape(left, -1, right)
+    part = np.empty((_leading(left), whole.shape[1], _leading(right)), theta.dtype)
+    for a in range(len(part)):
+        for s in range(part.shape[1]):
+            for b in range(part.shape[2]):
+                part[a, s, b] = whole[a, s, b]
+    return part
+
+
+@inner
+def _leading(bond_dim: int) -> int:
+    return min(bond_dim, max(bond_dim // 2, _FEWEST_LEADING))
 
 
 @inner

@@ -42,7 +42,7 @@ from .sweep_kernels import (
     PIVOT,
     PLACE,
     PYTHON,
-    SEES_TRUNCATED,
+    SEES,
     WINDOW,
     new_cursor,
     sweep,
@@ -114,7 +114,7 @@ class Sweep(MPSEngine):
                 rules[number] = rule
                 rows[number, MODE] = COMPILED
                 rows[number, PIVOT] = choice.pivot
-                rows[number, SEES_TRUNCATED] = rule.sees_truncated
+                rows[number, SEES] = rule.sees
                 rows[number, IF_BOND_LIMITED] = choice.usual is not None
         rule_pool, data_spans = pooled([rule.data for rule in rules.values()], complex)
         if rules:

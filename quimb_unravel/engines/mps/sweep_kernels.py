@@ -17,9 +17,9 @@ from ...tensors.large_gates import act_by_blocks_
 from ...tensors.truncation import is_bond_limited
 from ...tensors.types import Array
 from ...unravelings.mixing import kind
-from ...unravelings.protocol import RULE
+from ...unravelings.protocol import RULE, Sees
 from . import block_windows
-from .dense_windows import close_window, drops_some, one_site, open_window
+from .dense_windows import close_window, drops_some, leading_part, one_site, open_window
 from .store import put, tall
 
 #: An op is carried out by a draw from its matrices, by Python, or after a compiled rule. A large
@@ -37,8 +37,8 @@ DATA_BEGIN = 4
 DATA_END = 5
 #: This is the Kraus operator that plays "no jump".
 PIVOT = 6
-#: These tell whether the rule may see a truncated state, and whether it waits for a full bond.
-SEES_TRUNCATED = 7
+#: These tell how much of the state the rule sees, and whether it waits for a full bond.
+SEES = 7
 IF_BOND_LIMITED = 8
 #: The labels of the rule, or of the gate's blocks, lie between these two places in their pool.
 LABELS_BEGIN = 9
@@ -47,6 +47,9 @@ OP_COLUMNS = 11
 #: A cursor tells how far a sweep has come, and whether the old tensors can guide the next split.
 ORTHOGONALITY_CENTRE, WINDOW, PLACE, GUIDED = range(4)
 _BETWEEN_WINDOWS = -1
+# Plain integers compile sooner than the members of an enumeration.
+_TRUNCATED = int(Sees.TRUNCATED)
+_LEADING = int(Sees.LEADING)
 # A sweep returns after about so many multiplications, which take a tenth of a second.
 _WORK = 5e7
 # A gate is near the identity if this share of its weight lies along it.
@@ -102,6 +105,18 @@ def _follow_(store: Array, shapes: Array, i: int, matrix: Array) -> None:
 
 
 _call_rule = caller(RULE)
+
+
+@inner
+def _rough(sees: int, store: Array, shapes: Array, start: int, offset: int, tensor: Array) -> Array:
+    """Return what a rule `Sees` of a window of two sites, around the one at ``offset``."""
+    if sees == _TRUNCATED:
+        return one_site(store, shapes, start, tensor.ravel(), offset)
+    if sees == _LEADING:
+        part = leading_part(tensor.ravel(), shapes[start, 0], shapes[start + 1, 2])
+        rows = len(part) * (shapes[start, 1] if offset else 1)
+        return part.reshape(rows, tensor.shape[1], -1)
+    return tensor
 
 
 @inner
@@ -181,9 +196,8 @@ def sweep(
                 if mode == COMPILED:
                     seen = tensor
                     if sectors is None:
-                        may_truncate = op[SEES_TRUNCATED] and cursor[GUIDED]
-                        if may_truncate and drops_some(shapes, start, width, span, max_bond):
-                            seen = one_site(store, shapes, start, theta, offset)
+                        if cursor[GUIDED] and drops_some(shapes, start, width, span, max_bond):
+                            seen = _rough(op[SEES], store, shapes, start, offset, tensor)
                     else:
                         dense = block_windows.dense_window(shapes, sectors, theta, start, width)
                         seen = around(dense, shapes, start, offset, span)
