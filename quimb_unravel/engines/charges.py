@@ -33,18 +33,24 @@ class _Equations:
         self.solved: dict[int, _Equation] = {}
 
     def add(self, equation: _Equation) -> None:
-        equation = {n: value % MODULUS for n, value in equation.items() if value % MODULUS}
-        while equation:
+        if equation := self._in_free_unknowns(equation):
             last = max(equation)
-            factor = equation.pop(last)
-            if last not in self.solved:
-                inverse = pow(-factor, -1, MODULUS)
-                self.solved[last] = {n: value * inverse % MODULUS for n, value in equation.items()}
-                return
-            for n, value in self.solved[last].items():
-                equation[n] = (equation.get(n, 0) + factor * value) % MODULUS
-                if not equation[n]:
-                    del equation[n]
+            inverse = pow(-equation.pop(last), -1, MODULUS)
+            self.solved[last] = {n: value * inverse % MODULUS for n, value in equation.items()}
+
+    def _in_free_unknowns(self, equation: _Equation) -> _Equation:
+        """Substitute every solved unknown, so that no later equation has to walk down the chain."""
+        left = dict(equation)
+        free: _Equation = {}
+        while left:
+            last = max(left)
+            factor = left.pop(last) % MODULUS
+            if factor and last in self.solved:
+                for n, value in self.solved[last].items():
+                    left[n] = left.get(n, 0) + factor * value
+            elif factor:
+                free[last] = factor
+        return free
 
     def solution(self, count: int) -> list[int]:
         values = np.random.default_rng(0).integers(1, MODULUS, count).tolist()
