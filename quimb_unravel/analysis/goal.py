@@ -11,7 +11,7 @@ from ..convergence.certificate import Evidence, Scale
 from ..dynamics.couplings import Coupling, couplings, erasable_angle
 from ..dynamics.grid import Steps
 from ..engines.means import Means
-from ..evolution.backflow import backflow
+from ..evolution.backflow import BackwardCheck
 from ..evolution.problem import Problem
 from ..evolution.symmetry import with_blocks
 from ..results.result import Result
@@ -58,6 +58,8 @@ class Goal:
         #: These are the seconds of its first run, which is the unit for guesses at the others.
         self.first_seconds = 0.0
         self._known_couplings: dict[float, dict[Sites, Coupling]] = {}
+        #: There is one check for each relative step and engine.
+        self._checks: dict[tuple[float, str], BackwardCheck] = {}
 
     def table(self, named: dict[str, Array], *lead: int) -> Array:
         """Return named values as one table."""
@@ -129,10 +131,11 @@ class Goal:
         options = {name: settings[name] for name in ("dt", "max_bond", "cutoff")}
         setup = self.task.mpo_setup("mpo-both", **options)
         setup = dataclasses.replace(setup, engine=with_blocks(setup, settings["engine"]))
-        means = Means(self.problem.measurements.probes, self.problem.dims)
+        key = run.evidence.step, settings["engine"]
+        if key not in self._checks:
+            means = Means(self.problem.measurements.probes, self.problem.dims)
+            self._checks[key] = BackwardCheck(means.mpos)
         rng = np.random.default_rng([self.task.options["seed"], settings["max_bond"] or 0])
         with one_thread():
-            effect, lost_share = backflow(setup, means.mpos, settings["reweight"], rng)
-        return run._replace(
-            evidence=dataclasses.replace(run.evidence, backflow=(effect, lost_share))
-        )
+            backflow = self._checks[key].backflow(setup, settings["reweight"], rng)
+        return run._replace(evidence=dataclasses.replace(run.evidence, backflow=backflow))

@@ -57,29 +57,60 @@ _SEES_NOTHING = 1.0, 1.0
 _Operators = list[Moving[HeisenbergOperator]]
 
 
-def backflow(
-    setup: RunSetup, mpos: Sequence[MPO], reweight: float, rng: np.random.Generator
-) -> tuple[float, float]:
-    """Return the rms effect on the means as a share of their ranges, and the share of O lost."""
-    run = SlicedRun(setup)
-    outputs_at = Counter(end for end in run.ends if end)
-    scaled = [1 / spread * mpo for mpo in mpos if (spread := mpo.spread())]
-    if not outputs_at or not scaled:
-        return 0.0, 0.0
-    max_bond = setup.engine.max_bond
-    if max_bond is not None:
-        max_bond = _enough_bond_dim(Values(scaled, sorted(outputs_at)), run, max_bond, rng)
-        if max_bond is None:
+class BackwardCheck:
+    """This checks runs that measure these observables, and differ only in their bond dimension."""
+
+    def __init__(self, mpos: Sequence[MPO]) -> None:
+        self._mpos = [1 / spread * mpo for mpo in mpos if (spread := mpo.spread())]
+        #: This says of each bond dimension that was tried whether it loses a value.
+        self._loses_a_value_at: dict[int, bool] = {}
+
+    def backflow(
+        self, setup: RunSetup, reweight: float, rng: np.random.Generator
+    ) -> tuple[float, float]:
+        """Return the rms effect as a share of the values' ranges, and the share of O lost."""
+        run = SlicedRun(setup)
+        outputs_at = Counter(end for end in run.ends if end)
+        if not outputs_at or not self._mpos:
+            return 0.0, 0.0
+        rng_of_trials, rng = rng.spawn(2)
+        max_bond = setup.engine.max_bond
+        if max_bond is not None:
+            values = Values(self._mpos, sorted(outputs_at))
+            max_bond = self._enough_bond_dim(values, run, max_bond, rng_of_trials)
+            if max_bond is None:
+                return _SEES_NOTHING
+        sums = [each for _ in range(_DRAWS) for each in _draw(run, self._mpos, outputs_at, rng)]
+        history = way_back(run, sums, max_bond)
+        earliest = next(history)
+        lost_share = max(each.operator.lost_share for each in earliest)
+        found = effects(run, itertools.chain([earliest], history), reweight)
+        if found is None:
             return _SEES_NOTHING
-    sums = [each for _ in range(_DRAWS) for each in _draw(run, scaled, outputs_at, rng)]
-    history = way_back(run, sums, max_bond)
-    earliest = next(history)
-    lost_share = max(each.operator.lost_share for each in earliest)
-    found = effects(run, itertools.chain([earliest], history), reweight)
-    if found is None:
-        return _SEES_NOTHING
-    mean_square = np.sum(found**2) / (_DRAWS * len(scaled) * outputs_at.total())
-    return math.sqrt(mean_square), lost_share
+        mean_square = np.sum(found**2) / (_DRAWS * len(self._mpos) * outputs_at.total())
+        return math.sqrt(mean_square), lost_share
+
+    def _enough_bond_dim(
+        self, values: Values, run: SlicedRun, most: int, rng: np.random.Generator
+    ) -> int | None:
+        """Return the bond dimension for the observables, or None if even ``most`` loses a value."""
+        least = min(_LEAST_BOND_DIM, most)
+        while self._loses_a_value(values, run, least, rng):
+            if least == most:
+                return None
+            least = min(2 * least, most)
+        for divisor, allowed in _LOSS_ALLOWED_AT.items():
+            bond_dim = most // divisor
+            if bond_dim >= least and values.lost(run, bond_dim, rng) <= allowed * values.size:
+                return bond_dim
+        return most
+
+    def _loses_a_value(
+        self, values: Values, run: SlicedRun, bond_dim: int, rng: np.random.Generator
+    ) -> bool:
+        if bond_dim not in self._loses_a_value_at:
+            self._loses_a_value_at[bond_dim] = loses_a_value(values, run, bond_dim, rng)
+        return self._loses_a_value_at[bond_dim]
 
 
 def _draw(
@@ -97,22 +128,6 @@ def _random_weights(rng: np.random.Generator, count: int) -> Array:
     """Return numbers with random phases, whose mean square is one."""
     sizes = np.sqrt(rng.uniform(*_SQUARED_SIZES, count))
     return np.asarray(sizes * np.exp(2j * np.pi * rng.random(count)))
-
-
-def _enough_bond_dim(
-    values: Values, run: SlicedRun, most: int, rng: np.random.Generator
-) -> int | None:
-    """Return the bond dimension for the observables, or None if even ``most`` loses a value."""
-    least = min(_LEAST_BOND_DIM, most)
-    while loses_a_value(values, run, least, rng):
-        if least == most:
-            return None
-        least = min(2 * least, most)
-    for divisor, allowed in _LOSS_ALLOWED_AT.items():
-        bond_dim = most // divisor
-        if bond_dim >= least and values.lost(run, bond_dim, rng) <= allowed * values.size:
-            return bond_dim
-    return most
 
 
 def way_back(

@@ -10,7 +10,7 @@ import quimb_unravel as qun
 from quimb_unravel.analysis.search import Search
 from quimb_unravel.dynamics.couplings import couplings, erasable_angle
 from quimb_unravel.dynamics.step_sizes import StepSizes
-from quimb_unravel.evolution.backflow import backflow
+from quimb_unravel.evolution.backflow import BackwardCheck
 from quimb_unravel.solvers.mpo import mpo_problem, set_up
 from tests import helpers as h
 
@@ -98,9 +98,10 @@ def test_a_value_that_is_lost_whole_does_not_hide_among_calm_ones(place):
     ):
         problem = mpo_problem(model, state, [0.01, 0.02, 2 * np.pi], dict(observables), None, None)
         setup = set_up(problem, dt=np.pi / 8, max_bond=4, picture="both")
-        mpos = problem.measurements.probes.mpos
-        _, lost_share = backflow(setup, mpos, 2.0, np.random.default_rng(place))
-        assert lost_share == pytest.approx(float(is_lost), abs=1e-9)
+        check = BackwardCheck(problem.measurements.probes.mpos)
+        for _ in range(2):  # The second time, it goes by what it remembers.
+            _, lost_share = check.backflow(setup, 2.0, np.random.default_rng(place))
+            assert lost_share == pytest.approx(float(is_lost), abs=1e-9)
 
 
 @pytest.mark.slow
@@ -120,11 +121,10 @@ def test_no_draw_of_weights_hides_one_wrong_value():
     state = qtn.MPS_computational_state("+" + "0" * 11)
     problem = mpo_problem(circuit, state, [1, 2], {"x": qun.Profile("X", range(2))}, None, None)
     setup = set_up(problem, max_bond=4, cutoff=1e-10, picture="both")
+    check = BackwardCheck(problem.measurements.probes.mpos)
     true_share = np.sqrt(1 / 4) / 2
     for seed in range(30):
-        effect, _ = backflow(
-            setup, problem.measurements.probes.mpos, 8.0, np.random.default_rng(seed)
-        )
+        effect, _ = check.backflow(setup, 8.0, np.random.default_rng(seed))
         assert 0.4 < effect / true_share < 1.6
 
 
@@ -138,8 +138,8 @@ def test_a_backward_run_sees_what_the_forward_one_has_lost():
         np.sqrt(np.mean((rough - qun.evolve_mpo(*problem, dt=0.25).mean["z"])[1:] ** 2)) / 2
     )
     setup = set_up(mpo_problem(*problem, None, None), **options, picture="both")
-    mpos = setup.problem.measurements.probes.mpos
-    effects = [backflow(setup, mpos, 2, np.random.default_rng(seed))[0] for seed in range(12)]
+    check = BackwardCheck(setup.problem.measurements.probes.mpos)
+    effects = [check.backflow(setup, 2, np.random.default_rng(seed))[0] for seed in range(12)]
     assert np.sqrt(np.mean(np.square(effects))) == pytest.approx(true_share, rel=0.5)
 
 

@@ -8,7 +8,7 @@ import quimb.tensor as qtn
 import scipy.linalg
 
 import quimb_unravel as qun
-from quimb_unravel.evolution.backflow import backflow, effects, way_back
+from quimb_unravel.evolution.backflow import BackwardCheck, effects, way_back
 from quimb_unravel.evolution.random_sums import RandomSum
 from quimb_unravel.evolution.slices import SlicedRun
 from quimb_unravel.evolution.symmetry import with_blocks
@@ -192,7 +192,8 @@ def backward_setup(problem, observables, engine, dims=None, **options):
 
 
 def backflow_of(setup):
-    return backflow(setup, setup.problem.measurements.probes.mpos, 2.0, np.random.default_rng(0))
+    check = BackwardCheck(setup.problem.measurements.probes.mpos)
+    return check.backflow(setup, 2.0, np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("seed", range(6))
