@@ -58,7 +58,6 @@ def summary(theta: Array, dims: Array) -> Array:
                     form[s * d + t, u * d + v] += W
                     form[s * d + v, u * d + t] += W
     return form
-    return form
 
 
 @inner
