@@ -10,6 +10,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..convergence import step_error, truncation_error
 from ..convergence.certificate import Evidence, StepEvidence, Verdict, error_of_step, judge
 from ..tensors.types import Array
@@ -42,6 +44,8 @@ class DeterministicRefinement(Refinement):
     def __init__(self, label: str, method: Any, goal: Goal, step: TimeStep) -> None:
         super().__init__(label, method, goal, step)
         self._runs: dict[tuple[int, float], Run] = {}
+        #: This is the latest total error of each run that has been judged.
+        self._errors: dict[tuple[int, float], Array] = {}
         self._bond_dim = FIRST_BOND_DIM
         self._own_step: Step | None = None
         #: This is the truncation error if a backward run that is still to come finds nothing.
@@ -177,9 +181,11 @@ class DeterministicRefinement(Refinement):
             self._bond_dim += self._bond_dim // 2 if grows_by_half else self._bond_dim
 
     def _judge(self) -> None:
-        self.best = self._runs[self._bond_dim, self._dt.relative]
+        key = self._bond_dim, self._dt.relative
+        self.best = self._runs[key]
         evidence = self.best.evidence
         self.verdict = self._verdict_on(evidence)
+        self._errors[key] = self.verdict.total
         hopeful = dataclasses.replace(evidence, backflow=evidence.backflow or (0.0, 0.0))
         self._hoped_for = self._goal.norm(self._verdict_on(hopeful).truncation)
 
@@ -192,7 +198,12 @@ class DeterministicRefinement(Refinement):
         if self.done or not self.best:
             return self.verdict.total
         by_pilots = error_of_step(self.best.evidence.step, self._step.guess, self._goal.scale)
-        return min(self.verdict.total, self.verdict.truncation + by_pilots, key=self._goal.norm)
+        # A run whose checks are unfinished errs by at most an earlier one's error and its distance.
+        by_runs = [
+            error + np.abs(self._runs[key].evidence.values - self.best.evidence.values)
+            for key, error in self._errors.items()
+        ]
+        return min(*by_runs, self.verdict.truncation + by_pilots, key=self._goal.norm)
 
     def smaller_runs(self) -> list[Run]:
         assert self.best

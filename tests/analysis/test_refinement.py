@@ -65,6 +65,20 @@ def test_the_steps_between_close_outputs_are_refined_too():
     assert np.sqrt(np.mean((result.mean["z"] - right) ** 2)) < 1e-3
 
 
+def test_a_run_whose_checks_are_unfinished_keeps_what_earlier_runs_have_shown():
+    """A search can be stopped after any run. Its error must not go back to the whole range."""
+    problem = qun.models.xx(8, 0.2), "01100101", [1, 2], {"z": qun.Profile("Z")}
+    search = Search(problem, 0.1, None, 0, {"t0": None, "dims": None}, {"workers": 1})
+    search.enter({"mpo": "mpo-reweighted"}, None)
+    search.race(lambda refinements, _: [each for each in refinements if not each.done])
+    (mpo,) = search.refinements
+    search.goal.tolerance = 0.01
+    mpo.advance(in_reach=True)
+    assert search.goal.norm(mpo.verdict.total) == pytest.approx(2)
+    wrong_by = mpo.best.result.mean["z"] - qun.evolve_exact(*problem).mean["z"]
+    assert search.goal.norm(wrong_by) < search.goal.norm(mpo.error) < 0.2
+
+
 def hot_echo(L, spectators=0):
     """One spin along x in a fully mixed chain becomes a long string, until H changes sign."""
 
