@@ -126,8 +126,8 @@ def weak():
 
 
 def strict():
-    """The same, where a tolerance of 3e-4 under stronger noise is what asks for such a one."""
-    beside_homodyne({"Tilted Ising": 0.25, "Driven XX": 0.35, "Driven XYZ": 0.25}, 4, 1, 42, 3e-4)
+    """The same, where a tolerance of 5e-5 under stronger noise is what asks for such a one."""
+    beside_homodyne({"Tilted Ising": 0.25, "Driven XX": 0.35, "Driven XYZ": 0.25}, 4, 1, 60, 5e-5)
 
 
 def scan():
