@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address, intrinsic, overload
 
 from ..runtime.jit import inner
 from .types import Array
@@ -92,6 +92,33 @@ def product(A: Array, B: Array, read_a: Any = PLAIN, read_b: Any = PLAIN) -> Arr
     out = np.empty((rows, columns), A.dtype)
     _gemm((read_b, read_a, columns, rows, inside, 1, B, B.shape[1], A, A.shape[1], 0, out, columns))
     return out
+
+
+def _empty_in_single(like: Array) -> Array:
+    return np.empty(like.shape, np.complex64 if np.iscomplexobj(like) else np.float32)
+
+
+@overload(_empty_in_single, strict=False)  # type: ignore[untyped-decorator]
+def _compiled_empty_in_single(like: Any) -> Any:
+    dtype = np.complex64 if isinstance(like.dtype, numba.types.Complex) else np.float32
+    return lambda like: np.empty(like.shape, dtype)
+
+
+@inner
+def _filled_(out: Array, matrix: Array) -> Array:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[i, j] = matrix[i, j]
+    return out
+
+
+@inner
+def rough_overlaps(A: Array, B: Array) -> Array:
+    """Return ``A† B`` from a product in single precision, which takes half the time."""
+    A_single = _filled_(_empty_in_single(A), A)
+    B_single = _filled_(_empty_in_single(B), B)
+    found = product(A_single, B_single, ADJOINT, PLAIN)
+    return _filled_(np.empty(found.shape, A.dtype), found)
 
 
 @inner

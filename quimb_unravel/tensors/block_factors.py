@@ -163,7 +163,7 @@ def _merged_spectra(spectra: list[Array]) -> tuple[Array, Array]:
 
 @inner
 def guided_factors(
-    blocks: list[Block], guides: list[Array]
+    blocks: list[Block], guides: list[Array], usual: float
 ) -> tuple[list[Array], list[Array], float]:
     """Return the same as `best_factors`, with each sector as large as its guide has it."""
     Ws, Qs = _no_factors(blocks)
@@ -175,7 +175,7 @@ def guided_factors(
         if block.opposite >= 0:
             W, Q = Ws[block.opposite].copy(), Qs[block.opposite]
         elif guides[n].size:
-            W, Q = guided_split(block.matrix, guides[n])
+            W, Q = guided_split(block.matrix, guides[n], usual)
         remaining += weight(W)
         Ws.append(W)
         Qs.append(Q)

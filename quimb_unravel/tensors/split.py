@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.jit import inner
-from .blas import ADJOINT, PLAIN, product, product_into_
+from .blas import ADJOINT, PLAIN, product, product_into_, rough_overlaps
 from .factorisations import leading_rows, orthonormal_rows, rounding, schmidt_basis
 from .kernels import scale_, weight
 from .truncation import truncation_rank
@@ -35,6 +35,10 @@ _FEWEST_NEW_ROWS = 3
 _OLD_ROWS_PER_NEW = 6
 # New rows with more weight than this along the old ones were made of rounding.
 _MOST_OVERLAP = 0.25
+# A subspace that is found in single precision misses about 1e-14 more of the weight. That will do
+# where a thousand times as much is lost anyway. It saves time from this rank.
+_ROUGH_RESOLUTION = 1e-11
+_LEAST_ROUGH_RANK = 40
 
 
 class Candidates(NamedTuple):
@@ -51,9 +55,17 @@ class Candidates(NamedTuple):
 
 
 @inner
-def guided_split(theta: Array, guide: Array) -> tuple[Array, Array]:
-    """Return ``W`` and ``Q`` after one step of subspace iteration: ``Q = qr(guide† θ)``."""
-    Q = orthonormal_rows(product(guide, theta, ADJOINT, PLAIN))
+def guided_split(theta: Array, guide: Array, resolution: float) -> tuple[Array, Array]:
+    """Return ``W`` and ``Q`` after one step of subspace iteration: ``Q = qr(guide† θ)``.
+
+    A share of the weight far below ``resolution`` does not matter. Whatever the subspace, ``Q`` is
+    orthonormal and ``W`` is the projection on it, both in full precision.
+    """
+    may_be_rough = resolution > _ROUGH_RESOLUTION > rounding(theta)
+    if may_be_rough and guide.shape[1] >= _LEAST_ROUGH_RANK:
+        Q = orthonormal_rows(rough_overlaps(guide, theta))
+    else:
+        Q = orthonormal_rows(product(guide, theta, ADJOINT, PLAIN))
     return product(theta, Q, PLAIN, ADJOINT), Q
 
 
@@ -98,9 +110,9 @@ def _new_rows(rest: Array, Q: Array, count: int) -> Array:
 
 
 @inner
-def _widened(theta: Array, guide: Array) -> Candidates:
+def _widened(theta: Array, guide: Array, resolution: float) -> Candidates:
     """Return the rows of a guided split, and some more from what it leaves of ``θ``."""
-    old_W, old_Q = guided_split(theta, guide)
+    old_W, old_Q = guided_split(theta, guide, resolution)
     rest = theta.copy()
     product_into_(rest, old_W, old_Q, -1.0, 1.0)
     missed = weight(rest)
@@ -136,7 +148,7 @@ def candidates(theta: Array, guide: Array, resolution: float) -> Candidates:
     rank = min(theta.shape[0], theta.shape[1])
     is_resolved = resolution > (CANCELLATION * rounding(theta)) ** 2
     if rank >= _LEAST_WIDENED_RANK and 0 < guide.shape[1] <= rank and is_resolved:
-        return _widened(theta, guide)
+        return _widened(theta, guide, resolution)
     weights, basis = schmidt_basis(theta, resolution)
     return Candidates(weights, 0.0, basis, theta[:0], np.empty(0, np.int64))
 
@@ -186,7 +198,7 @@ def split(
         raise np.linalg.LinAlgError("The state is no longer finite.")
     no_guide = np.empty((0, 0), theta.dtype)
     if guide.shape[1] == min(rank, max_bond):
-        W, Q = guided_split(theta, guide)
+        W, Q = guided_split(theta, guide, max(cutoff, usual) if max_bond < rank else 0.0)
         remaining = weight(W)
         # Only a square Q surely spans θ: after a singular operator the guide is singular too.
         lost = 0.0 if len(Q) == theta.shape[1] else 1 - remaining / total

@@ -88,6 +88,21 @@ def test_any_guide_of_a_growing_bond_loses_what_it_says(made, old, max_bond, cut
     assert lost <= cutoff + 4 * usual * (len(Q) == max_bond) + 1e-14
 
 
+@pytest.mark.parametrize("decades", [2, 8, 11, 14, 24])
+@pytest.mark.parametrize("scale", [1, 1e-60, 1e60])
+def test_a_subspace_from_single_precision_loses_no_more_than_the_svd(decades, scale):
+    """The best loss goes from 1e-2 to 1e-24, and the scales are beyond single precision's range."""
+    theta, values = graded(decades, 100, 100, decades)
+    least = np.sum(values[50:] ** 2) / np.sum(values**2)
+    guide = np.ascontiguousarray(np.linalg.svd(theta)[0][:, :50])
+    W, Q, lost = split(scale * theta, guide, 50, 0.0, least)
+    theta = theta / np.linalg.norm(theta)
+    np.testing.assert_allclose(Q @ Q.conj().T, np.eye(50), atol=1e-13)
+    missed = np.linalg.norm(theta - np.sqrt(1 - lost) * W @ Q) ** 2
+    assert missed == pytest.approx(least, rel=0.01, abs=0)
+    assert lost == pytest.approx(least, rel=0.01, abs=0)
+
+
 def test_a_widened_guide_needs_hardly_more_rows_than_the_svd():
     theta, values = graded(0, 120, 120, 10)
     least = np.sum(np.cumsum(values[::-1] ** 2) > 1e-10 * np.sum(values**2))

@@ -244,7 +244,7 @@ def _factors(
         _ready_to_factorise_(old, shapes, sectors, (bond - 1, bond, bond))
     guides = charged.guides(blocks, old, labels if has_guides else labels[:0], rightward)
     if has_guides and len(labels) == max_bond and sectors.guided[bond] < _GUIDED_IN_A_ROW:
-        Ws, Qs, lost = block_factors.guided_factors(blocks, guides)
+        Ws, Qs, lost = block_factors.guided_factors(blocks, guides, usual)
         if block_factors.is_good_guess(lost, usual, old):
             return Ws, Qs, lost, True
     trials = 2 * (max_bond // _STATES_PER_TWO_TRIALS) if has_guides else 0

@@ -14,6 +14,8 @@ from .store import fat, note_loss_, put, swapped, tall
 # A rule that reads only the heavier half of each bond still gets at least so many of its states.
 # With fewer it would save no time. `faithful.py` among the benchmarks shows what it then discards.
 _FEWEST_LEADING = 8
+# What a rule sees is rough anyway, so no share of the weight is too large to be lost from it.
+_ANY_RESOLUTION = 1.0
 
 
 @inner
@@ -54,9 +56,9 @@ def one_site(store: Array, shapes: Array, start: int, theta: Array, offset: int)
     matrix = theta.reshape(shapes[start, 0] * shapes[start, 1], -1)
     if offset:
         guide = transposed(fat(store, shapes, start + 1))
-        W = transposed(guided_split(transposed(matrix), guide)[0])
+        W = transposed(guided_split(transposed(matrix), guide, _ANY_RESOLUTION)[0])
     else:
-        W = guided_split(matrix, tall(store, shapes, start))[0]
+        W = guided_split(matrix, tall(store, shapes, start), _ANY_RESOLUTION)[0]
     scale_(W, 1 / np.sqrt(weight(W)))
     i = start + offset
     return W.reshape(shapes[i, 0], shapes[i, 1], shapes[i, 2])
