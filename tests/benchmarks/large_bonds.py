@@ -3,8 +3,8 @@
 python tests/benchmarks/large_bonds.py [tenpy] [engines] [bosons] [studies] [released]
 
 Each side's error is its rms distance from our run at twice the bond dimension and its own order of
-gates, in the occupation of every site at the end. Our bond dimension is raised in steps of a 32nd,
-until our error is no larger than TeNPy's.
+gates, in the occupation of every site at the end. Our bond dimension is raised until our error is
+no larger than TeNPy's.
 """
 
 from common import header, rms, row, run, side_by_side, timed  # isort: skip
@@ -86,13 +86,16 @@ def tenpy():
     for kind, H, start, T, dt, bond_dim in cases:
         ours(H, start, 4 * dt, dt, bond_dim, engine="sweep" if kind == "field" else "blocks")
         right = ours(H, start, T, dt, 2 * bond_dim)
-        their_seconds, theirs = timed(in_tenpy, kind, start, T, dt, bond_dim)
-        for own in range(bond_dim, 2 * bond_dim, bond_dim // 32):
-            seconds, values = timed(ours, H, start, T, dt, own)
+        theirs = in_tenpy(kind, start, T, dt, bond_dim)
+        for own in range(bond_dim, 2 * bond_dim):
+            values = ours(H, start, T, dt, own)
             if rms(values - right) <= rms(theirs - right):
                 break
-        their_seconds = min(their_seconds, timed(in_tenpy, kind, start, T, dt, bond_dim)[0])
-        seconds = min(seconds, timed(ours, H, start, T, dt, own)[0])
+        seconds, their_seconds = side_by_side(
+            partial(ours, H, start, T, dt, own),
+            partial(in_tenpy, kind, start, T, dt, bond_dim),
+            rounds=3,
+        )
         errors = rms(values - right), rms(theirs - right)
         row(kind, bond_dim, own, seconds, their_seconds / seconds, *errors)
 
@@ -138,13 +141,13 @@ def bosons():
 def studies():
     """`evolve` to 0.01 over three hopping times, on one core. Compiling is not timed.
 
-    Its error is the rms distance from an MPO with half the step and twice the bond dimension.
+    Its error is the rms distance from an MPO with a shorter step and a large bond dimension.
     """
     header("Study", "Rate", "Converged", "Seconds", "Method", "Bond dimension", "Error")
     for study, bond_dim, dt in (lossy_bosons, 96, 0.025), (dephased_fermions, 256, 0.0625):
         qun.evolve(*study(1)[:2], [0.5], study(1)[3], workers=1)
         for rate in 1, 0.5, 0.2, 0.1:
-            options = {"tolerance": 0.01, "seed": 0, "workers": 1, "budget": 240}
+            options = {"tolerance": 0.01, "seed": 0, "workers": 1, "budget": 400}
             started = deadline.clock()
             result = qun.evolve(*study(rate), **options)
             seconds = deadline.clock() - started
