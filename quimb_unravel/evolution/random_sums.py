@@ -54,9 +54,10 @@ class RandomSum(NamedTuple):
 
 
 class Values(NamedTuple):
-    """These are some observables, each at the outputs that come after so many slices."""
+    """These are some observables, each at the same output times."""
 
     mpos: Sequence[MPO]
+    #: This is the number of slices before each of those times.
     ends: Sequence[int]
 
     @property
@@ -72,7 +73,7 @@ class Values(NamedTuple):
         return self._replace(mpos=self.mpos[:middle]), self._replace(mpos=self.mpos[middle:])
 
     def lost(self, run: SlicedRun, max_bond: int, rng: np.random.Generator) -> float:
-        """Return how many values' worth a backward run loses. All have the same weight in it."""
+        """Return the weight that a backward run discards, where each value has the weight one."""
         weights = rng.choice([-1, 1], (1, len(self.mpos), 2)) @ [1, 1j]
         factors = {end: rng.choice([-1, 1]) for end in self.ends}
         whole = RandomSum.of(run, self.mpos, weights, factors)

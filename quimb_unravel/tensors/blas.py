@@ -95,6 +95,7 @@ def product(A: Array, B: Array, read_a: Any = PLAIN, read_b: Any = PLAIN) -> Arr
 
 
 def _empty_in_single(like: Array) -> Array:
+    """Return room for a matrix in single precision. Compiled code takes the version below."""
     return np.empty(like.shape, np.complex64 if np.iscomplexobj(like) else np.float32)
 
 
@@ -106,6 +107,7 @@ def _compiled_empty_in_single(like: Any) -> Any:
 
 @inner
 def _filled_(out: Array, matrix: Array) -> Array:
+    """Copy a matrix into one of another precision, and return that."""
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             out[i, j] = matrix[i, j]
